@@ -1,0 +1,1 @@
+"""Speed and accuracy measurements, each beside its peer in one run."""

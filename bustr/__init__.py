@@ -1,0 +1,1 @@
+"""Learn how long buses take, from GPS pings and GTFS."""

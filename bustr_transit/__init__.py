@@ -1,0 +1,1 @@
+"""Transit logic on NumPy and Arrow, with no Spark and no JAX."""

@@ -1,0 +1,1 @@
+"""Place vehicles on patterns, and derive stop visits and segment traversals."""

@@ -1,0 +1,1 @@
+"""The streets that patterns drive: paths, shared segments and stop positions."""

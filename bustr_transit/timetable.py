@@ -1,0 +1,58 @@
+"""One GTFS version in memory, and which version holds on a date."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from schemas.lake import Lake
+from schemas.table import Table
+from schemas.tables.timetable import FEEDS, PATTERNS, ROUTES, SERVICE_DATES, SHAPES, STOPS, TRIPS
+
+
+@dataclass(frozen=True, eq=False)
+class Feed:
+    """The fields are a row of `feeds`, then this version's rows of the tables with the same names."""
+
+    agency_id: str
+    feed_id: str
+    source: str
+    timezone: str
+    start_date: date
+    end_date: date
+    precedence: int
+    routes: pa.Table
+    stops: pa.Table
+    patterns: pa.Table
+    trips: pa.Table
+    service_dates: pa.Table
+    shapes: pa.Table
+
+    def tables(self) -> dict[Table, pa.Table]:
+        described = FEEDS.build(**{name: getattr(self, name) for name in FEEDS.names})
+        parts = (ROUTES, STOPS, PATTERNS, TRIPS, SERVICE_DATES, SHAPES)
+        return {table: getattr(self, table.name) for table in parts} | {FEEDS: described}
+
+
+def in_force(feeds: Sequence[Feed], day: date) -> Feed | None:
+    covering = (feed for feed in feeds if feed.start_date <= day <= feed.end_date)
+    return max(covering, key=lambda feed: feed.precedence, default=None)
+
+
+def load_feeds(lake: Lake, agency_id: str, first: date = date.min, last: date = date.max) -> list[Feed]:
+    """An agency's stored versions that cover any of these dates, lowest precedence first."""
+    of_agency = pc.field("agency_id") == agency_id
+    overlapping = (pc.field("start_date") <= last) & (pc.field("end_date") >= first)
+    patterns = lake.read(PATTERNS, where=of_agency).sort_by("pattern_id")
+    feeds = []
+    for row in lake.read(FEEDS, where=of_agency & overlapping).sort_by("precedence").to_pylist():
+        of_feed = of_agency & (pc.field("feed_id") == row["feed_id"])
+        parts = {
+            table.name: lake.read(table, where=of_feed).sort_by([(name, "ascending") for name in table.key])
+            for table in (ROUTES, STOPS, TRIPS, SERVICE_DATES, SHAPES)
+        }
+        used = patterns.filter(pc.is_in(patterns["pattern_id"], pc.unique(parts["trips"]["pattern_id"])))
+        feeds.append(Feed(**row, **parts, patterns=used))
+    return feeds

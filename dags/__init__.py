@@ -1,0 +1,1 @@
+"""Airflow wiring: schedule, order, retries, and where each stage runs."""

@@ -1,0 +1,1 @@
+"""A Great Expectations suite per table, and the gate that applies it."""

@@ -1,0 +1,1 @@
+"""Spark jobs: read, call pure code, write a week."""

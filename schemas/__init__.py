@@ -1,0 +1,1 @@
+"""Contracts: the tables, the config, the calendar week, and where a home keeps things."""

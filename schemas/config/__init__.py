@@ -1,0 +1,80 @@
+"""`bustr.toml`, checked as it is read."""
+
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Any, Self, get_args
+
+from pydantic import BaseModel, Field, ValidationError, model_validator
+
+from schemas.config.agency import Agency
+from schemas.config.base import Section
+from schemas.config.evaluation import Evaluation
+from schemas.config.features import ShingleRules, SpeedRules
+from schemas.config.matching import Matching
+from schemas.config.network import NetworkRules
+from schemas.config.platform import Spark, Storage
+from schemas.config.split import SplitRules
+from schemas.config.training import Training
+from schemas.errors import ConfigError
+from schemas.models import DEFAULT_MODELS, ModelName
+
+
+class Config(Section):
+    agency: tuple[Agency, ...] = Field(min_length=1)
+    models: tuple[ModelName, ...] = Field(DEFAULT_MODELS, min_length=1)
+    """The models to train and test. The baselines always run beside a travel-time model."""
+    seed: int = Field(0, ge=0, lt=2**31)
+    """Seeds training. Shingles are seeded by their trajectory, so they do not depend on it."""
+    split: SplitRules = SplitRules()
+    network: NetworkRules = NetworkRules()
+    matching: Matching = Matching()
+    shingles: ShingleRules = ShingleRules()
+    speeds: SpeedRules = SpeedRules()
+    training: Training = Training()
+    evaluation: Evaluation = Evaluation()
+    spark: Spark = Spark()
+    storage: Storage = Storage()
+
+    @model_validator(mode="after")
+    def _agencies_are_distinct(self) -> Self:
+        ids = [agency.id for agency in self.agency]
+        if repeated := sorted({name for name in ids if ids.count(name) > 1}):
+            raise ValueError(f"agency id {repeated[0]!r} is used twice")
+        return self
+
+
+def load_config(path: Path) -> Config:
+    try:
+        settings = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise ConfigError(f"{path}: {error.strerror}", "Name your bustr.toml with --config.") from error
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise ConfigError(f"{path}: not valid TOML: {error}", "Mend it, and save it as UTF-8.") from error
+    try:
+        return Config.model_validate(settings, context={"folder": path.resolve().parent})
+    except ValidationError as error:
+        problems = [p for p in error.errors() if p["type"] != "too_short"] or error.errors()
+        causes = "; ".join(_describe(problem) for problem in problems)
+        raise ConfigError(f"{path}: {causes}", "docs/configuration.md lists every setting.") from error
+
+
+def _describe(problem: Any) -> str:
+    place = ".".join(part for part in problem["loc"] if isinstance(part, str))
+    if problem["type"] == "extra_forbidden":
+        close = difflib.get_close_matches(problem["loc"][-1], _keys_beside(problem["loc"]), n=1, cutoff=0.5)
+        return f"unknown key {place}" + (f" (did you mean {close[0]}?)" if close else "")
+    if problem["type"] == "missing":
+        return f"{place} is missing"
+    message = problem["msg"].removeprefix("Value error, ")
+    return f"{place}: {message}" if place else message
+
+
+def _keys_beside(location: tuple[str | int, ...]) -> list[str]:
+    section: type[BaseModel] = Config
+    for name in location[:-1]:
+        if name in section.model_fields:
+            kind = section.model_fields[str(name)].annotation
+            inner = (t for t in (kind, *get_args(kind)) if isinstance(t, type) and issubclass(t, BaseModel))
+            section = next(inner, section)
+    return list(section.model_fields)

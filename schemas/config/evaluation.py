@@ -1,0 +1,7 @@
+"""`[evaluation]`: how models are judged and promoted."""
+
+from schemas.config.base import Section
+
+
+class Evaluation(Section):
+    pass

@@ -1,0 +1,7 @@
+"""`[network]`: how streets are cut into segments."""
+
+from schemas.config.base import Section
+
+
+class NetworkRules(Section):
+    pass

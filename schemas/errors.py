@@ -1,0 +1,55 @@
+"""Failures that a person can mend. Anything else that is raised is a passing fault or a bug."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+
+class BustrError(Exception):
+    """A cause in one sentence, and what to do about it. Trying again unchanged will not help."""
+
+    code: ClassVar[str] = "error"  # names the runbook's entry
+
+    def __init__(self, cause: str, remedy: str, samples: Sequence[dict[str, Any]] = ()) -> None:
+        super().__init__(cause, remedy, list(samples))  # so that it survives pickling
+        self.cause = cause
+        self.remedy = remedy
+        self.samples = list(samples)
+
+    def __str__(self) -> str:
+        return f"{self.cause.rstrip('.')}. {self.remedy}"
+
+
+class ConfigError(BustrError):
+    """The config or an option is wrong."""
+
+    code = "bad-config"
+
+
+class InputError(BustrError):
+    """An input file cannot be read. The cause starts with the file's name."""
+
+    code = "bad-input"
+
+
+class GateError(BustrError):
+    """A table failed its checks, so it was not published."""
+
+    code = "failed-gate"
+
+
+class NotEnoughDataError(BustrError):
+    """There is too little data for what was asked."""
+
+    code = "not-enough-data"
+
+
+class SetupError(BustrError):
+    """Something is missing from the machine: Java, a JAR, an extra, an accelerator."""
+
+    code = "setup"
+
+
+class FormatError(BustrError):
+    """A stored table or model comes from a newer release."""
+
+    code = "newer-format"

@@ -1,0 +1,18 @@
+"""The names of the models, for code that must not load JAX to know them."""
+
+from typing import Literal, get_args
+
+from schemas.errors import ConfigError
+
+ModelName = Literal["car_time", "linear", "historical", "lightgbm", "bustr", "bustr_plus", "deeptte"]
+
+BASELINES: tuple[ModelName, ...] = ("car_time", "linear", "historical")
+DEFAULT_MODELS: tuple[ModelName, ...] = (*BASELINES, "bustr", "bustr_plus")
+
+
+def parse_models(text: str) -> tuple[ModelName, ...]:
+    known = {name: name for name in get_args(ModelName)}
+    names = [name.strip() for name in text.split(",")]
+    if unknown := [name for name in names if name not in known]:
+        raise ConfigError(f"There is no model called {unknown[0]!r}", f"Choose from {', '.join(known)}.")
+    return tuple(known[name] for name in dict.fromkeys(names))

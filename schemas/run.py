@@ -1,0 +1,48 @@
+"""What every stage is given, and where a home keeps things."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from schemas.config import Config
+from schemas.lake import Lake
+from schemas.weeks import WeekRange
+
+
+@dataclass(frozen=True)
+class Home:
+    root: Path
+
+    @property
+    def tables(self) -> Path:
+        return self.root / "tables"
+
+    @property
+    def models(self) -> Path:
+        return self.root / "models"
+
+    @property
+    def runs(self) -> Path:
+        return self.root / "runs"
+
+    @property
+    def reports(self) -> Path:
+        return self.root / "reports"
+
+    @property
+    def logs(self) -> Path:
+        return self.root / "logs"
+
+    def report(self, run_id: str) -> Path:
+        return self.reports / f"{run_id}.html"
+
+
+@dataclass(frozen=True)
+class Run:
+    config: Config
+    home: Home
+    weeks: WeekRange | None = None  # None takes every week that has data, and trains for the newest split
+    force: bool = False  # redo work whose inputs have not changed
+
+    @property
+    def lake(self) -> Lake:
+        return Lake(self.config.storage.tables or str(self.home.tables), self.config.storage)

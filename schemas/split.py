@@ -1,0 +1,81 @@
+"""Which days a run trains, validates and tests on, and the id that names that run."""
+
+from dataclasses import dataclass
+
+import pyarrow.compute as pc
+
+from schemas.errors import NotEnoughDataError
+from schemas.ids import content_id
+from schemas.run import Run
+from schemas.tables.audit import BUILDS
+from schemas.tables.shingles import SHINGLES
+from schemas.weeks import DateRange, WeekRange
+
+
+@dataclass(frozen=True)
+class Split:
+    run_id: str
+    train: DateRange
+    validation: DateRange
+    test: DateRange
+
+    @property
+    def week(self) -> str:
+        """The week that the run's results are filed under: the last one that it tests on."""
+        return self.test.weeks.last
+
+
+def splits_of(run: Run) -> list[Split]:
+    """The config's dates; else one split for each of the run's weeks; else the newest. Oldest first.
+
+    A rolling split tests on a week, validates on the week with shingles before it, and trains on those before.
+    """
+    rules = run.config.split
+    if rules.train and rules.validation and rules.test:
+        return [_named(run, rules.train, rules.validation, rules.test)]
+    weeks = run.lake.weeks(SHINGLES)
+    wanted = [week for week in weeks if week in run.weeks] if run.weeks else weeks[-1:]
+    splits = [
+        _named(
+            run,
+            _days(weeks[max(0, at - 1 - rules.train_weeks)], weeks[at - 2]),
+            _days(weeks[at - 1], weeks[at - 1]),
+            _days(week, week),
+        )
+        for at, week in enumerate(weeks)
+        if at >= 2 and week in wanted
+    ]
+    if not splits:
+        raise _cannot_split(run, weeks, wanted)
+    return splits
+
+
+def _days(first_week: str, last_week: str) -> DateRange:
+    return DateRange.of_weeks(WeekRange(first_week, last_week))
+
+
+def _named(run: Run, train: DateRange, validation: DateRange, test: DateRange) -> Split:
+    """The id comes from content, so stages started apart agree on it and a retry replaces its own rows."""
+    weeks = WeekRange(train.weeks.first, test.weeks.last)
+    builds = run.lake.read(BUILDS, weeks, where=pc.field("stage") == "features")
+    settings = run.config.model_dump_json(include={"seed", "split", "training"})
+    digest = content_id(train, validation, test, settings, sorted(builds["fingerprint"].to_pylist()))
+    return Split(f"{test.weeks.last}-{digest[:8]}", train, validation, test)
+
+
+def _cannot_split(run: Run, weeks: list[str], wanted: list[str]) -> NotEnoughDataError:
+    if not wanted:
+        return NotEnoughDataError(
+            "There are no shingles" + (f" in {run.weeks}" if run.weeks else ""),
+            "Run the stages up to features first; the funnel table shows where rows were dropped.",
+        )
+    known = [week for week in weeks if week <= wanted[-1]]
+    span = pc.min_max(run.lake.read(SHINGLES, known, columns=["start_time"])["start_time"]).as_py()
+    hours = (span["max"] - span["min"]).total_seconds() / 3600
+    extent = f"{hours:.0f} hours" if hours < 48 else f"{hours / 24:.0f} days"
+    return NotEnoughDataError(
+        f"{extent} of shingles, in {' and '.join(known)}, cannot be split into weeks to train, validate "
+        "and test on",
+        "Bring three calendar weeks of data, or name at least three days under [split] in the config, "
+        "or stop at `--until features`.",
+    )

@@ -1,0 +1,73 @@
+"""The pipeline's account of itself."""
+
+from schemas.table import BOOL, LONG, STRING, Column, Table
+from schemas.tables.common import AGENCY_ID, WEEK
+
+_STAGE = Column("stage", STRING, "The stage that wrote the row.")
+
+REJECTED_ROWS = Table(
+    "rejected_rows",
+    "an input row that was not used",
+    (
+        AGENCY_ID,
+        WEEK,
+        _STAGE,
+        Column("source", STRING, "The file or table that it came from."),
+        Column("reason", STRING, "Why, as a short code."),
+        Column("record", STRING, "The row, as JSON."),
+        Column("input", STRING, "The kind of row: pings, stop_visits, weather, traffic or gtfs."),
+    ),
+)
+
+FUNNEL = Table(
+    "funnel",
+    "how many rows of one input met one outcome; over all outcomes, the rows that the stage read",
+    (
+        AGENCY_ID,
+        WEEK,
+        _STAGE,
+        Column("input", STRING, "The kind of row that was read."),
+        Column("outcome", STRING, "`kept`, or the reason for dropping them."),
+        Column("rows", LONG, "How many.", between=(0, None)),
+    ),
+    key=("agency_id", "week", "stage", "input", "outcome"),
+)
+
+QUALITY_CHECKS = Table(
+    "quality_checks",
+    "a check that a published week went through",
+    (
+        WEEK,
+        _STAGE,
+        Column("table_name", STRING, "The table that was checked."),
+        Column("statement", STRING, "What should be true."),
+        Column("passed", BOOL, "False for a warning: a check that blocks keeps its week unpublished."),
+        Column("detail", STRING, "What was found instead.", optional=True),
+    ),
+)
+
+SOURCE_FILES = Table(
+    "source_files",
+    "an input file and a week that it has rows for",
+    (
+        AGENCY_ID,
+        Column("input", STRING, "The config key that names it."),
+        Column("source", STRING, "The file."),
+        Column("signature", STRING, "Its size and time, and the settings that it was read with."),
+        Column("touches_week", STRING, "The week; null for a file with no dated rows.", optional=True),
+    ),
+)
+
+BUILDS = Table(
+    "builds",
+    "an agency's week that a stage has published in full",
+    (
+        AGENCY_ID,
+        WEEK,
+        _STAGE,
+        Column(
+            "fingerprint", STRING, "Digest of its inputs and settings. While it holds, runs skip the week."
+        ),
+    ),
+    key=("agency_id", "week", "stage"),
+)

@@ -1,0 +1,107 @@
+"""What was reported, cleaned but not yet placed on the network."""
+
+from schemas.table import BOOL, DOUBLE, FLOAT, INSTANT, INT, LONG, STRING, Column, Table, list_of
+from schemas.tables.common import AGENCY_ID, LATITUDE, LONGITUDE, SERVICE_DATE, STOP_ID, VEHICLE_ID, WEEK
+
+_REPORTED_ROUTE = Column("route_id", STRING, "The route, as reported.", optional=True)
+_SOURCE = Column("source", STRING, "The file that it came from.")
+
+PINGS = Table(
+    "pings",
+    "an accepted position report",
+    (
+        AGENCY_ID,
+        WEEK,
+        VEHICLE_ID,
+        Column("event_time", INSTANT, "When the position was measured."),
+        LATITUDE,
+        LONGITUDE,
+        _REPORTED_ROUTE,
+        Column("trip_id", STRING, "The trip, as reported.", optional=True),
+        _SOURCE,
+    ),
+    key=("agency_id", "vehicle_id", "event_time"),
+)
+
+REPORTED_VISITS = Table(
+    "reported_visits",
+    "a stop visit as the agency reported it",
+    (
+        AGENCY_ID,
+        WEEK,
+        SERVICE_DATE,
+        Column("trip_id_performed", STRING, "TIDES: the run, unique within its service date."),
+        Column("trip_stop_sequence", INT, "TIDES: the order of the visit within the run."),
+        STOP_ID,
+        Column("vehicle_id", STRING, VEHICLE_ID.meaning, optional=True),
+        _REPORTED_ROUTE,
+        Column("trip_id_scheduled", STRING, "GTFS `trip_id`, as reported.", optional=True),
+        Column("actual_arrival_time", INSTANT, "When the bus arrived.", optional=True),
+        Column("actual_departure_time", INSTANT, "When the bus left.", optional=True),
+        _SOURCE,
+    ),
+    key=("agency_id", "service_date", "trip_id_performed", "trip_stop_sequence"),
+)
+
+WEATHER_READINGS = (
+    Column("temperature_c", FLOAT, "Air temperature.", optional=True, between=(-90, 60)),
+    Column("precipitation_mm", FLOAT, "Water fallen in the last hour.", optional=True, between=(0, 400)),
+    Column("humidity_pct", FLOAT, "Relative humidity.", optional=True, between=(0, 100)),
+    Column("wind_speed_mps", FLOAT, "Wind speed.", optional=True, between=(0, 120)),
+    Column("visibility_km", FLOAT, "Visibility.", optional=True, between=(0, None)),
+    Column("is_raining", BOOL, "Rain or drizzle was reported.", optional=True),
+    Column("is_snowing", BOOL, "Snow or ice was reported.", optional=True),
+)
+
+WEATHER = Table(
+    "weather",
+    "a weather station's reading",
+    (
+        AGENCY_ID,
+        WEEK,
+        Column("station_id", STRING, "The station."),
+        Column("event_time", INSTANT, "When the reading was complete, and so could be known."),
+        Column("latitude", DOUBLE, "Of the station.", optional=True, between=(-90, 90)),
+        Column("longitude", DOUBLE, "Of the station.", optional=True, between=(-180, 180)),
+        *WEATHER_READINGS,
+        _SOURCE,
+    ),
+    key=("agency_id", "station_id", "event_time"),
+)
+
+_LINK_ID = Column("link_id", STRING, "A stretch of road in the supplied speed table.")
+_ROAD_SPEED = Column("speed_mps", FLOAT, "Speed of general traffic.", between=(0, 70))
+
+ROAD_LINKS = Table(
+    "road_links",
+    "a stretch of road that the supplied speeds describe",
+    (
+        AGENCY_ID,
+        _LINK_ID,
+        Column("latitudes", list_of(DOUBLE), "Its points, in the direction of travel.", optional=True),
+        Column("longitudes", list_of(DOUBLE), "Its points, in the direction of travel.", optional=True),
+        Column("way_id", STRING, "Its OpenStreetMap way.", optional=True),
+        Column("from_node_id", LONG, "The OpenStreetMap node where it starts.", optional=True),
+        Column("to_node_id", LONG, "The OpenStreetMap node where it ends.", optional=True),
+    ),
+    key=("agency_id", "link_id"),
+)
+
+ROAD_SPEEDS = Table(
+    "road_speeds",
+    "a supplied speed on a link at a moment",
+    (AGENCY_ID, WEEK, _LINK_ID, Column("event_time", INSTANT, "From when it holds."), _ROAD_SPEED, _SOURCE),
+    key=("agency_id", "link_id", "event_time"),
+)
+
+ROAD_PROFILES = Table(
+    "road_profiles",
+    "a supplied typical speed on a link at a time of the week",
+    (
+        AGENCY_ID,
+        _LINK_ID,
+        Column("time_of_week_s", INT, "From when it holds, after local Monday 00:00.", between=(0, 604_799)),
+        _ROAD_SPEED,
+    ),
+    key=("agency_id", "link_id", "time_of_week_s"),
+)

@@ -1,0 +1,77 @@
+"""Training examples. `FEATURES` is the part that a prediction has too."""
+
+from enum import IntEnum
+
+from schemas.table import BOOL, BYTE, DOUBLE, FLOAT, INSTANT, INT, LONG, STRING, Column, Table, list_of
+from schemas.tables.common import AGENCY_ID, PATTERN_ID, ROUTE_ID, SERVICE_DATE, TRAJECTORY_ID, WEEK
+from schemas.tables.observations import WEATHER_READINGS
+
+
+class SpeedSource(IntEnum):
+    """The rungs of the traffic ladder, best first."""
+
+    SUPPLIED = 0
+    RECENT = 1
+    HISTORY = 2
+    DEFAULT = 3
+
+
+_CONTEXT = (
+    AGENCY_ID,
+    PATTERN_ID,
+    ROUTE_ID,
+    Column("start_time", INSTANT, "When the bus is at the start."),
+    Column("weekday", INT, "Local day of the start; Monday is 0.", between=(0, 6)),
+    Column("time_of_day_s", INT, "Local clock time of the start.", between=(0, 86_399)),
+    Column("start_m", DOUBLE, "Where along the pattern's path it starts.", between=(0, None)),
+    Column("length_m", DOUBLE, "Distance driven.", between=(0, None)),
+    Column("stop_count", INT, "Stops strictly between its ends.", between=(0, None)),
+    Column("car_time_s", FLOAT, "Its quanta's lengths over their speeds, summed.", between=(0, None)),
+    Column(
+        "speed_source",
+        STRING,
+        "The rung of the traffic ladder that covers most of its length.",
+        one_of=tuple(source.name.lower() for source in SpeedSource),
+    ),
+    *WEATHER_READINGS,
+    Column("city_slowdown", FLOAT, "Other buses' recent time over their usual time, across the agency."),
+    Column("gap_ahead_s", FLOAT, "Time since the last other bus of the pattern passed here.", optional=True),
+    Column("gap_before_s", FLOAT, "The gap that the bus ahead had to its own leader.", optional=True),
+    Column("own_slowdown", FLOAT, "Tracked bus only: its time so far over the usual.", optional=True),
+    Column("own_speed_mps", FLOAT, "Tracked bus only: its speed since its last report.", optional=True),
+    Column("own_delay_s", FLOAT, "Tracked bus only: its lateness at the start.", optional=True),
+)
+
+# Parallel lists with one element per quantum: a stop, or the part of a segment between stops and ends.
+QUANTA = (
+    Column("quantum_is_stop", list_of(BOOL), "Whether it is a stop or a piece of road."),
+    Column("quantum_place", list_of(LONG), "Its `segment_id` read as hex, or a digest of its stop's id."),
+    Column("quantum_length_m", list_of(FLOAT), "Length driven; 0 at a stop."),
+    Column("quantum_offset_m", list_of(FLOAT), "How far into its segment it starts."),
+    Column("quantum_cell_15", list_of(LONG), "S2 cell of the stop or the segment's end, as a signed id."),
+    Column("quantum_cell_12_5", list_of(LONG), "The pair of level-13 cells around it."),
+    Column("quantum_cell_4_5", list_of(LONG), "The pair of level-5 cells around it."),
+    Column("quantum_speed_mps", list_of(FLOAT), "Traffic speed; at a stop, that of its segment."),
+    Column("quantum_speed_source", list_of(BYTE), "Its rung: 0 supplied, 1 recent, 2 history, 3 default."),
+    Column("quantum_usual_speed_mps", list_of(FLOAT), "The fleet's speed there over the days before."),
+    Column("quantum_latest_speed_mps", list_of(FLOAT), "The fleet's speed there, with a short memory."),
+    Column("quantum_speed_age_s", list_of(FLOAT), "Age of the newest traversal, capped at the horizon."),
+    Column("quantum_speed_weight", list_of(FLOAT), "Recent traversals, each counted less as it ages."),
+    Column("quantum_cell_slowdown", list_of(FLOAT), "As `city_slowdown`, within its level-12.5 cell."),
+)
+
+FEATURES = Table("features", "a stretch of a pattern at a moment, as a model sees it", (*_CONTEXT, *QUANTA))
+
+SHINGLES = Table(
+    "shingles",
+    "a training example, with its quanta",
+    (
+        WEEK,
+        SERVICE_DATE,
+        Column("shingle_id", STRING, "Its trajectory and the index of its first report."),
+        TRAJECTORY_ID,
+        Column("duration_s", DOUBLE, "How long the bus took: what models predict.", between=(0, None)),
+        *FEATURES.columns,
+    ),
+    key=("shingle_id",),
+)

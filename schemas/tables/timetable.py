@@ -1,0 +1,116 @@
+"""What GTFS says. Every version that was ever ingested stays, since old weeks refer to it."""
+
+from schemas.table import BOOL, DATE, DOUBLE, INT, STRING, Column, Table, list_of
+from schemas.tables.common import (
+    AGENCY_ID,
+    DIRECTION_ID,
+    FEED_ID,
+    LATITUDE,
+    LONGITUDE,
+    PATTERN_ID,
+    ROUTE_ID,
+    SERVICE_DATE,
+    STOP_ID,
+)
+
+FEEDS = Table(
+    "feeds",
+    "a version of an agency's GTFS",
+    (
+        AGENCY_ID,
+        FEED_ID,
+        Column("source", STRING, "The file or folder that it was read from."),
+        Column("timezone", STRING, "IANA time zone of the agency."),
+        Column("start_date", DATE, "First date that it covers."),
+        Column("end_date", DATE, "Last date that it covers."),
+        Column("precedence", INT, "Among versions that cover a date, the highest is in force."),
+    ),
+    key=("agency_id", "feed_id"),
+)
+
+ROUTES = Table(
+    "routes",
+    "a route in a GTFS version",
+    (
+        AGENCY_ID,
+        FEED_ID,
+        ROUTE_ID,
+        Column("route_name", STRING, "The public name: the short one, else the long one."),
+        Column("route_long_name", STRING, "GTFS `route_long_name`.", optional=True),
+        Column("route_type", INT, "GTFS `route_type`."),
+        Column("is_modelled", BOOL, "Whether its type is among those that the config takes."),
+    ),
+    key=("agency_id", "feed_id", "route_id"),
+)
+
+STOPS = Table(
+    "stops",
+    "a stop in a GTFS version",
+    (
+        AGENCY_ID,
+        FEED_ID,
+        STOP_ID,
+        Column("stop_name", STRING, "GTFS `stop_name`.", optional=True),
+        LATITUDE,
+        LONGITUDE,
+    ),
+    key=("agency_id", "feed_id", "stop_id"),
+)
+
+PATTERNS = Table(
+    "patterns",
+    "a route's exact sequence of stops",
+    (
+        AGENCY_ID,
+        PATTERN_ID,
+        ROUTE_ID,
+        DIRECTION_ID,
+        Column("route_name", STRING, "The public name of the route."),
+        Column("headsign", STRING, "The most common headsign of its trips.", optional=True),
+        Column("stop_ids", list_of(STRING), "Its stops, in order."),
+    ),
+    key=("agency_id", "pattern_id"),
+)
+
+TRIPS = Table(
+    "trips",
+    "a scheduled trip, or the template of a frequency-based one",
+    (
+        AGENCY_ID,
+        FEED_ID,
+        Column("trip_id", STRING, "GTFS `trip_id`."),
+        ROUTE_ID,
+        PATTERN_ID,
+        DIRECTION_ID,
+        Column("service_id", STRING, "GTFS `service_id`; its dates are in `service_dates`."),
+        Column("shape_id", STRING, "GTFS `shape_id`.", optional=True),
+        Column("stop_sequences", list_of(INT), "GTFS `stop_sequence` of each stop of the pattern."),
+        Column("arrivals_s", list_of(INT), "Arrival at each stop, from noon less 12 h. Blanks are filled."),
+        Column("departures_s", list_of(INT), "Departure from each stop, counted the same way."),
+        Column("window_starts_s", list_of(INT), "Start of each frequency window; empty for a plain trip."),
+        Column("window_ends_s", list_of(INT), "End of each frequency window."),
+        Column("window_headways_s", list_of(INT), "Time between departures in each window."),
+        Column("window_is_exact", list_of(BOOL), "GTFS `exact_times` of each window."),
+    ),
+    key=("agency_id", "feed_id", "trip_id"),
+)
+
+SERVICE_DATES = Table(
+    "service_dates",
+    "a date on which a service runs",
+    (AGENCY_ID, FEED_ID, Column("service_id", STRING, "GTFS `service_id`."), SERVICE_DATE),
+    key=("agency_id", "feed_id", "service_id", "service_date"),
+)
+
+SHAPES = Table(
+    "shapes",
+    "a shape as the agency drew it",
+    (
+        AGENCY_ID,
+        FEED_ID,
+        Column("shape_id", STRING, "GTFS `shape_id`."),
+        Column("latitudes", list_of(DOUBLE), "Its points, in order."),
+        Column("longitudes", list_of(DOUBLE), "Its points, in order."),
+    ),
+    key=("agency_id", "feed_id", "shape_id"),
+)
