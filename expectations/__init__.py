@@ -1,1 +1,6 @@
 """A Great Expectations suite per table, and the gate that applies it."""
+
+import os
+
+# Read when Great Expectations is imported. It would otherwise report usage over the network.
+os.environ["GX_ANALYTICS_ENABLED"] = "false"
