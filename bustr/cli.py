@@ -7,6 +7,7 @@ from pkgutil import iter_modules
 import typer
 
 from bustr import commands
+from bustr.logs import log_to_terminal
 from schemas.errors import BustrError
 
 # The exit code of a failure that needs a person. Schedulers retry any other.
@@ -28,6 +29,7 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    log_to_terminal()
     try:
         build_app()(prog_name="bustr")
     except BustrError as error:

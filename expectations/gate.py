@@ -1,10 +1,13 @@
 """Write, audit, publish: no rows reach a table until all that come with them have passed their suites."""
 
 import json
+from collections.abc import Callable, Iterable
 from functools import cache
+from itertools import product
 from typing import Any
 
 import great_expectations as gx
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from great_expectations.data_context.types.base import ProgressBarsConfig
@@ -17,45 +20,74 @@ from schemas.tables.audit import QUALITY_CHECKS
 
 _SAMPLE_ROWS = 5
 
-Checks = list[dict[str, Any]]  # rows of `quality_checks`, less their week and stage
+
+class Publication:
+    """The writes of one stage. Each is audited as it is added, and none is made before `commit`."""
+
+    def __init__(self, lake: Lake, stage: str) -> None:
+        self.lake, self.stage = lake, stage
+        self._writes: list[Callable[[], None]] = []
+        self._checks: dict[tuple[str, str, str], dict[str, Any]] = {}
+
+    def add(self, table: Table, rows: pa.Table, scope: Scope) -> None:
+        """Replace the scope's rows."""
+        rows = table.conform(rows)
+        flat = [pc.list_value_length(c) if pa.types.is_list(c.type) else c for c in rows.columns]
+        statements = audit(table, pa.table(flat, rows.column_names).to_pandas(), "pandas")
+        weeks = pc.unique(rows["week"]).to_pylist() if table.is_weekly else []
+        self.note(table, weeks, statements)
+        self.defer(lambda: self.lake.replace(table, rows, scope))
+
+    def merge(self, table: Table, rows: pa.Table, agency_id: str) -> None:
+        """Add to an agency's rows. Of those that share a key, the last one given stays."""
+        stored = self.lake.read(table, where=pc.field("agency_id") == agency_id)
+        rows = pa.concat_tables([stored, table.conform(rows)])
+        numbered = rows.select(table.key).append_column("row", pa.array(np.arange(len(rows))))
+        last = numbered.group_by(table.key).aggregate([("row", "max")])["row_max"]
+        self.add(table, rows.take(last.sort()), {"agency_id": [agency_id]})
+
+    def note(
+        self, table: Table, weeks: Iterable[str], statements: Iterable[str], warning: str | None = None
+    ) -> None:
+        """Record checks that passed, or that only warn."""
+        for week, statement in product(weeks, statements):
+            found = {"week": week, "table_name": table.name, "statement": statement}
+            check = self._checks.setdefault((week, table.name, statement), found | {"passed": True})
+            if warning:
+                check.update(passed=False, detail=f"{check.get('detail', '')} {warning}".strip())
+
+    def defer(self, write: Callable[[], None]) -> None:
+        self._writes.append(write)
+
+    def commit(self) -> None:
+        """Each write is one Delta commit, made in the order of adding."""
+        for write in self._writes:
+            write()
+        if self._checks:
+            weeks, tables = (sorted({key[part] for key in self._checks}) for part in (0, 1))
+            scope = {"week": weeks, "stage": [self.stage], "table_name": tables}
+            checks = QUALITY_CHECKS.from_records([c | {"stage": self.stage} for c in self._checks.values()])
+            self.lake.replace(QUALITY_CHECKS, checks, scope)
 
 
 def publish(lake: Lake, stage: str, rows: Rows, scope: Scope) -> None:
-    """Check every table's rows, then replace the scope's rows of each in one commit."""
-    checks = [check for table, part in rows.items() for check in audit_rows(table, part)]
+    """Check every table's rows, then replace the scope's rows of each."""
+    publication = Publication(lake, stage)
     for table, part in rows.items():
-        lake.replace(table, part, scope)
-    weeks = {week for t, part in rows.items() if t.is_weekly for week in pc.unique(part["week"]).to_pylist()}
-    record_checks(lake, stage, sorted(weeks), checks)
+        publication.add(table, part, scope)
+    publication.commit()
 
 
-def audit_rows(table: Table, rows: pa.Table) -> Checks:
-    rows = table.conform(rows)
-    flat = [pc.list_value_length(c) if pa.types.is_list(c.type) else c for c in rows.columns]
-    return audit_frame(table, pa.table(flat, rows.column_names).to_pandas(), "pandas")
-
-
-def audit_frame(table: Table, frame: Any, engine: str) -> Checks:
-    """Run a table's suite on a pandas or Spark frame whose lists are replaced by their lengths."""
+def audit(table: Table, frame: Any, engine: str) -> list[str]:
+    """The statements that hold of a pandas or Spark frame whose lists are replaced by their lengths."""
     batch = _batch_definition(engine).get_batch({"dataframe": frame})
-    expectations = expectations_for(table)
-    # The bare verdict lets Great Expectations fold a whole suite into one pass over the rows.
-    results = batch.validate(gx.ExpectationSuite(table.name, expectations), result_format="BOOLEAN_ONLY").results
-    for result in results:
+    expectations = {expectation.description: expectation for expectation in expectations_for(table)}
+    suite = gx.ExpectationSuite(table.name, list(expectations.values()))
+    # The bare verdict lets Great Expectations fold most of a suite into one pass over the rows.
+    for result in batch.validate(suite, result_format="BOOLEAN_ONLY").results:
         if not result.success:
-            statement = result.expectation_config.description
-            raise _refusal(table, batch, next(e for e in expectations if e.description == statement))
-    return [
-        {"table_name": table.name, "statement": result.expectation_config.description, "passed": True}
-        for result in results
-    ]
-
-
-def record_checks(lake: Lake, stage: str, weeks: list[str], checks: Checks) -> None:
-    if weeks and checks:
-        rows = QUALITY_CHECKS.from_records([{**c, "week": w, "stage": stage} for w in weeks for c in checks])
-        tables = sorted({check["table_name"] for check in checks})
-        lake.replace(QUALITY_CHECKS, rows, {"week": weeks, "stage": [stage], "table_name": tables})
+            raise _refusal(table, batch, expectations[result.expectation_config.description])
+    return list(expectations)
 
 
 @cache
@@ -73,10 +105,14 @@ def _batch_definition(engine: str) -> Any:
 
 
 def _refusal(table: Table, batch: Any, expectation: Any) -> Exception:
-    outcome = batch.validate(expectation, result_format={"result_format": "BASIC", "include_unexpected_rows": True})
+    outcome = batch.validate(
+        expectation, result_format={"result_format": "BASIC", "include_unexpected_rows": True}
+    )
     found = outcome.result
     if "unexpected_count" not in found:  # the check itself broke, which is no verdict on the rows
-        return RuntimeError(f"{table.name}: could not check that {expectation.description}: {outcome.exception_info}")
+        return RuntimeError(
+            f"{table.name}: could not check that {expectation.description}: {outcome.exception_info}"
+        )
     rows = found["unexpected_rows"]
     records = rows.head(_SAMPLE_ROWS).to_dict("records") if hasattr(rows, "to_dict") else rows[:_SAMPLE_ROWS]
     return GateError(

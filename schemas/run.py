@@ -42,6 +42,7 @@ class Run:
     home: Home
     weeks: WeekRange | None = None  # None takes every week that has data, and trains for the newest split
     force: bool = False  # redo work whose inputs have not changed
+    config_path: Path = Path("bustr.toml")  # for messages that give a command to run
 
     @property
     def lake(self) -> Lake:

@@ -34,6 +34,10 @@ def shift_week(week: str, by: int) -> str:
     return week_of(monday_of(week) + timedelta(weeks=by))
 
 
+def days_of(week: str) -> list[date]:
+    return [monday_of(week) + timedelta(days=offset) for offset in range(7)]
+
+
 def weeks_of(days: pa.Array | pa.ChunkedArray) -> pa.Array:
     """`week_of` for a column of dates."""
     distinct = pc.unique(days).drop_null()

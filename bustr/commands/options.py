@@ -35,4 +35,6 @@ def make_run(
     settings = load_config(config)
     if models:
         settings = settings.model_copy(update={"models": parse_models(models)})
-    return Run(settings, Home(home.resolve()), WeekRange.parse(weeks) if weeks else None, force)
+    return Run(
+        settings, Home(home.resolve()), WeekRange.parse(weeks) if weeks else None, force, config.resolve()
+    )

@@ -1,7 +1,7 @@
 """The pipeline's account of itself."""
 
-from schemas.table import BOOL, LONG, STRING, Column, Table
-from schemas.tables.common import AGENCY_ID, WEEK
+from schemas.table import BOOL, DATE, LONG, STRING, Column, Table
+from schemas.tables.common import AGENCY_ID, SERVICE_DATE, WEEK
 
 _STAGE = Column("stage", STRING, "The stage that wrote the row.")
 
@@ -15,7 +15,7 @@ REJECTED_ROWS = Table(
         Column("source", STRING, "The file or table that it came from."),
         Column("reason", STRING, "Why, as a short code."),
         Column("record", STRING, "The row, as JSON."),
-        Column("input", STRING, "The kind of row: pings, stop_visits, weather, traffic or gtfs."),
+        Column("input", STRING, "The kind of row, as in `funnel`."),
     ),
 )
 
@@ -48,26 +48,26 @@ QUALITY_CHECKS = Table(
 
 SOURCE_FILES = Table(
     "source_files",
-    "an input file and a week that it has rows for",
+    "an input file and a day that it has rows for",
     (
         AGENCY_ID,
-        Column("input", STRING, "The config key that names it."),
+        Column("input", STRING, "The kind of row that it holds, as in `funnel`."),
         Column("source", STRING, "The file."),
-        Column("signature", STRING, "Its size and time, and the settings that it was read with."),
-        Column("touches_week", STRING, "The week; null for a file with no dated rows.", optional=True),
+        Column("signature", STRING, "Digest of its size and time, and the settings that it was read with."),
+        Column("service_date", DATE, "The day; null for a file with no dated rows.", optional=True),
     ),
 )
 
 BUILDS = Table(
     "builds",
-    "an agency's week that a stage has published in full",
+    "a day of a table that has been published in full",
     (
         AGENCY_ID,
         WEEK,
+        SERVICE_DATE,
         _STAGE,
-        Column(
-            "fingerprint", STRING, "Digest of its inputs and settings. While it holds, runs skip the week."
-        ),
+        Column("table_name", STRING, "The table, which stands for those that are built with it."),
+        Column("fingerprint", STRING, "Digest of what it was built from. A week is redone when one changes."),
     ),
-    key=("agency_id", "week", "stage"),
+    key=("agency_id", "service_date", "table_name"),
 )

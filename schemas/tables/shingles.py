@@ -35,7 +35,7 @@ _CONTEXT = (
     ),
     *WEATHER_READINGS,
     Column("city_slowdown", FLOAT, "Other buses' recent time over their usual time, across the agency."),
-    Column("gap_ahead_s", FLOAT, "Time since the last other bus of the pattern passed here.", optional=True),
+    Column("gap_ahead_s", FLOAT, "Time since the last other bus of the route passed here.", optional=True),
     Column("gap_before_s", FLOAT, "The gap that the bus ahead had to its own leader.", optional=True),
     Column("own_slowdown", FLOAT, "Tracked bus only: its time so far over the usual.", optional=True),
     Column("own_speed_mps", FLOAT, "Tracked bus only: its speed since its last report.", optional=True),

@@ -1,0 +1,50 @@
+# Needs Python 3.11 and make. Everything else is installed into .venv, but for Java.
+PYTHON ?= $(shell command -v python3.11 || command -v python3)
+BIN := .venv/bin
+
+# The simulated city, unless you name your own: make run CONFIG=bustr.toml BUSTR_HOME=bustr-home
+CONFIG ?= demo/city/bustr.toml
+BUSTR_HOME ?= demo/home
+WHERE = --config "$(CONFIG)" --home "$(BUSTR_HOME)"
+
+.PHONY: run setup test test-quick lint airflow bench reference lock
+
+run: setup $(CONFIG)  ## Run the weekly DAG once, and print the results
+	$(BIN)/bustr airflow run $(WHERE)
+
+setup: .venv/installed  ## Install only
+	@PYTHON=$(BIN)/python sh infra/install-java.sh
+	@$(BIN)/python -m jobs.jars
+
+test: setup
+	$(BIN)/pytest
+
+test-quick: setup  ## The tests that start no Spark, Airflow or browser
+	$(BIN)/pytest -m "not slow"
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+airflow: setup $(CONFIG)  ## A scheduler and the UI on 127.0.0.1
+	$(BIN)/bustr airflow start $(WHERE)
+
+bench: setup $(CONFIG)
+	$(BIN)/python -m benchmarks --config "$(CONFIG)"
+
+reference: .venv/installed  ## Write the pages that are generated from schemas/
+	$(BIN)/python -m schemas.reference docs
+
+lock: .venv/installed  ## Pin what is installed, as names and versions
+	$(BIN)/pip freeze --exclude-editable > constraints.txt
+
+demo/city/bustr.toml: | .venv/installed
+	$(BIN)/bustr simulate demo/city
+
+.venv/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "bustr needs Python 3.11. Name it: make PYTHON=/path/to/python3.11")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[airflow,lightgbm,dev]"
+	touch $@

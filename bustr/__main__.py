@@ -1,0 +1,3 @@
+from bustr.cli import main
+
+main()

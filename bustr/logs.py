@@ -1,0 +1,25 @@
+"""Progress goes to the terminal; details and traces go to a file."""
+
+import logging
+from pathlib import Path
+
+_PACKAGES = ("bustr", "jobs", "bustr_jax", "expectations", "bustr_transit", "schemas")
+
+
+def log_to_terminal() -> None:
+    terminal = logging.StreamHandler()
+    terminal.setLevel(logging.INFO)
+    terminal.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+    for package in _PACKAGES:
+        logger = logging.getLogger(package)
+        logger.setLevel(logging.DEBUG)
+        logger.handlers = [terminal]
+
+
+def log_to_file(path: Path) -> None:
+    """Takes libraries' warnings too, which would otherwise reach the terminal."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    file = logging.FileHandler(path)
+    file.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
+    logging.getLogger().addHandler(file)
+    logging.captureWarnings(True)

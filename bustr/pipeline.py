@@ -1,0 +1,52 @@
+"""Run stages one after another, keeping a record of each attempt."""
+
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from itertools import groupby
+
+from filelock import FileLock, Timeout
+
+from bustr.attempts import attempt
+from bustr.stages import Stage
+from schemas.run import Home, Run
+
+log = logging.getLogger(__name__)
+
+
+def run_stages(run: Run, stages: Sequence[Stage]) -> None:
+    """Neighbouring Spark stages share one session, which ends before training needs the memory."""
+    with exclusive(run.home):
+        for uses_spark, group in groupby(stages, lambda stage: stage.uses_spark):
+            try:
+                for stage in group:
+                    _run_stage(run, stage)
+            finally:
+                if uses_spark:
+                    import_module("jobs.session").stop_spark()
+
+
+@contextmanager
+def exclusive(home: Home) -> Iterator[None]:
+    """One writer at a time. The system frees the lock when its holder dies."""
+    home.root.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(home.root / ".lock")
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        log.info("Waiting for another run in %s to finish", home.root)
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _run_stage(run: Run, stage: Stage) -> None:
+    log.info("%s: %s", stage.name, stage.summary)
+    started = time.perf_counter()
+    with attempt(run, stage.name):
+        getattr(import_module(stage.module), stage.name)(run)
+    log.info("%s: done in %.0f s", stage.name, time.perf_counter() - started)

@@ -1,0 +1,35 @@
+"""One service day's shingles, from the tables. This is the unit of work that Spark hands out."""
+
+from collections.abc import Iterator
+from datetime import date
+
+import pyarrow.compute as pc
+
+from bustr_transit.features.conditions import Conditions, read_inputs
+from bustr_transit.features.quanta import Layout
+from bustr_transit.features.reports import Reports
+from bustr_transit.features.shingles import shingles_of
+from schemas.config import Config
+from schemas.lake import Lake
+from schemas.table import Rows
+from schemas.tables.movement import MATCHED_PINGS, STOP_VISITS, TRAJECTORIES
+from schemas.weeks import week_of
+
+_PING_COLUMNS = ("trajectory_id", "event_time", "along_m", "is_layover", "is_repeat")
+_VISIT_COLUMNS = ("trajectory_id", "actual_arrival_time", "actual_departure_time", "along_m")
+
+
+def shingle_day(lake: Lake, layout: Layout, day: date, config: Config) -> Iterator[Rows]:
+    feed, week = layout.network.feed, [week_of(day)]
+    on_day = (pc.field("agency_id") == feed.agency_id) & (pc.field("service_date") == day)
+    trajectories = lake.read(TRAJECTORIES, week, where=on_day & (pc.field("feed_id") == feed.feed_id))
+    pings = lake.read(MATCHED_PINGS, week, columns=_PING_COLUMNS, where=on_day)
+    unpinged = trajectories.filter(pc.field("observed_by") == "stop_visits")["trajectory_id"]
+    visits = STOP_VISITS.empty()
+    if len(unpinged):
+        of_unpinged = on_day & pc.field("trajectory_id").isin(unpinged)
+        visits = lake.read(STOP_VISITS, week, columns=_VISIT_COLUMNS, where=of_unpinged)
+    conditions = Conditions.of(
+        layout, day, read_inputs(lake, feed.agency_id, day, config.speeds), config.speeds
+    )
+    yield from shingles_of(Reports.of(layout, trajectories, pings, visits), conditions, config.shingles)

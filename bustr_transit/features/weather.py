@@ -1,0 +1,33 @@
+"""The weather known at a place and moment: the latest reading of the nearest station that has a fresh one."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bustr_transit.features.arrays import group_bounds, positions, seconds
+from schemas.tables.observations import WEATHER_READINGS
+
+# In squared degrees. A station that gives no position is used when no other is fresh.
+_UNPLACED = 1e9
+
+
+class Weather:
+    def __init__(self, readings: pa.Table, max_age_s: float) -> None:
+        readings = readings.sort_by([("station_id", "ascending"), ("event_time", "ascending")])
+        stations = pc.unique(readings["station_id"])
+        self._bounds = group_bounds(positions(readings["station_id"], stations), len(stations))
+        self._time_s = seconds(readings["event_time"])
+        self._latitudes, self._longitudes = readings["latitude"].to_numpy(), readings["longitude"].to_numpy()
+        self._values = readings.select([column.name for column in WEATHER_READINGS]).combine_chunks()
+        self._max_age_s = max_age_s
+
+    def at(self, latitudes: np.ndarray, longitudes: np.ndarray, now_s: np.ndarray) -> pa.Table:
+        """A row per question, null where no station is fresh."""
+        chosen, nearest = np.full(len(now_s), -1), np.full(len(now_s), np.inf)
+        for low, high in zip(self._bounds[:-1], self._bounds[1:], strict=True):
+            last = low + np.searchsorted(self._time_s[low:high], now_s, "right") - 1
+            east = ((self._longitudes[last] - longitudes + 180) % 360 - 180) * np.cos(np.radians(latitudes))
+            distance = np.fmin(east**2 + (self._latitudes[last] - latitudes) ** 2, _UNPLACED)
+            better = (last >= low) & (now_s - self._time_s[last] <= self._max_age_s) & (distance < nearest)
+            chosen[better], nearest[better] = last[better], distance[better]
+        return self._values.take(pa.array(chosen, mask=chosen < 0))

@@ -1,0 +1,69 @@
+"""Cut matched trajectories into training examples, with the speeds and weather known at their start."""
+
+import logging
+import math
+
+import pyarrow.compute as pc
+
+from bustr_transit.features.conditions import INPUTS
+from expectations.gate import Publication
+from jobs.builds import Fingerprints, around, building, built, stale_weeks
+from jobs.frames import add_frame
+from jobs.funnel import total_funnel
+from jobs.session import spark_session
+from jobs.sources import static_fingerprint
+from jobs.tasks import harvest_each
+from jobs.workers import ShingleWork
+from schemas.config.agency import Agency
+from schemas.ids import content_id
+from schemas.run import Run
+from schemas.tables.audit import FUNNEL, REJECTED_ROWS
+from schemas.tables.movement import MATCHED_PINGS, STOP_VISITS, TRAJECTORIES
+from schemas.tables.observations import ROAD_SPEEDS, WEATHER
+from schemas.tables.shingles import SHINGLES
+
+log = logging.getLogger(__name__)
+
+_REPORTS_PER_TASK = 1_000_000
+
+
+def cut_shingles(run: Run, agency: Agency, publication: Publication) -> None:
+    fingerprints = _fingerprints(run, agency)
+    weeks = stale_weeks(run, agency.id, SHINGLES, fingerprints)
+    if not weeks:
+        log.info("  %s: up to date", SHINGLES.name)
+        return
+
+    lake = run.lake.pinned([TRAJECTORIES, MATCHED_PINGS, STOP_VISITS, *INPUTS])
+    runs = lake.read(
+        TRAJECTORIES,
+        weeks,
+        columns=["service_date", "feed_id", "reports"],
+        where=pc.field("agency_id") == agency.id,
+    )
+    days = sorted(set(zip(runs["service_date"].to_pylist(), runs["feed_id"].to_pylist(), strict=True)))
+    spark = spark_session(run)
+    cores = spark.sparkContext.defaultParallelism
+    tasks = cores * math.ceil((sum(runs["reports"].to_numpy()) + 1) / _REPORTS_PER_TASK / cores)
+    harvest = harvest_each(
+        spark, days, ShingleWork(lake, agency.id, run.config), (SHINGLES, REJECTED_ROWS, FUNNEL), tasks
+    )
+
+    scope = {"week": weeks, "agency_id": [agency.id]}
+    with building(publication, agency.id, SHINGLES, weeks, fingerprints):
+        add_frame(publication, SHINGLES, harvest[SHINGLES], scope)
+        add_frame(publication, REJECTED_ROWS, harvest[REJECTED_ROWS], {**scope, "stage": ["features"]})
+        publication.add(FUNNEL, total_funnel(harvest.collect(FUNNEL)), {**scope, "stage": ["features"]})
+
+
+def _fingerprints(run: Run, agency: Agency) -> Fingerprints:
+    movement, weather, traffic = (built(run.lake, agency.id, t) for t in (TRAJECTORIES, WEATHER, ROAD_SPEEDS))
+    settings = run.config.model_dump_json(include={"shingles", "speeds"})
+    roads = static_fingerprint(run.lake, agency.id, "traffic")
+    history_days = run.config.speeds.history_days
+    return {
+        day: content_id(
+            around(movement, day, history_days), around(weather, day), around(traffic, day), roads, settings
+        )
+        for day in movement
+    }

@@ -1,0 +1,111 @@
+"""An index of which input files have rows for which days, so that a week reads only its own files."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from datetime import date
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from bustr_transit.feeds.files import SourceFile, list_files
+
+from expectations.gate import Publication
+from jobs.builds import Fingerprints
+from schemas.config.agency import Agency
+from schemas.ids import content_id
+from schemas.lake import Lake
+from schemas.run import Run
+from schemas.table import Rows
+from schemas.tables.audit import REJECTED_ROWS, SOURCE_FILES
+from schemas.weeks import days_of, service_dates_of, week_of
+
+# Where the files are does not change what is read from them.
+_LOCATIONS = {"gtfs", "avl", "stop_visits", "weather", "traffic", "osm"}
+
+
+class Sources:
+    """One agency's files of one kind: those that are there now, and those that were ever read."""
+
+    def __init__(self, run: Run, agency: Agency, kind: str, location: str, timezone: str = "") -> None:
+        self.files = list_files(location, run.config.storage)
+        self._scope = {"agency_id": [agency.id], "input": [kind]}
+        self._settings = content_id(
+            agency.model_dump_json(exclude=_LOCATIONS, exclude_defaults=True), timezone
+        )
+        self._signatures: dict[str, str] = {}
+        self._days: dict[str, set[date]] = defaultdict(set)
+        for row in _indexed(run.lake, agency.id, kind).to_pylist():
+            self._signatures[row["source"]] = row["signature"]
+            self._days[row["source"]] |= {row["service_date"]} - {None}
+        self.changed = [f for f in self.files if run.force or self._signatures.get(f.name) != self._sign(f)]
+
+    def learn(self, touched: pa.Table) -> None:
+        """Take in what `days_touched` found in the changed files."""
+        for file in self.changed:
+            self._signatures[file.name], self._days[file.name] = self._sign(file), set()
+        for row in touched.select(["source", "service_date"]).to_pylist():
+            self._days[row["source"]].add(row["service_date"])
+
+    def fingerprints(self) -> Fingerprints:
+        signatures = defaultdict(list)
+        for name, signature in self._signatures.items():
+            for day in self._days[name]:
+                signatures[day].append(signature)
+        return {day: content_id(day, *sorted(found)) for day, found in signatures.items()}
+
+    def touching(self, weeks: Iterable[str]) -> set[str]:
+        days = {day for week in weeks for day in days_of(week)}
+        return {name for name in self._signatures if not days.isdisjoint(self._days[name])}
+
+    def forget_absent(self, weeks: Sequence[str] | None) -> None:
+        """Drop what files that are gone gave to these weeks."""
+        for name in self._signatures.keys() - {file.name for file in self.files}:
+            self._days[name] = {day for day in self._days[name] if weeks and week_of(day) not in weeks}
+
+    def save(self, publication: Publication) -> None:
+        (agency_id,), (kind,) = self._scope.values()
+        pairs = [(name, day) for name in self._signatures for day in sorted(self._days[name]) or [None]]
+        rows = SOURCE_FILES.build(
+            agency_id=agency_id,
+            input=kind,
+            source=[name for name, _ in pairs],
+            signature=[self._signatures[name] for name, _ in pairs],
+            service_date=[day for _, day in pairs],
+        )
+        publication.add(SOURCE_FILES, rows, self._scope)
+
+    def _sign(self, file: SourceFile) -> str:
+        return content_id(file.name, file.signature, self._settings)
+
+
+def static_fingerprint(lake: Lake, agency_id: str, kind: str) -> str:
+    """Stands for the files of a kind that have no dated rows."""
+    undated = _indexed(lake, agency_id, kind).filter(pc.field("service_date").is_null())
+    return content_id(*sorted(undated["signature"].to_pylist()))
+
+
+def days_touched(rows: Rows, timezone: str) -> pa.Table:
+    """The files and days in a reader's batch, as rows of `source_files` with the rest left blank."""
+    touched = [SOURCE_FILES.empty()]
+    for table, part in rows.items():
+        if not table.is_weekly or not len(part):
+            continue
+        if table is REJECTED_ROWS:  # these have only a week; its middle is no other week's neighbour
+            part = part.group_by(["source", "week"]).aggregate([])
+            days = pa.array([days_of(week)[3] for week in part["week"].to_pylist()])
+        else:
+            days = (
+                part["service_date"]
+                if "service_date" in table.names
+                else service_dates_of(part["event_time"], timezone)
+            )
+        pairs = pa.table({"source": part["source"], "day": days}).group_by(["source", "day"]).aggregate([])
+        touched.append(
+            SOURCE_FILES.build(
+                agency_id="", input="", signature="", source=pairs["source"], service_date=pairs["day"]
+            )
+        )
+    return pa.concat_tables(touched)
+
+
+def _indexed(lake: Lake, agency_id: str, kind: str) -> pa.Table:
+    return lake.read(SOURCE_FILES, where=(pc.field("agency_id") == agency_id) & (pc.field("input") == kind))
