@@ -65,14 +65,14 @@ class Conditions:
 def draw_conditions(random: np.random.Generator, borough: Borough, day: date, climate: Climate) -> Conditions:
     origin_s = int(service_day_origin_s(day, streets.TIMEZONE))
     wet = np.tanh(climate.rain_mm_per_h(origin_s + _HOURS * 3600) / 1.5)
-    rush = _rush(day) * random.lognormal(0, 0.15)
+    rush = _rush(day) * random.lognormal(0, 0.1)
     # Traffic's mood drifts for hours, in the whole borough and on each side of each street.
     mood = _wander(random, (SIDE_BLOCKS, 4, len(_HOURS)), 0.9)
     street_mood = np.where(np.arange(4)[:, None] % 2 == 0, mood[None], mood[:, None])
-    load = rush[None, None] * np.exp(0.3 * street_mood + 0.2 * _wander(random, _HOURS.shape, 0.95))
+    load = rush[None, None] * np.exp(0.22 * street_mood + 0.14 * _wander(random, _HOURS.shape, 0.95))
     # Delay grows faster than load, as on real roads, and rain takes capacity away.
     congestion = 0.75 * borough.crowding[..., None] * (load * (1 + 0.25 * wet)) ** 2
-    speed_mps = borough.free_speed_mps[..., None] * (1 - 0.12 * wet) / (1 + np.minimum(congestion, 5))
+    speed_mps = borough.free_speed_mps[..., None] * (1 - 0.12 * wet) / (1 + np.minimum(congestion, 3))
     _add_incidents(random, speed_mps)
     demand = (0.15 + 1.5 * rush.mean(axis=0)) * (1 + 0.3 * wet)
     return Conditions(origin_s, speed_mps.reshape(-1, len(_HOURS)), demand)

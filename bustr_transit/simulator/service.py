@@ -89,7 +89,7 @@ class Trip:
     def times_s(self) -> np.ndarray:
         """When it is due at each point of its shape. The timetable knows the rush hours, roughly."""
         hour = self.start_s / 3600
-        step_s = 23 if 7 <= hour < 9 or 16 <= hour < 18 else 19 if hour < 20 else 16
+        step_s = 26 if 7 <= hour < 9 or 15 <= hour < 18 else 21 if 7 <= hour < 20 else 16
         return self.start_s + step_s * np.arange(len(self.shape.points))
 
 
@@ -107,7 +107,7 @@ DUTIES = (
     Duty(MAIN, "daily", 6.0, 24.4),
     Duty(MAIN, "weekday", 7.0, 9.0),
     Duty(MAIN, "weekday", 16.0, 18.0),
-    Duty(MAIN, "owl", 25.9, 27.1),  # across the clock change, and past 03:00 on Mondays
+    Duty(MAIN, "owl", 25.95, 27.1),  # across the clock change, and past 03:00 on Mondays
     Duty(CROSSTOWN, "weekday", 6.5, 19.5),
     Duty(CROSSTOWN, "weekend", 9.0, 17.0),
     Duty(LOOP, "weekday", 7.25, 18.5),
