@@ -1,7 +1,102 @@
 """`[training]`: how the travel-time models are fitted."""
 
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
 from schemas.config.base import Section
+
+Share = Annotated[float, Field(ge=0, le=1)]
+CellLevel = Literal["15", "12.5", "4.5"]
+
+# Section 5.3 of the BusTr paper.
+PAPER_PROTOCOL = {
+    "steps": 100_000,
+    "check_every": 500,
+    "decay_steps": 1000,
+    "patience": 0,
+    "validation_rows": 100_000,
+}
+
+
+class NetworkSettings(Section):
+    """What the training of every neural model shares."""
+
+    steps: int | None = Field(None, ge=1)
+    """Training steps. By default, enough for `epochs` passes over the data, up to `max_steps`."""
+    epochs: float = Field(30.0, gt=0)
+    """Passes over the training shingles, when `steps` is not set."""
+    max_steps: int = Field(20_000, ge=1)
+    """The most steps that `epochs` may come to."""
+    batch_size: int = Field(200, ge=1)
+    """Shingles per step, over all devices."""
+    learning_rate: float = Field(0.01, gt=0)
+    """Adam's highest learning rate."""
+    check_every: int | None = Field(None, ge=1)
+    """Steps between validations; the best one's weights are kept. By default, a twentieth of the steps."""
+    patience: int = Field(8, ge=0)
+    """Stop after this many validations without a new best. 0 never stops early."""
+    validation_rows: int = Field(20_000, ge=1)
+    """The most validation shingles that a check scores."""
+    averaging: Share = 0.0
+    """Keep a moving average of the weights, over about this share of the steps. 0 keeps the latest."""
+
+
+class DecayingSettings(NetworkSettings):
+    """The paper's schedule for the learning rate."""
+
+    decay_rate: float = Field(0.97, gt=0, le=1)
+    """The learning rate is multiplied by this every `decay_steps`."""
+    decay_steps: int | None = Field(None, ge=1)
+    """By default a hundredth of the steps, so that a short run ends as low as the paper's does."""
+
+
+class BusTrSettings(DecayingSettings):
+    """Sections 4 and 5 of the paper. A size of 0 leaves that input out."""
+
+    hidden_size: int = Field(32, ge=1)
+    """Width of the hidden layer."""
+    spatial_size: int = Field(4, ge=0)
+    """Size of a cell's embedding."""
+    route_size: int = Field(2, ge=0)
+    """Size of a pattern's embedding."""
+    hour_size: int = Field(2, ge=0)
+    """Size of a half hour's embedding."""
+    day_size: int = Field(2, ge=0)
+    """Size of a weekday's embedding."""
+    cell_levels: tuple[CellLevel, ...] = ("15", "12.5", "4.5")
+    """The levels of S2 cell that locate a quantum."""
+    ablation_rates: tuple[Share, Share, Share] = (0.2, 0.1, 0.1)
+    """How often an example loses its route and its cells up to level 15, 12.5 and 4.5."""
+    l1_weight: float = Field(0.1, ge=0)
+    """Penalty on cell embeddings in the first pass, against squared minutes. 0 trains in one pass."""
+    l1_base: float = Field(1.25, gt=0)
+    """The penalty grows by this factor with each level."""
+    selection_threshold: float = Field(0.1, ge=0)
+    """The second pass keeps the cells whose embedding came out longer than this."""
+    use_traffic: bool = True
+    """Without traffic, every segment has the same speed."""
+    numbers_as_inputs: bool = False
+    """Feed length and speed to the hidden layer, in place of the linear mixture of section 4.4.2."""
+
+    @model_validator(mode="after")
+    def _rates_are_exclusive(self) -> Self:
+        if sum(self.ablation_rates) > 1:
+            raise ValueError("ablation_rates must not add up to more than 1")
+        return self
 
 
 class Training(Section):
-    pass
+    preset: Literal["quick", "paper"] = "quick"
+    """`paper` trains `bustr` for 100,000 steps in each pass, with no early stop. Settings below still win."""
+    accelerator: Literal["cpu", "gpu", "tpu"] = "cpu"
+    """Training is data-parallel over every device of this kind. If there is none, it fails."""
+    bustr: BusTrSettings = BusTrSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _apply_preset(cls, given: Any) -> Any:
+        if isinstance(given, dict) and given.get("preset") == "paper":
+            own = given.get("bustr", {})
+            return given | {"bustr": PAPER_PROTOCOL | own} if isinstance(own, dict) else given
+        return given

@@ -1,0 +1,80 @@
+"""Layers that several networks use. NumPy draws their first weights: JAX would compile for each shape."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+
+from bustr_jax.models.encoding import UNKNOWN
+
+_HALF_HOURS = 48
+_IS_WEEKEND = np.arange(7) >= 5
+
+
+def parameter(initial: np.ndarray) -> nnx.Param:
+    return nnx.Param(jax.device_put(initial.astype(np.float32)))
+
+
+class Dense(nnx.Module):
+    def __init__(
+        self, inputs: int, outputs: int, random: np.random.Generator, gain: float = 1.0, bias: float = 0.0
+    ) -> None:
+        self.kernel = parameter(random.normal(0, gain / np.sqrt(max(inputs, 1)), (inputs, outputs)))
+        self.bias = parameter(np.full(outputs, bias))
+
+    def __call__(self, inputs: jax.Array) -> jax.Array:
+        return inputs @ self.kernel[...] + self.bias[...]
+
+
+class Embedding(nnx.Module):
+    """The unknown key has a row too, which starts at zero and learns from examples whose key is hidden."""
+
+    def __init__(self, keys: int, size: int, random: np.random.Generator, scale: float = 0.03) -> None:
+        table = random.normal(0, scale, (keys, size))
+        table[UNKNOWN] = 0
+        self.table = parameter(table)
+
+    def __call__(self, index: jax.Array) -> jax.Array:
+        return jnp.take(self.table[...], index, axis=0, mode="clip")
+
+
+class TimeOfWeek(nnx.Module):
+    """Embeds the half hour, starting from a circle, and the weekday.
+
+    A half hour that training never saw borrows the nearest that it did. Such a weekday takes the mean of
+    the known days of its kind, working or weekend, or else of all known days.
+    """
+
+    def __init__(
+        self,
+        hour_size: int,
+        day_size: int,
+        known_half_hours: Sequence[int],
+        known_days: Sequence[int],
+        random: np.random.Generator,
+    ) -> None:
+        angle = 2 * np.pi * np.arange(_HALF_HOURS) / _HALF_HOURS
+        noise = random.normal(0, 0.1, (_HALF_HOURS, hour_size))
+        self.hours = parameter(np.c_[np.cos(angle), np.sin(angle), noise][:, :hour_size])
+        self.days = parameter(random.normal(0, 0.1, (7, day_size)))
+        self.known_half_hours, self.known_days = tuple(known_half_hours), tuple(known_days)
+
+    def __call__(self, half_hour: jax.Array, weekday: jax.Array) -> jax.Array:
+        hours = _nearest_known(self.known_half_hours) @ self.hours[...]
+        days = _alike_known(self.known_days) @ self.days[...]
+        return jnp.concatenate([hours[half_hour], days[weekday]], axis=-1)
+
+
+def _nearest_known(half_hours: Sequence[int]) -> np.ndarray:
+    ahead = (np.arange(_HALF_HOURS)[:, None] - half_hours) % _HALF_HOURS
+    nearest = np.array(half_hours)[np.minimum(ahead, _HALF_HOURS - ahead).argmin(axis=1)]
+    return np.eye(_HALF_HOURS, dtype=np.float32)[nearest]
+
+
+def _alike_known(days: Sequence[int]) -> np.ndarray:
+    known = np.isin(np.arange(7), days)
+    alike = known & np.equal.outer(_IS_WEEKEND, _IS_WEEKEND)
+    mix = np.where(known[:, None], np.eye(7), np.where(alike.any(axis=1, keepdims=True), alike, known))
+    return (mix / mix.sum(axis=1, keepdims=True)).astype(np.float32)

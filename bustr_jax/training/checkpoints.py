@@ -1,0 +1,97 @@
+"""Arrays on disk, through Orbax. Nothing is pickled, and a folder appears only once it is complete."""
+
+import logging
+import shutil
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from flax import nnx
+from jax.experimental import multihost_utils
+
+from schemas.errors import FormatError
+
+
+def to_host(tree: Any) -> Any:
+    """The same tree in NumPy, with random keys as their bits."""
+    return jax.tree.map(lambda leaf: np.array(jax.random.key_data(leaf) if _is_key(leaf) else leaf), tree)
+
+
+def with_keys(tree: Any, like: Any) -> Any:
+    """Undo what `to_host` did to random keys."""
+    return jax.tree.map(
+        lambda leaf, old: jax.random.wrap_key_data(leaf) if _is_key(old) else leaf, tree, like
+    )
+
+
+def save_weights(folder: Path, network: nnx.Module) -> None:
+    _write(folder, to_host(nnx.state(network, nnx.Not(nnx.RngState))))
+
+
+def load_weights(folder: Path, network: nnx.Module) -> None:
+    weights = _read(folder, to_host(nnx.state(network, nnx.Not(nnx.RngState))))
+    nnx.update(network, jax.device_put(weights))
+
+
+def save_checkpoint(folder: Path, step: int, tree: Any) -> None:
+    """Keeps only the newest."""
+    if jax.process_index() == 0:
+        older = list(folder.glob("*"))
+        _write(folder / str(step), tree)
+        for path in older:
+            shutil.rmtree(path, ignore_errors=True)
+
+
+def load_checkpoint(folder: Path, fresh: Any) -> Any:
+    """The newest checkpoint that the leader has, else `fresh`."""
+    steps = [int(path.name) for path in folder.glob("*") if path.name.isdigit()]
+    tree = fresh
+    if steps and jax.process_index() == 0:
+        try:
+            tree = _read(folder / str(max(steps)), fresh)
+        except FormatError as error:
+            logging.getLogger(__name__).warning("%s; training starts over", error.cause)
+            shutil.rmtree(folder)
+    return to_host(multihost_utils.broadcast_one_to_all(tree)) if jax.process_count() > 1 else tree
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _named(tree: Any) -> dict[str, np.ndarray]:
+    """Orbax refuses an empty array, which has nothing to store anyway."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return {_name(path): np.asarray(leaf) for path, leaf in leaves if np.size(leaf)}
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="-")
+
+
+def _write(folder: Path, tree: Any) -> None:
+    with _checkpointer() as checkpointer:
+        checkpointer.save(folder.resolve(), _named(tree), force=True)
+
+
+def _read(folder: Path, like: Any) -> Any:
+    remedy = "Train the model again."
+    try:
+        with _checkpointer() as checkpointer:
+            stored = checkpointer.restore(folder.resolve())
+    except Exception as error:  # Orbax reports damage with whatever its storage layer raised
+        raise FormatError(f"{folder}: the weights cannot be read", remedy) from error
+    if jax.tree.map(np.shape, stored) != jax.tree.map(np.shape, _named(like)):
+        raise FormatError(f"{folder}: the weights are those of another network", remedy)
+    return jax.tree.map_with_path(lambda path, leaf: stored.get(_name(path), leaf), like)
+
+
+def _checkpointer() -> Any:
+    import orbax.checkpoint as orbax  # a second to import, which a short fit never needs
+
+    logging.getLogger("absl").setLevel(logging.ERROR)
+    me = jax.process_index()
+    alone = orbax.options.MultiprocessingOptions(primary_host=me, active_processes={me})
+    handler = orbax.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    return orbax.Checkpointer(handler, multiprocessing_options=alone)
