@@ -4,10 +4,24 @@ from typing import Literal, get_args
 
 from schemas.errors import ConfigError
 
-ModelName = Literal["car_time", "linear", "historical", "lightgbm", "bustr", "bustr_plus", "deeptte"]
+ModelName = Literal[
+    "car_time",
+    "linear",
+    "historical",
+    "lightgbm",
+    "bustr",
+    "bustr_plus",
+    "deeptte",
+    "convlstm",
+    "pcf",
+    "delay_lstm",
+    "helix",
+]
 
 BASELINES: tuple[ModelName, ...] = ("car_time", "linear", "historical")
 DEFAULT_MODELS: tuple[ModelName, ...] = (*BASELINES, "bustr", "bustr_plus")
+# These answer other questions than a shingle's travel time, and bring their own baselines.
+TASK_MODELS: tuple[ModelName, ...] = ("convlstm", "pcf", "delay_lstm", "helix")
 
 
 def parse_models(text: str) -> tuple[ModelName, ...]:
