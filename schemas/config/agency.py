@@ -1,8 +1,42 @@
 """`[[agency]]`: where one agency's files are, and how to read them."""
 
-from pydantic import Field
+from typing import Annotated, Literal
+from zoneinfo import ZoneInfo
+
+from pydantic import AfterValidator, Field
 
 from schemas.config.base import Location, Section
+
+
+def _check_timezone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f'{name!r} is not an IANA time zone, such as "UTC" or "America/Toronto"') from None
+    return name
+
+
+def _check_encoding(name: str) -> str:
+    try:
+        b"text".decode(name, "replace")
+    except (LookupError, ValueError):
+        raise ValueError(f'{name!r} is not a text encoding, such as "cp1251" or "shift_jis"') from None
+    return name
+
+
+TimeZone = Annotated[str, AfterValidator(_check_timezone)]
+PingField = Literal["vehicle_id", "event_time", "date", "latitude", "longitude", "route_id", "trip_id"]
+VisitField = Literal[
+    "service_date",
+    "trip_id_performed",
+    "trip_stop_sequence",
+    "stop_id",
+    "vehicle_id",
+    "route_id",
+    "trip_id_scheduled",
+    "actual_arrival_time",
+    "actual_departure_time",
+]
 
 
 class Agency(Section):
@@ -22,5 +56,33 @@ class Agency(Section):
     """An OpenStreetMap extract (.pbf or .osm). Without it, segments are cut from the shapes."""
     route_types: tuple[int, ...] | None = None
     """GTFS route types to model. By default every kind of bus, coach and trolleybus."""
-    columns: dict[str, str] = Field(default_factory=dict)
+
+    columns: dict[PingField, str] = Field(default_factory=dict)
     """Your names for position columns that are not recognised, such as `columns.latitude = "y"`."""
+    visit_columns: dict[VisitField, str] = Field(default_factory=dict)
+    """The same for stop visits, such as `visit_columns.stop_id = "halt"`."""
+    weather_columns: dict[str, str] = Field(default_factory=dict)
+    """The same for weather."""
+    traffic_columns: dict[str, str] = Field(default_factory=dict)
+    """The same for road speeds."""
+
+    encoding: Annotated[str, AfterValidator(_check_encoding)] | None = None
+    """The code page of files that are not Unicode, such as "cp1251". By default Western European."""
+    decimal_mark: Literal[".", ","] | None = None
+    """Whether 1,234 is a little over one (",") or over a thousand ("."), where a file leaves it open."""
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """How to read a date like 03/04/2024, where a file leaves it open."""
+    avl_timezone: TimeZone | None = None
+    """Time zone of position and stop-visit times that have no offset. By default the timetable's."""
+    weather_timezone: TimeZone | None = None
+    """Time zone of weather times that have no offset, where the layout does not fix it."""
+    traffic_timezone: TimeZone | None = None
+    """Time zone of road-speed times that have no offset. By default the timetable's."""
+    weather_units: Literal["metric", "imperial"] | None = None
+    """Units of weather columns that do not state theirs."""
+    speed_unit: Literal["km/h", "mph", "m/s"] | None = None
+    """Unit of road speeds whose column does not state it."""
+    clock_offset_s: int = Field(0, ge=-86_400, le=86_400)
+    """How far the clock of the positions runs ahead of true time. It is taken off every ping."""
+    max_corrupt_share: float = Field(0.05, ge=0, le=1)
+    """The share of a week's snapshots that may be corrupt before the week fails."""

@@ -1,0 +1,88 @@
+"""Some rows of a table as the file had them, and which of its columns holds what."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from bustr_transit.feeds import limits
+from schemas.config.agency import Agency
+from schemas.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    source: str
+    agency: Agency
+    modified_s: float
+    # Named by `normalise`. From CSV, all is trimmed text and a blank is null; other formats keep their types.
+    rows: pa.Table
+    titles: Mapping[str, str]  # each column's header as it was written
+    preamble: Sequence[Sequence[str]] = ()  # the cells of the lines above the header
+    ragged: Sequence[str] = ()  # lines that do not fit the header, to be rejected
+    encoding_is_guessed: bool = False
+    learned: dict[str, str] = field(default_factory=dict)  # what earlier batches of the file made clear
+
+    def find(self, *aliases: str) -> str | None:
+        """The column with the first of these names, whatever its case, spaces and punctuation."""
+        present = {_squash(name): name for name in reversed(self.rows.column_names)}
+        return next((present[key] for key in map(_squash, aliases) if key in present), None)
+
+    def find_columns(
+        self,
+        aliases: Mapping[str, Sequence[str]],
+        required: Collection[str] = (),
+        setting: str | None = None,
+    ) -> dict[str, str]:
+        """The column of each field that has one. `setting` is the agency's mapping, which comes first."""
+        chosen: Mapping[str, str] = getattr(self.agency, setting) if setting else {}
+        named = {name: column for name, title in chosen.items() if (column := self.find(title))}
+        found = {}
+        for name, names in aliases.items():
+            # A folder may mix layouts, so a file without the mapped column may still have a usual one.
+            free = (column for column in map(self.find, (*names, name)) if column not in named.values())
+            if column := named.get(name) or next(filter(None, free), None):
+                found[name] = column
+        for name in required:
+            if name not in found:
+                raise self._lacks(name, chosen.get(name), found.values(), setting)
+        return found
+
+    def error(self, cause: str, remedy: str) -> InputError:
+        return InputError(f"{self.source}: {cause}", remedy)
+
+    def _lacks(self, name: str, chosen: str | None, used: Collection[str], setting: str | None) -> InputError:
+        titles = [title[:40] for title in self.titles.values()]
+        listing = ", ".join(titles[:30]) + (", ..." if len(titles) > 30 else "")
+        if chosen:
+            return self.error(
+                f'no column "{chosen}" among [{listing}]', f"Mend {setting}.{name} in bustr.toml."
+            )
+        spare = [title[:40] for column, title in self.titles.items() if column not in used]
+        example = spare[0] if len(spare) == 1 else "COLUMN"
+        remedy = f'Name it in bustr.toml: {setting}.{name} = "{example}"' if setting else "Add the column."
+        return self.error(f"no {name} column among [{listing}]", remedy)
+
+
+def normalise(title: str) -> str:
+    """`Temp (°C)` becomes `temp_c`, and `vehicle.trip.route_id` becomes `vehicle_trip_route_id`."""
+    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", title).casefold()).strip("_")
+
+
+def name_columns(titles: Iterable[str], source: str) -> dict[str, str]:
+    """Distinct normalised names, each with its title. A blank or repeated one gets its position added."""
+    named: dict[str, str] = {}
+    for position, title in enumerate(titles, 1):
+        if position > limits.MAX_COLUMNS:
+            raise limits.over_limit(source, f"more than {limits.MAX_COLUMNS:,} columns")
+        name = normalise(title) or f"column_{position}"
+        while name in named:
+            name = f"{name}_{position}"
+        named[name] = title.strip()
+    return named
+
+
+def _squash(title: str) -> str:
+    return normalise(title).replace("_", "")

@@ -1,0 +1,170 @@
+"""CSV as people save it: any delimiter, a title above the header, padding, empty rows and broken lines."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import chain
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as pacsv
+
+from bustr_transit.feeds import limits
+from bustr_transit.feeds.batch import Batch, name_columns
+from bustr_transit.feeds.files import Stream
+from bustr_transit.feeds.text import MAX_LINES_IN_VALUE, read_blocks
+from schemas.config.agency import Agency
+
+_DELIMITERS = ",;\t|"
+_SNIFFED_LINES = 80  # Environment Canada's preamble, the longest seen, has 17
+_NOT_A_TITLE = re.compile(r"[-+−.]?\d|.*://|$")  # noqa: RUF001
+
+csv.field_size_limit(limits.MAX_LINE_BYTES)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    delimiter: str
+    preamble: list[list[str]]
+    header: list[str]
+    spare_cells: int  # blank cells that most rows have beyond the header's
+    fit: int  # how well this delimiter explains the first lines
+
+
+def read_delimited(stream: Stream, agency: Agency, pad_short_rows: bool) -> Iterator[Batch]:
+    blocks = (block for block in read_blocks(stream, agency.encoding) if not block.lines.isspace())
+    first = next(blocks, None)
+    if first is None:
+        return
+    lines = first.lines.split(b"\n", _SNIFFED_LINES)
+    head = [line[: limits.MIB].decode(errors="ignore") for line in lines[:_SNIFFED_LINES]]
+    layout = max((_lay_out(head, delimiter) for delimiter in _DELIMITERS), key=lambda layout: layout.fit)
+    titles = name_columns(layout.header, stream.name)
+    body = first._replace(lines=b"\n".join(lines[len(layout.preamble) + 1 :]))
+    preamble = [cells for cells in layout.preamble if any(cells)]
+    learned: dict[str, str] = {}
+    for text, is_guessed in chain([body], blocks):
+        columns, ragged = _parse_clean(text, layout), list[str]()
+        if columns is None:
+            columns, ragged = _parse_by_line(text.decode().split("\n"), layout, pad_short_rows)
+        rows = _drop_empty_rows(pa.table(columns, names=list(titles)))
+        yield Batch(
+            stream.name, agency, stream.modified_s, rows, titles, preamble, ragged, is_guessed, learned
+        )
+
+
+def _lay_out(lines: Sequence[str], delimiter: str) -> _Layout:
+    rows = [_split(line, delimiter, strict=False) or [] for line in lines]
+    at = _find_header(rows)
+    header, body = rows[at] or [""], [cells for cells in rows[at + 1 :] if any(cells)]
+    widths = Counter(len(cells) for cells in body if not any(cells[len(header) :]))
+    usual_width, agreeing = widths.most_common(1)[0] if widths else (0, 0)
+    fit = (_count_titles(header) - 1) * (1 + agreeing * (usual_width > 1))
+    return _Layout(delimiter, rows[:at], header, max(0, usual_width - len(header)), fit)
+
+
+def _count_titles(cells: Sequence[str]) -> int:
+    return len({cell for cell in cells if not _NOT_A_TITLE.match(cell)})
+
+
+def _find_header(rows: Sequence[list[str]]) -> int:
+    """The first row with the most words, unless it heads a few rows of metadata above the real table."""
+    words = [_count_titles(cells) for cells in rows]
+    filled = [at for at, cells in enumerate(rows) if any(cells)]
+    if not filled:
+        return 0
+    best = max(filled, key=lambda at: (words[at], -at))
+    all_words = [at for at in filled if at > best and words[at] == sum(map(bool, rows[at])) > 1]
+    if len(all_words) == 1 and rows[second := all_words[0]] != rows[best]:
+        above, below = [at for at in filled if best < at < second], [at for at in filled if at > second]
+        is_set_apart = not any(rows[second - 1]) or len(rows[second]) != len(rows[best])
+        fits = all(len(rows[at]) == len(rows[second]) for at in below[:1])
+        if 0 < len(above) <= len(below) and is_set_apart and fits:
+            return second
+    return best
+
+
+def _split(line: str, delimiter: str, strict: bool) -> list[str] | None:
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=strict))
+    except csv.Error:
+        return None
+    return [cell.strip() for cell in cells]
+
+
+def _parse_clean(text: bytes, layout: _Layout) -> list[pa.ChunkedArray] | None:
+    """The fast way, for a block in which every line is one whole row."""
+    if b'"' in text and (text.count(b'"') % 2 or f'{layout.delimiter} "'.encode() in text):
+        return None
+    width = len(layout.header)
+    names = [str(at) for at in range(width + layout.spare_cells)]
+    try:
+        table = pacsv.read_csv(
+            pa.BufferReader(text),
+            pacsv.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 1),
+            pacsv.ParseOptions(delimiter=layout.delimiter),
+            pacsv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()),
+                null_values=[""],
+                strings_can_be_null=True,
+                check_utf8=False,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    swallowed_lines = b'"' in text and table.num_rows != text.count(b"\n")
+    if swallowed_lines or any(spare.null_count < len(spare) for spare in table.columns[width:]):
+        return None
+    may_be_padded = b" " in text or b"\t" in text or not text.isascii()
+    return [_trim(column) if may_be_padded else column for column in table.columns[:width]]
+
+
+def _trim(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    trimmed = pc.utf8_trim_whitespace(column)
+    blank = pc.equal(trimmed, "")
+    return pc.if_else(blank, None, trimmed) if pc.any(blank).as_py() else trimmed
+
+
+def _parse_by_line(
+    lines: list[str], layout: _Layout, pad_short_rows: bool
+) -> tuple[list[pa.Array], list[str]]:
+    """The careful way: a broken line costs only itself, where a CSV parser would let it swallow others."""
+    width = len(layout.header)
+    least = (
+        1 if pad_short_rows else max((at + 1 for at, title in enumerate(layout.header) if title), default=1)
+    )
+    rows, ragged, at = [], [], 0
+    while at < len(lines):
+        cells, taken = _read_record(lines, at, layout)
+        if cells is None or any(cells[width:]) or (len(cells) < least and any(cells)):
+            ragged.append(lines[at])
+        elif any(cells) and cells != layout.header:
+            rows.append(cells if len(cells) >= width else cells + [""] * (width - len(cells)))
+        at += taken
+    return [pa.array([cells[at] or None for cells in rows], pa.string()) for at in range(width)], ragged
+
+
+def _read_record(lines: list[str], at: int, layout: _Layout) -> tuple[list[str] | None, int]:
+    """The cells of the record that starts on a line, and how many lines it takes."""
+    line = lines[at]
+    if (cells := _split(line, layout.delimiter, strict=True)) is not None:
+        return cells, 1
+    if line.count('"') % 2 == 0:
+        return _split(line, layout.delimiter, strict=False), 1
+    for taken, following in enumerate(lines[at + 1 : at + MAX_LINES_IN_VALUE], 2):
+        if following.count('"') % 2:
+            cells = _split("\n".join(lines[at : at + taken]), layout.delimiter, strict=True)
+            if cells is not None and len(cells) == len(layout.header):
+                return cells, taken
+    return None, 1
+
+
+def _drop_empty_rows(rows: pa.Table) -> pa.Table:
+    if any(column.null_count == 0 for column in rows.columns):
+        return rows
+    return rows.filter(reduce(pc.or_, map(pc.is_valid, rows.columns)))

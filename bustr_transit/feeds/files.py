@@ -1,0 +1,210 @@
+"""Finding input files, and opening them whatever they are packed in."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.fs as pafs
+
+from bustr_transit.feeds import limits
+from schemas.config.platform import Storage
+from schemas.errors import InputError
+from schemas.storage import filesystem
+
+HEAD_BYTES = 4096
+
+_UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
+    rb"\x1f\x8b": lambda packed: gzip.GzipFile(fileobj=packed),
+    rb"BZh[1-9]": bz2.BZ2File,
+    rb"\xfd7zXZ\x00": lzma.LZMAFile,
+    rb"\x28\xb5\x2f\xfd": lambda packed: pa.CompressedInputStream(packed, "zstd"),
+}
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
+# What operating systems, editors, Spark and unfinished downloads leave beside the data.
+_CLUTTER = re.compile(
+    r"(^|/)(\.[^/.]|__MACOSX/|~\$|_(SUCCESS|delta_log|temporary|committed|started|(common_)?metadata))"
+    r"|(^|/)(thumbs\.db|desktop\.ini|(readme|licen[cs]e)(\.\w+)?)$"
+    r"|\.(md|pdf|toml|log|tmp|part|crdownload|crc|md5|sha256|schema\.json)$",
+    re.IGNORECASE,
+)
+
+
+class DamagedFileError(InputError):
+    """The bytes are cut short or garbled, as opposed to whole but not understood."""
+
+    @classmethod
+    def of(cls, source: str, detail: object) -> "DamagedFileError":
+        return cls(f"{source}: damaged or cut short ({detail})", "Fetch the file again, or take it away.")
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    name: str  # as tables and errors show it, such as avl/2024-03-04.csv
+    location: str  # an absolute path or an s3:// address
+    size: int
+    modified_ns: int
+    storage: Storage
+
+    @property
+    def signature(self) -> str:
+        return f"{self.size}:{self.modified_ns}"
+
+    def open_raw(self) -> Any:
+        """The bytes as they are stored, seekable."""
+        try:
+            if "://" not in self.location:
+                return Path(self.location).open("rb")
+            bucket, path = filesystem(self.location, self.storage)
+            return bucket.open_input_file(path)
+        except (FileNotFoundError, PermissionError) as error:
+            raise InputError(
+                f"{self.name}: {error.strerror or error}", "Check that the file is there and may be read."
+            ) from error
+
+    @contextmanager
+    def open(self) -> Iterator["Stream"]:
+        """The content, with any gzip, bzip2, xz or zstd packing taken off."""
+        with self.open_raw() as raw:
+            yield unpack(raw, self.name, self.size, self.modified_ns / 1e9)
+
+
+class Stream(io.RawIOBase):
+    """Bytes read once from the start, within the limits. `head` shows the first without using them."""
+
+    def __init__(self, inner: Any, name: str, packed_size: int, modified_s: float, layers: int) -> None:
+        if layers > limits.MAX_PACKING_LAYERS:
+            raise limits.over_limit(name, f"packed more than {limits.MAX_PACKING_LAYERS} layers deep")
+        self.name, self.packed_size, self.modified_s, self.layers = name, packed_size, modified_s, layers
+        self._inner = inner
+        self.max_bytes = min(
+            limits.MAX_UNPACKED_BYTES, max(limits.PACKING_GRACE_BYTES, packed_size * limits.MAX_PACKING_RATIO)
+        )
+        self._taken = 0
+        self.head = self._unread = self._take(HEAD_BYTES)
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        if size < 0:
+            return self.read_whole(limits.MAX_DOCUMENT_BYTES)
+        start, self._unread = self._unread[:size], self._unread[size:]
+        return start + self._take(size - len(start)) if size > len(start) else start
+
+    def read_whole(self, max_bytes: int) -> bytes:
+        content = bytearray()
+        while chunk := self.read(limits.MIB // 4):
+            content += chunk
+            if len(content) > max_bytes:
+                raise limits.over_limit(self.name, f"larger than {max_bytes // limits.MIB} MiB")
+        return bytes(content)
+
+    def seekable_content(self) -> Any:
+        """For zip and Parquet, which are read from their end. Packed ones are held in memory."""
+        if self.layers:
+            return io.BytesIO(self.read_whole(8 * limits.MAX_DOCUMENT_BYTES))
+        self._inner.seek(0)
+        return self._inner
+
+    def _take(self, size: int) -> bytes:
+        try:
+            chunk = self._inner.read(size)
+        except _DAMAGE as error:
+            if isinstance(error, OSError) and not self.layers:
+                raise  # a failing disk or network, which another try may get past
+            raise DamagedFileError.of(self.name, error) from error
+        self._taken += len(chunk)
+        if self._taken > self.max_bytes:
+            raise limits.over_limit(
+                self.name,
+                f"unpacks from {self.packed_size:,} bytes to over {self.max_bytes // limits.MIB:,} MiB",
+            )
+        return chunk
+
+
+def unpack(packed: Any, name: str, packed_size: int, modified_s: float = 0.0, layers: int = 0) -> Stream:
+    """Any binary file as a stream. Packing is known by its first bytes, since names are often wrong."""
+    stream = Stream(packed, name, packed_size, modified_s, layers)
+    for magic, unpacker in _UNPACKERS.items():
+        if re.match(magic, stream.head):
+            return unpack(unpacker(stream), name, packed_size, modified_s, layers + 1)
+    return stream
+
+
+def open_zip(stream: Stream) -> zipfile.ZipFile:
+    try:
+        archive = zipfile.ZipFile(stream.seekable_content())
+    except (*_DAMAGE, ValueError, NotImplementedError) as error:
+        raise DamagedFileError.of(stream.name, error) from error
+    # Members may share their bytes, so the sum is checked as well as each one.
+    unpacked = sum(member.file_size for member in archive.infolist())
+    if unpacked > stream.max_bytes:
+        raise limits.over_limit(stream.name, f"unpacks from {stream.packed_size:,} bytes to {unpacked:,}")
+    return archive
+
+
+def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, outer: Stream) -> Stream:
+    """Members are read in place and never written out, so no name can lead outside a folder."""
+    name = f"{outer.name}/{member.filename}"
+    try:
+        packed = archive.open(member)
+    except (*_DAMAGE, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"{name}: cannot be unzipped ({error})", "Zip it again, with no password."
+        ) from error
+    return unpack(packed, name, member.compress_size, outer.modified_s, outer.layers + 1)
+
+
+def streams_in(stream: Stream) -> Iterator[Stream]:
+    """The files in a zip or tar archive, one after another; any other stream is its own only file."""
+    if stream.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        archive = open_zip(stream)
+        if {"xl/workbook.xml", "content.xml"} & set(archive.namelist()):
+            raise InputError(f"{stream.name}: a spreadsheet workbook", "Save its sheet as CSV.")
+        for member in sorted(archive.infolist(), key=lambda member: member.filename):
+            if member.file_size and not _CLUTTER.search(member.filename):
+                yield from streams_in(open_member(archive, member, stream))
+    elif stream.head[257:262] == b"ustar":
+        yield from _streams_in_tar(stream)
+    else:
+        yield stream
+
+
+def _streams_in_tar(stream: Stream) -> Iterator[Stream]:
+    try:
+        with tarfile.open(fileobj=stream, mode="r|") as archive:
+            for member in archive:
+                if member.isfile() and not _CLUTTER.search(member.name):
+                    name, content = f"{stream.name}/{member.name}", archive.extractfile(member)
+                    yield from streams_in(unpack(content, name, member.size, member.mtime, stream.layers + 1))
+    except tarfile.TarError as error:
+        raise DamagedFileError.of(stream.name, error) from error
+
+
+def list_files(location: str, storage: Storage) -> list[SourceFile]:
+    """A file, or every file under a folder but for hidden ones and notes, in order of name."""
+    store, path = filesystem(location, storage)
+    root = store.get_file_info(path)
+    if root.type == pafs.FileType.NotFound:
+        raise InputError(f"{location}: no such file or folder", "Mend the path in bustr.toml.")
+    top = PurePosixPath(path).name
+    if root.is_file:
+        return [SourceFile(top, location, root.size, root.mtime_ns or 0, storage)]
+    found = []
+    for entry in store.get_file_info(pafs.FileSelector(path, recursive=True)):
+        below = entry.path[len(path) :].lstrip("/")
+        if entry.is_file and not _CLUTTER.search(below):
+            address = f"{location.rstrip('/')}/{below}"
+            found.append(SourceFile(f"{top}/{below}", address, entry.size, entry.mtime_ns or 0, storage))
+    return sorted(found, key=lambda file: file.name)

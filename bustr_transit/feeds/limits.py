@@ -1,0 +1,29 @@
+"""How large an input may be. Each limit is far above any real feed, and keeps a bad file in bounds."""
+
+from schemas.errors import InputError
+
+MIB = 2**20
+
+# Files are streamed, so this bounds time rather than memory.
+MAX_UNPACKED_BYTES = 64 * 1024 * MIB
+# Tables pack 5 to 30 times over, and archives of near-identical snapshots about 100 times.
+MAX_PACKING_RATIO = 500
+# A small file may pack as well as it likes.
+PACKING_GRACE_BYTES = 64 * MIB
+# A .pb.gz inside a .tar.gz is three layers.
+MAX_PACKING_LAYERS = 4
+# All of New York's buses make a protobuf snapshot of under 1 MiB, and all of England's 30 MiB of SIRI.
+MAX_PROTOBUF_BYTES = 32 * MIB
+MAX_DOCUMENT_BYTES = 128 * MIB
+# A line of JSON may hold a whole snapshot.
+MAX_LINE_BYTES = 16 * MIB
+# SIRI, the deepest format, nests about ten levels.
+MAX_NESTING = 64
+# NOAA's tables, the widest, have about 125.
+MAX_COLUMNS = 2000
+
+
+def over_limit(source: str, what: str) -> InputError:
+    return InputError(
+        f"{source}: {what}", "Split the file or take it away. docs/your-data.md lists the limits."
+    )

@@ -1,0 +1,96 @@
+"""Splitting a batch into the rows to keep and the rows to set aside, so that every row is accounted for."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bustr_transit.feeds.batch import Batch
+from bustr_transit.feeds.tabular import BATCH_ROWS
+from bustr_transit.rejections import rejections
+from schemas.table import INSTANT, Rows
+from schemas.weeks import service_dates_of, weeks_of
+
+# Enough of a broken line to find it by.
+_RECORD_CHARS = 2000
+
+
+def weeks_near(instants: pa.Array, timezone: str) -> pa.Array:
+    """The week of each instant, null where there is none."""
+    return weeks_of(service_dates_of(instants, timezone))
+
+
+def week_at(epoch_s: float, timezone: str) -> str:
+    return weeks_near(pa.array([int(epoch_s * 1e6)], INSTANT), timezone)[0].as_py()
+
+
+def sift(
+    batch: Batch, rows: pa.Table, faults: Mapping[str, Any], input_name: str, weeks: pa.Array | str
+) -> tuple[pa.Table, pa.Table]:
+    """`rows`, which line up with the batch's, less the faulty ones; and those as `rejected_rows`.
+
+    `faults` has a mask for each reason, null counting as false; a row takes the first that it meets. Ragged
+    lines are rejected too. A row with no week takes its neighbours', else that of the file's last change.
+    """
+    reasons = np.full(rows.num_rows, -1)
+    for at, mask in reversed(list(enumerate(faults.values()))):
+        reasons[mask if isinstance(mask, np.ndarray) else np.asarray(mask.fill_null(False))] = at
+    faulty = np.flatnonzero(reasons >= 0)
+    if isinstance(weeks, str):
+        last_week = weeks
+    else:
+        known = weeks.drop_null()
+        last_week = (
+            known[-1].as_py() if len(known) else batch.learned.get("week") or week_at(batch.modified_s, "UTC")
+        )
+        batch.learned["week"] = last_week
+        weeks = (
+            pc.fill_null_backward(pc.fill_null_forward(weeks)).take(faulty).fill_null(last_week)
+            if faulty.size
+            else last_week
+        )
+    shared = {"agency_id": batch.agency.id, "stage": "ingest", "source": batch.source, "input": input_name}
+    lines = pa.table({"line": pa.array([line[:_RECORD_CHARS] for line in batch.ragged], pa.string())})
+    named = pa.array(list(faults), pa.string()).take(reasons[faulty])
+    rejected = [
+        rejections(_as_text(batch.rows, faulty), week=weeks, reason=named, **shared),
+        rejections(lines, week=last_week, reason="malformed_row", **shared),
+    ]
+    return rows.filter(reasons < 0) if faulty.size else rows, pa.concat_tables(rejected)
+
+
+def pool(parts: Iterable[Rows]) -> Iterator[Rows]:
+    """Join small parts into batches of about `BATCH_ROWS`."""
+    waiting: list[Rows] = []
+    count = 0
+    for part in parts:
+        waiting.append(part)
+        count += sum(rows.num_rows for rows in part.values())
+        if count >= BATCH_ROWS // 2:
+            yield _join(waiting)
+            waiting, count = [], 0
+    if waiting:
+        yield _join(waiting)
+
+
+def _join(parts: list[Rows]) -> Rows:
+    tables = dict.fromkeys(table for part in parts for table in part)
+    return {
+        table: pa.concat_tables(part[table] for part in parts if table in part).combine_chunks()
+        for table in tables
+    }
+
+
+def _as_text(rows: pa.Table, at: np.ndarray) -> pa.Table:
+    """Typed columns may hold what JSON cannot, such as raw bytes."""
+    if not at.size:
+        return rows.slice(0, 0)
+    columns = {}
+    for name, column in zip(rows.column_names, rows.take(at).columns, strict=True):
+        try:
+            columns[name] = column.cast(pa.string())
+        except pa.ArrowException:
+            columns[name] = pa.repeat(f"<{column.type}>", len(column))
+    return pa.table(columns)

@@ -1,0 +1,99 @@
+"""Text in any encoding and with any line ends, as blocks of whole UTF-8 lines."""
+
+import codecs
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from bustr_transit.feeds import limits
+from bustr_transit.feeds.files import Stream
+
+# About 100,000 pings.
+BLOCK_BYTES = 6 * limits.MIB
+# How far a quoted value may run on. Past that, its opening quote is taken for a stray one.
+MAX_LINES_IN_VALUE = 20
+
+_WIDE_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class Block(NamedTuple):
+    lines: bytes  # UTF-8, each line ended by \n
+    encoding_is_guessed: bool
+
+
+def _decode_as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("western", _decode_as_western)
+
+
+def find_wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, by a byte-order mark or by the zero in every other byte."""
+    for mark, encoding in _WIDE_MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0:200:2], head[1:200:2]
+    if odd.count(0) > 0.6 * len(odd) > 0 and not even.count(0):
+        return "utf-16-le"
+    if even.count(0) > 0.6 * len(even) > 0 and not odd.count(0):
+        return "utf-16-be"
+    return None
+
+
+def peek_text(stream: Stream) -> str:
+    """The start of a stream, well enough decoded to tell its format."""
+    return stream.head.decode(find_wide_encoding(stream.head) or "utf-8", "replace").lstrip("\ufeff \t\r\n")
+
+
+def read_blocks(stream: Stream, encoding: str | None) -> Iterator[Block]:
+    """`encoding` is for text that is not Unicode, so one setting serves a folder that holds both kinds."""
+    pending = b""
+    for chunk in _read_chunks(stream):
+        if len(pending) + (chunk.find(b"\n") % (len(chunk) + 1)) > limits.MAX_LINE_BYTES:
+            raise limits.over_limit(stream.name, f"a line is over {limits.MAX_LINE_BYTES // limits.MIB} MiB")
+        pending += chunk
+        if len(pending) >= BLOCK_BYTES // 2 and (end := _find_block_end(pending)):
+            yield _decode(pending[:end], encoding)
+            pending = pending[end:]
+    if pending := pending.rstrip(b"\x1a\x00"):
+        yield _decode(pending if pending.endswith(b"\n") else pending + b"\n", encoding)
+
+
+def _read_chunks(stream: Stream) -> Iterator[bytes]:
+    wide = find_wide_encoding(stream.head)
+    decoder = codecs.getincrementaldecoder(wide)("replace") if wide else None
+    while chunk := stream.read(BLOCK_BYTES):
+        if decoder:
+            chunk = decoder.decode(chunk).encode()
+        yield chunk.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in chunk else chunk
+
+
+def _find_block_end(text: bytes) -> int:
+    """After the last line that does not end inside quotes."""
+    last = end = text.rfind(b"\n") + 1
+    quotes = text.count(b'"', 0, end) if b'"' in text else 0
+    for _ in range(MAX_LINES_IN_VALUE):
+        if not end or quotes % 2 == 0:
+            return end or last
+        start = text.rfind(b"\n", 0, end - 1) + 1
+        quotes -= text.count(b'"', start, end)
+        end = start
+    return last
+
+
+def _decode(lines: bytes, encoding: str | None) -> Block:
+    if lines.isascii():
+        return Block(lines, False)
+    lines = lines.replace(codecs.BOM_UTF8, b"")  # files that were joined have one each
+    try:
+        lines.decode()
+    except UnicodeDecodeError:
+        text = lines.decode(encoding, "replace") if encoding else lines.decode("utf-8", "western")
+        return Block(text.encode(), encoding is None)
+    return Block(lines, False)
