@@ -19,14 +19,15 @@ from bustr_jax.models.encoding import (
     CELL_COLUMNS,
     UNKNOWN,
     Vocabulary,
-    half_hours,
+    encode_cells,
+    encode_context,
     learn_vocabularies,
     quantum_counts,
     row_totals,
     run_starts,
     values,
 )
-from bustr_jax.models.layers import Dense, Embedding, TimeOfWeek
+from bustr_jax.models.layers import Context, Dense, Embedding
 from bustr_jax.models.neural import NeuralModel, Output, decaying_adam, look_up, sum_by_row
 from bustr_jax.training.batches import Batch, Examples
 from schemas.config.training import BusTrSettings
@@ -43,25 +44,20 @@ class Network(nnx.Module):
         self, settings: BusTrSettings, vocabularies: dict[str, Vocabulary], random: np.random.Generator
     ) -> None:
         self.numbers_as_inputs = settings.numbers_as_inputs
-        self.route = Embedding(len(vocabularies["pattern_id"]), settings.route_size, random)
-        known = (vocabularies["half_hour"].keys, vocabularies["weekday"].keys)
-        self.time = TimeOfWeek(settings.hour_size, settings.day_size, *known, random)
+        sizes = (settings.route_size, settings.hour_size, settings.day_size)
+        self.context = Context(vocabularies, *sizes, random)
         self.cells = nnx.List(
             Embedding(len(vocabularies[column]), settings.spatial_size, random)
             for column in CELL_COLUMNS.values()
         )
-        context_size = settings.route_size + settings.hour_size + settings.day_size
-        inputs = settings.spatial_size + context_size + 2 * settings.numbers_as_inputs
+        inputs = settings.spatial_size + sum(sizes) + 2 * settings.numbers_as_inputs
         self.hidden = Dense(inputs, settings.hidden_size, random, bias=0.1)
         # A stop's time, alpha and beta. They start positive: a unit that is clipped to 0 cannot learn.
         self.output = Dense(settings.hidden_size, 3, random, gain=0.1, bias=0.4)
 
     def __call__(self, batch: Batch) -> Output:
-        rows, items = batch.rows, batch.items
-        time = self.time(rows["half_hour"], rows["weekday"])
-        context = jnp.concatenate([self.route(rows["route"]), time], axis=-1)
-        stop_s, road_s = self.units(look_up(context, batch.owner), items)
-        seconds = sum_by_row(items["stops"] * stop_s + road_s.sum(axis=-1), batch)
+        stop_s, road_s = self.units(look_up(self.context(batch.rows), batch.owner), batch.items)
+        seconds = sum_by_row(batch.items["stops"] * stop_s + road_s.sum(axis=-1), batch)
         return Output(seconds, jnp.concatenate([road_s, stop_s[:, None]], axis=-1))
 
     def units(self, context: jax.Array, items: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -121,11 +117,8 @@ class BusTr(NeuralModel[BusTrSettings]):
     @staticmethod
     def vocabularies_of(shingles: pa.Table, settings: BusTrSettings) -> dict[str, Vocabulary]:
         used = [CELL_COLUMNS[level] for level in settings.cell_levels]
-        return {
-            **{column: Vocabulary([]) for column in CELL_COLUMNS.values()},
-            **learn_vocabularies(shingles, ["pattern_id", "weekday", *used]),
-            "half_hour": Vocabulary(np.unique(half_hours(shingles)).tolist()),
-        }
+        unused = {column: Vocabulary([]) for column in CELL_COLUMNS.values()}
+        return unused | learn_vocabularies(shingles, ["pattern_id", *used])
 
     def selected_cells(self) -> dict[str, Vocabulary]:
         selected = {}
@@ -164,18 +157,13 @@ class BusTr(NeuralModel[BusTrSettings]):
 
         length_m = values(features, "quantum_length_m")
         speed_mps = values(features, "quantum_speed_mps") if self.settings.use_traffic else 1 / _PACE_S_PER_M
-        cells = [self.vocabularies[name](values(features, name)[firsts]) for name in CELL_COLUMNS.values()]
-        rows = {
-            "route": self.vocabularies["pattern_id"](values(features, "pattern_id")),
-            "half_hour": half_hours(features),
-            "weekday": values(features, "weekday"),
-        }
         items = {
-            "cells": np.stack(cells, axis=-1),
+            "cells": encode_cells(features, self.vocabularies, firsts),
             "stops": np.add.reduceat(is_stop, firsts, dtype=np.float32),
             "length_m": in_slots(length_m),
             "car_s": in_slots(length_m / speed_mps),
         }
+        rows = encode_context(features, self.vocabularies)
         return Examples(rows, items, row_totals(counts, opens).astype(np.int64)), slots
 
 

@@ -34,7 +34,24 @@ class Vocabulary:
 
 
 def learn_vocabularies(shingles: pa.Table, names: Sequence[str]) -> dict[str, Vocabulary]:
-    return {name: Vocabulary(pc.unique(_flat(shingles[name])).to_pylist()) for name in names}
+    """Of the named columns, and of the times of the week."""
+    seen = {name: pc.unique(_flat(shingles[name])).to_pylist() for name in (*names, "weekday")}
+    seen["half_hour"] = np.unique(half_hours(shingles)).tolist()
+    return {name: Vocabulary(keys) for name, keys in seen.items()}
+
+
+def encode_context(features: pa.Table, vocabularies: dict[str, Vocabulary]) -> dict[str, np.ndarray]:
+    """The route and the time of the week."""
+    return {
+        "route": vocabularies["pattern_id"](values(features, "pattern_id")),
+        "half_hour": half_hours(features),
+        "weekday": values(features, "weekday"),
+    }
+
+
+def encode_cells(features: pa.Table, vocabularies: dict[str, Vocabulary], quanta: np.ndarray) -> np.ndarray:
+    """Those quanta's cells, finest first."""
+    return np.stack([vocabularies[n](values(features, n)[quanta]) for n in CELL_COLUMNS.values()], axis=-1)
 
 
 def values(features: pa.Table, name: str) -> np.ndarray:
@@ -79,6 +96,10 @@ def sample(shingles: pa.Table, most_rows: int) -> pa.Table:
     if shingles.num_rows <= most_rows:
         return shingles
     return shingles.filter(np.random.default_rng(0).permutation(shingles.num_rows) < most_rows)
+
+
+def mape(predicted_s: np.ndarray, duration_s: np.ndarray) -> float:
+    return float(100 * np.mean(np.abs(predicted_s - duration_s) / duration_s, dtype=np.float64))
 
 
 def _flat(column: pa.ChunkedArray) -> pa.ChunkedArray:

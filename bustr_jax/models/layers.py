@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from bustr_jax.models.encoding import UNKNOWN
+from bustr_jax.models.encoding import UNKNOWN, Vocabulary
 
 _HALF_HOURS = 48
 _IS_WEEKEND = np.arange(7) >= 5
@@ -40,8 +40,8 @@ class Embedding(nnx.Module):
         return jnp.take(self.table[...], index, axis=0, mode="clip")
 
 
-class TimeOfWeek(nnx.Module):
-    """Embeds the half hour, starting from a circle, and the weekday.
+class Context(nnx.Module):
+    """Embeds a trip's route, its half hour, starting from a circle, and its weekday.
 
     A half hour that training never saw borrows the nearest that it did. Such a weekday takes the mean of
     the known days of its kind, working or weekend, or else of all known days.
@@ -49,22 +49,26 @@ class TimeOfWeek(nnx.Module):
 
     def __init__(
         self,
+        vocabularies: dict[str, Vocabulary],
+        route_size: int,
         hour_size: int,
         day_size: int,
-        known_half_hours: Sequence[int],
-        known_days: Sequence[int],
         random: np.random.Generator,
     ) -> None:
+        self.route = Embedding(len(vocabularies["pattern_id"]), route_size, random)
         angle = 2 * np.pi * np.arange(_HALF_HOURS) / _HALF_HOURS
         noise = random.normal(0, 0.1, (_HALF_HOURS, hour_size))
         self.hours = parameter(np.c_[np.cos(angle), np.sin(angle), noise][:, :hour_size])
         self.days = parameter(random.normal(0, 0.1, (7, day_size)))
-        self.known_half_hours, self.known_days = tuple(known_half_hours), tuple(known_days)
+        self.known_half_hours = tuple(vocabularies["half_hour"].keys)
+        self.known_days = tuple(vocabularies["weekday"].keys)
 
-    def __call__(self, half_hour: jax.Array, weekday: jax.Array) -> jax.Array:
+    def __call__(self, rows: dict[str, jax.Array]) -> jax.Array:
         hours = _nearest_known(self.known_half_hours) @ self.hours[...]
         days = _alike_known(self.known_days) @ self.days[...]
-        return jnp.concatenate([hours[half_hour], days[weekday]], axis=-1)
+        return jnp.concatenate(
+            [self.route(rows["route"]), hours[rows["half_hour"]], days[rows["weekday"]]], axis=-1
+        )
 
 
 def _nearest_known(half_hours: Sequence[int]) -> np.ndarray:

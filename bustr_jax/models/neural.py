@@ -3,7 +3,7 @@
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
@@ -16,7 +16,7 @@ import pyarrow as pa
 from flax import nnx
 
 from bustr_jax.model import CurvePoint, Lesson, Prediction
-from bustr_jax.models.encoding import Vocabulary, chunks, encode_labelled, sample
+from bustr_jax.models.encoding import Vocabulary, chunks, encode_labelled, mape, sample
 from bustr_jax.training.batches import Batch, Examples, Shuffled
 from bustr_jax.training.checkpoints import load_weights, save_weights
 from bustr_jax.training.devices import find_mesh
@@ -81,6 +81,10 @@ class NeuralModel(ABC, Generic[Settings]):
     @abstractmethod
     def encode(self, features: pa.Table) -> Examples: ...
 
+    def encode_question(self, features: pa.Table) -> Examples:
+        """What validation scores: the rows as they are for a bus that nobody tracks."""
+        return self.encode(features)
+
     @abstractmethod
     def answer(self, features: pa.Table, tracked: bool) -> Prediction:
         """`predict`, for at least one row and at most a chunk."""
@@ -118,13 +122,13 @@ class NeuralModel(ABC, Generic[Settings]):
             return disguise(stack, np.random.default_rng([lesson.seed, first_step, 1])) if disguise else stack
 
         steps = count_steps(settings, lesson.train.num_rows)
-        held_out = encode_labelled(sample(lesson.validation, settings.validation_rows), self.encode)
+        held_out = encode_labelled(sample(lesson.validation, settings.validation_rows), self.encode_question)
         course = Course(
             phase,
             loss,
             optimizer(settings, steps),
             batches,
-            partial(self._score, replace(held_out), held_out.rows.pop("duration_s")),
+            partial(self._score, held_out, held_out.rows.pop("duration_s")),
             steps,
             settings.check_every or -(-steps // _CHECKS),
             settings.patience,
@@ -156,10 +160,6 @@ class NeuralModel(ABC, Generic[Settings]):
         load_weights(folder / "weights", model.network)
         model.network.eval()
         return model
-
-
-def mape(predicted_s: np.ndarray, duration_s: np.ndarray) -> float:
-    return float(100 * np.mean(np.abs(predicted_s - duration_s) / duration_s, dtype=np.float64))
 
 
 def count_steps(settings: NetworkSettings, rows: int) -> int:

@@ -27,6 +27,10 @@ _CHECKPOINT_EVERY_S = 30.0
 _LOG_EVERY_S = 10.0
 
 
+class DivergedError(ConfigError):
+    """The loss is no longer a number."""
+
+
 @dataclass(frozen=True)
 class Course:
     """One run of the loop. A later course with an equal `loss` and `optimizer` reuses the compiled steps."""
@@ -141,7 +145,7 @@ def _advance(graph: Any, state: _State, course: Course, mesh: jax.sharding.Mesh)
 
 def _require_finite(value: float, name: str, course: Course, step: int) -> float:
     if not np.isfinite(value):
-        raise ConfigError(
+        raise DivergedError(
             f"Training {course.phase} stopped by step {step}: its {name} is {value}",
             "Lower the model's learning_rate in the config.",
         )

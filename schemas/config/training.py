@@ -86,12 +86,66 @@ class BusTrSettings(DecayingSettings):
         return self
 
 
+class BusTrPlusSettings(NetworkSettings):
+    epochs: float = Field(10.0, gt=0)
+    """Passes over the training shingles, when `steps` is not set."""
+    max_steps: int = Field(8000, ge=1)
+    """The most steps that `epochs` may come to."""
+    batch_size: int = Field(128, ge=1)
+    """Shingles per step, over all devices."""
+    averaging: Share = 0.15
+    """Keep a moving average of the weights, over about this share of the steps. 0 keeps the latest."""
+    hidden_size: int = Field(32, ge=1)
+    """Width of the hidden layers."""
+    embedding_size: int = Field(8, ge=1)
+    """Size of the embedding of a segment, stop, cell or pattern."""
+    weight_decay: float = Field(0.02, ge=0)
+    """AdamW's decay of the layers."""
+    embedding_decay: float = Field(0.3, ge=0)
+    """AdamW's decay of the embeddings, which pulls a rarely seen place toward an ordinary one."""
+    novelty_rate: Share = 0.15
+    """How often an example is shown as if its route, or its route and area, were new."""
+
+
+class DeepTTESettings(DecayingSettings):
+    """Section 6.2 of the BusTr paper."""
+
+    epochs: float = Field(5.0, gt=0)
+    """Passes over the training shingles, when `steps` is not set."""
+    max_steps: int = Field(10_000, ge=1)
+    """The most steps that `epochs` may come to."""
+    kernel_size: int = Field(5, ge=1)
+    """Points that the geo-convolution spans."""
+    filters: int = Field(32, ge=1)
+    """Filters of the geo-convolution."""
+    lstm_size: int = Field(128, ge=1)
+    """Width of the two LSTM layers, and of the residual layers after them."""
+
+
+class LightGBMSettings(Section):
+    max_trees: int = Field(3000, ge=1)
+    """It stops sooner, once validation MAPE no longer falls."""
+    learning_rate: float = Field(0.05, gt=0)
+    """Shrinkage of each tree."""
+    leaves: int = Field(63, ge=2, le=131_072)
+    """The most leaves in a tree."""
+    min_leaf_rows: int = Field(100, ge=1)
+    """The fewest shingles in a leaf."""
+    feature_share: float = Field(0.5, gt=0, le=1)
+    """The share of the inputs that each tree may use."""
+    l2_weight: float = Field(10.0, ge=0)
+    """Penalty on the values of leaves."""
+
+
 class Training(Section):
     preset: Literal["quick", "paper"] = "quick"
     """`paper` trains `bustr` for 100,000 steps in each pass, with no early stop. Settings below still win."""
     accelerator: Literal["cpu", "gpu", "tpu"] = "cpu"
     """Training is data-parallel over every device of this kind. If there is none, it fails."""
     bustr: BusTrSettings = BusTrSettings()
+    bustr_plus: BusTrPlusSettings = BusTrPlusSettings()
+    deeptte: DeepTTESettings = DeepTTESettings()
+    lightgbm: LightGBMSettings = LightGBMSettings()
 
     @model_validator(mode="before")
     @classmethod

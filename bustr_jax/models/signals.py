@@ -1,0 +1,62 @@
+"""The numbers that `bustr_plus` and `lightgbm` are both given. NaN where one is not known."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bustr_jax.models.encoding import values
+from schemas.tables.shingles import SpeedSource
+
+Signals = dict[str, np.ndarray]
+
+
+def trip_signals(features: pa.Table) -> Signals:
+    return {
+        "city_slowdown": _log_ratio(values(features, "city_slowdown")),
+        "length": np.log1p(values(features, "length_m")),
+        "start": np.log1p(values(features, "start_m") / 500),
+        "is_weekend": values(features, "weekday") >= 5,
+        "gap_ahead": np.log1p(values(features, "gap_ahead_s") / 120),
+        "gap_before": np.log1p(values(features, "gap_before_s") / 120),
+    }
+
+
+def weather_signals(features: pa.Table) -> Signals:
+    return {
+        "precipitation": np.log1p(values(features, "precipitation_mm")),
+        "visibility": np.log1p(np.minimum(values(features, "visibility_km"), 10)),
+        "is_raining": pc.cast(features["is_raining"], pa.float32()).to_numpy(),
+        "is_snowing": pc.cast(features["is_snowing"], pa.float32()).to_numpy(),
+    }
+
+
+def own_signals(features: pa.Table) -> Signals:
+    """Known only of a tracked bus."""
+    return {
+        "own_slowdown": _log_ratio(values(features, "own_slowdown")),
+        "own_speed": np.sqrt(values(features, "own_speed_mps").clip(0, 30)),
+        "own_delay": np.arcsinh(values(features, "own_delay_s") / 120),
+    }
+
+
+def quantum_signals(features: pa.Table) -> Signals:
+    usual_mps = values(features, "quantum_usual_speed_mps")
+    source = values(features, "quantum_speed_source")
+    return {
+        "slowdown": _log_ratio(usual_mps / values(features, "quantum_speed_mps")),
+        "latest_slowdown": _log_ratio(usual_mps / values(features, "quantum_latest_speed_mps")),
+        "cell_slowdown": _log_ratio(values(features, "quantum_cell_slowdown")),
+        "usual_pace": -np.log(usual_mps),
+        "speed_age": np.log1p(values(features, "quantum_speed_age_s") / 120),
+        "speed_weight": np.log1p(values(features, "quantum_speed_weight")),
+        "is_supplied": source == SpeedSource.SUPPLIED.value,
+        "is_default": source == SpeedSource.DEFAULT.value,
+    }
+
+
+def as_matrix(signals: Signals) -> np.ndarray:
+    return np.ascontiguousarray(np.array(list(signals.values()), np.float32).T)
+
+
+def _log_ratio(ratio: np.ndarray) -> np.ndarray:
+    return np.log(ratio.clip(0.1, 10))  # beyond this it is a fault in the data
