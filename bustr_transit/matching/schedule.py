@@ -1,0 +1,162 @@
+"""Which scheduled trip a run is, and so its service date."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numba import njit
+
+from bustr_transit.matching.atlas import NONE, Atlas, Lists, date_of
+from schemas.table import INSTANT
+from schemas.weeks import service_dates_of, service_day_origin_s
+
+# Buses run late far more often than early.
+_EARLY_WEIGHT = 2.5
+# Further than this from every departure, naming the nearest would be a guess.
+_INFERRED_WITHIN_S = 1800.0
+# A headway fits any time in its window, so a timed trip that fits this well is preferred.
+_HEADWAY_MISFIT_S = 300.0
+# Windows that add up to this leave no night to tell one day's service from the next.
+_WHOLE_DAY_S = 23 * 3600
+# A trip's time may be on the date of the clock, or on the one before or after.
+_DAY_SHIFTS = (0, -1, 1)
+
+# A moment at which a run left a stop. `day` is its service date in days since 1970, if no trip says otherwise.
+ANCHOR = np.dtype(
+    [("time_s", np.float64)] + [(name, np.int64) for name in ("path", "stop_index", "day", "reported_trip")]
+)
+ASSIGNMENT = np.dtype(
+    [("trip", np.int64), ("day", np.int64), ("origin_s", np.float64), ("is_reported", np.bool_)]
+)
+
+
+class _Times(NamedTuple):
+    departures_s: Lists
+    window_starts_s: Lists
+    window_ends_s: np.ndarray
+    window_headways_s: np.ndarray
+    window_is_exact: np.ndarray
+    services: np.ndarray
+    path_trip_starts: np.ndarray
+
+
+class Schedule:
+    def __init__(self, atlas: Atlas) -> None:
+        self._atlas = atlas
+        trips = atlas.trips
+        self.arrivals_s, self.departures_s = Lists.of(trips["arrivals_s"]), Lists.of(trips["departures_s"])
+        self.stop_sequences = Lists.of(trips["stop_sequences"], np.int32)
+        services = pc.binary_join_element_wise(trips["feed_id"], trips["service_id"], "/")
+        self._services = pc.unique(services)
+        self._times = _Times(
+            self.departures_s,
+            Lists.of(trips["window_starts_s"]),
+            Lists.of(trips["window_ends_s"]).values,
+            Lists.of(trips["window_headways_s"]).values,
+            Lists.of(trips["window_is_exact"], np.bool_).values,
+            pc.index_in(services, self._services).to_numpy().astype(np.int64),
+            atlas.path_trip_starts,
+        )
+
+    def days_of(self, time_s: np.ndarray) -> np.ndarray:
+        """The service date of instants that no trip claims, in days since 1970."""
+        # Every zone's offset is a whole number of quarter hours, and there are far fewer of those than pings.
+        quarters = pa.array((time_s // 900).astype(np.int64)).dictionary_encode()
+        instants = pc.multiply(quarters.dictionary, 900_000_000).cast(INSTANT)
+        days = service_dates_of(instants, self._atlas.timezone).cast(pa.int32()).to_numpy()
+        return days[quarters.indices.to_numpy()]
+
+    def origin_s(self, day: int) -> float:
+        return service_day_origin_s(date_of(day), self._atlas.timezone)
+
+    def assign(self, anchors: np.ndarray, max_delay_s: float, *, days_are_known: bool = False) -> np.ndarray:
+        """The reported trip where it fits, else the one that runs nearest in time, else NONE."""
+        days = np.unique(np.add.outer(np.unique(anchors["day"]), _DAY_SHIFTS))
+        origins_s = np.array([self.origin_s(day) for day in days])
+        feeds = np.array([self._atlas.feed_on(day) for day in days], np.int64)
+        running = np.zeros((len(days), len(self._services)), np.bool_)
+        for row in np.flatnonzero(feeds != NONE):
+            dates = self._atlas.feeds[feeds[row]].service_dates
+            dates = dates.filter(pc.equal(dates["service_date"], date_of(days[row])))
+            names = pc.binary_join_element_wise(dates["feed_id"], dates["service_id"], "/")
+            running[row] = pc.is_in(self._services, names).to_numpy(zero_copy_only=False)
+        shifts = np.array(_DAY_SHIFTS[:1] if days_are_known else _DAY_SHIFTS)
+        in_force = self._atlas.path_feeds[anchors["path"], None] == feeds
+        return _assign(anchors, self._times, days, shifts, origins_s, in_force, running, max_delay_s)
+
+    def timed_rows(self, trips: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        """Where each run's stops begin in the lists of times. With no trip, its pattern's first stands in."""
+        return self.stop_sequences.starts[np.where(trips == NONE, self._atlas.path_trip_starts[paths], trips)]
+
+
+@njit(cache=True)
+def _assign(
+    anchors: np.ndarray,
+    times: _Times,
+    days: np.ndarray,
+    shifts: np.ndarray,
+    origins_s: np.ndarray,
+    in_force: np.ndarray,
+    running: np.ndarray,
+    max_delay_s: float,
+) -> np.ndarray:
+    assigned = np.empty(len(anchors), ASSIGNMENT)
+    for run, anchor in enumerate(anchors):
+        chosen = assigned[run]
+        chosen.trip, chosen.day, chosen.origin_s, chosen.is_reported = NONE, anchor.day, np.nan, False
+        today = np.searchsorted(days, anchor.day)
+        for is_reported in (True, False):
+            first, end = times.path_trip_starts[anchor.path], times.path_trip_starts[anchor.path + 1]
+            if is_reported:
+                first, end = max(anchor.reported_trip, 0), anchor.reported_trip + 1
+            least = max_delay_s if is_reported else _INFERRED_WITHIN_S
+            for shift in shifts:
+                day = today + shift
+                for trip in range(first, end if in_force[run, day] else first):
+                    # An agency that names a trip knows better than its calendar.
+                    if is_reported or running[day, times.services[trip]]:
+                        late_s, origin_s, floor_s = _fit(times, trip, anchor, origins_s[day], shift == 0)
+                        misfit = (
+                            abs(late_s) if is_reported else max(late_s, -_EARLY_WEIGHT * late_s) + floor_s
+                        )
+                        if misfit < least:
+                            least, chosen.trip, chosen.day = misfit, trip, days[day]
+                            chosen.origin_s, chosen.is_reported = origin_s, is_reported
+            if chosen.trip != NONE:
+                break
+    return assigned
+
+
+@njit(cache=True, _nrt=False)
+def _fit(
+    times: _Times, trip: int, anchor: np.void, day_s: float, is_own_day: bool
+) -> tuple[float, float, float]:
+    """How late the run is for a trip on a day, the instant that the trip's times count from, and a handicap."""
+    row = times.departures_s.starts[trip]
+    leaves_s, passes_s = times.departures_s.values[row], times.departures_s.values[row + anchor.stop_index]
+    first, end = times.window_starts_s.starts[trip], times.window_starts_s.starts[trip + 1]
+    if first == end:
+        return anchor.time_s - day_s - passes_s, day_s, 0.0
+
+    started_s = anchor.time_s - (passes_s - leaves_s) - day_s
+    best, covered_s = (np.inf, np.nan, 0.0), 0.0
+    for window in range(first, end):
+        opens_s, closes_s = times.window_starts_s.values[window], times.window_ends_s[window]
+        if times.window_is_exact[window]:
+            headway_s = max(times.window_headways_s[window], 1.0)
+            number = np.floor((started_s - opens_s) / headway_s + 1 / (1 + _EARLY_WEIGHT))
+            due_s = opens_s + headway_s * max(min(number, np.ceil((closes_s - opens_s) / headway_s) - 1), 0.0)
+            fit = (started_s - due_s, day_s + due_s - leaves_s, 0.0)
+        else:
+            covered_s += closes_s - opens_s
+            fit = (
+                started_s - min(max(started_s, opens_s), closes_s),
+                anchor.time_s - passes_s,
+                _HEADWAY_MISFIT_S,
+            )
+        if abs(fit[0]) < abs(best[0]):
+            best = fit
+    if covered_s >= _WHOLE_DAY_S:
+        return 0.0 if is_own_day else np.inf, anchor.time_s - passes_s, _HEADWAY_MISFIT_S
+    return best
