@@ -8,11 +8,15 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel
+from filelock import FileLock, Timeout
+from pydantic import BaseModel, ValidationError
 
 from schemas.errors import BustrError
 from schemas.run import Home, Run
 from schemas.storage import write_atomically
+
+# The codes of failures that another try may get past. Those of `schemas.errors` need a person.
+FAULT, DISK_FULL, KILLED = PASSING_CODES = ("fault", "disk-full", "killed")
 
 
 class Failure(BaseModel):
@@ -21,10 +25,16 @@ class Failure(BaseModel):
     remedy: str
     samples: list[dict[str, Any]] = []
 
+    @property
+    def may_pass(self) -> bool:
+        return self.code in PASSING_CODES
+
 
 class Attempt(BaseModel):
+    id: str = ""  # its file's name; these sort by time
     stage: str
     weeks: str | None  # None for every week
+    models: tuple[str, ...] = ()  # of a training attempt
     command: str  # repeats it
     started: datetime
     ended: datetime | None = None
@@ -34,37 +44,88 @@ class Attempt(BaseModel):
 
 @contextmanager
 def attempt(run: Run, stage: str) -> Iterator[None]:
-    weeks = run.weeks and str(run.weeks)
-    command = ["bustr", stage, "--config", str(run.config_path), "--home", str(run.home.root)]
-    command += ["--weeks", weeks] if weeks else []
-    record = Attempt(stage=stage, weeks=weeks, command=shlex.join(command), started=datetime.now(UTC))
-    path = _folder(run.home) / f"{record.started:%Y%m%dT%H%M%S.%f}-{os.getpid()}-{stage}.json"
-    write_atomically(path, record.model_dump_json(indent=1))
-    try:
-        yield
-        record.state = "done"
-    except Exception as error:
-        record.state, record.failure = "failed", describe(error, run.home)
-        raise
-    finally:
-        record.ended = datetime.now(UTC)
-        with suppress(OSError):  # a full disk must not hide the error that it caused
-            write_atomically(path, record.model_dump_json(indent=1))
+    """Holds a lock beside the record, which the system frees if the process is killed."""
+    record = _begin(run, stage)
+    path = attempt_path(run.home, record)
+    lock = FileLock(path.with_suffix(".lock"))
+    with lock:
+        write_atomically(path, record.model_dump_json(indent=1))
+        try:
+            yield
+            record.state = "done"
+        except Exception as error:
+            record.state, record.failure = "failed", describe(error, run.home)
+            raise
+        finally:
+            record.ended = datetime.now(UTC)
+            with suppress(OSError):  # a full disk must not hide the error that it caused
+                write_atomically(path, record.model_dump_json(indent=1, fallback=str))
+                Path(lock.lock_file).unlink()
 
 
 def describe(error: Exception, home: Home) -> Failure:
     if isinstance(error, BustrError):
         return Failure(code=error.code, cause=error.cause, remedy=error.remedy, samples=error.samples)
     if "No space left on device" in str(error):
-        return Failure(code="disk-full", cause="The disk is full", remedy="Free some space and run it again.")
+        return Failure(code=DISK_FULL, cause="The disk is full", remedy="Free some space and run it again.")
     first_line = next(iter(str(error).strip().splitlines()), "")[:300]
     remedy = f"This may pass, so run it again. The whole trace is in {home.logs / 'bustr.log'}."
-    return Failure(code="fault", cause=f"{type(error).__name__}: {first_line}", remedy=remedy)
+    return Failure(code=FAULT, cause=f"{type(error).__name__}: {first_line}", remedy=remedy)
 
 
 def read_attempts(home: Home) -> list[Attempt]:
-    """Oldest first."""
-    return [Attempt.model_validate_json(path.read_bytes()) for path in sorted(_folder(home).glob("*.json"))]
+    """Oldest first. One that says it is running, and whose process is gone, comes back as failed."""
+    attempts = []
+    for path in sorted(_folder(home).glob("*.json")):
+        with suppress(FileNotFoundError, ValidationError):  # retired meanwhile, or cut short by a power cut
+            attempts.append(_read(path))
+    return attempts
+
+
+def attempt_path(home: Home, record: Attempt) -> Path:
+    return _folder(home) / f"{record.id}.json"
+
+
+def _begin(run: Run, stage: str) -> Attempt:
+    started, weeks = datetime.now(UTC), run.weeks and str(run.weeks)
+    models = run.config.models if stage == "train" else ()
+    command = ["bustr", stage, "--config", str(run.config_path), "--home", str(run.home.root)]
+    command += ["--weeks", weeks] if weeks else []
+    command += ["--models", ",".join(models)] if models else []
+    command += ["--force"] if run.force else []
+    return Attempt(
+        id=f"{started:%Y%m%dT%H%M%S.%f}-{os.getpid()}-{stage}",
+        stage=stage,
+        weeks=weeks,
+        models=models,
+        command=shlex.join(command),
+        started=started,
+    )
+
+
+def _read(path: Path) -> Attempt:
+    record = Attempt.model_validate_json(path.read_bytes())
+    if record.state == "running" and not _is_held(path.with_suffix(".lock")):
+        record = Attempt.model_validate_json(path.read_bytes())  # it may have ended since the first look
+        if record.state == "running":
+            record.state = "failed"
+            record.failure = Failure(
+                code=KILLED,
+                cause="The process was stopped before it finished",
+                remedy="Look for a timeout, a restart or a lack of memory, and run it again.",
+            )
+    record.id = path.stem
+    return record
+
+
+def _is_held(lock: Path) -> bool:
+    try:
+        if lock.exists():
+            with FileLock(lock, blocking=False):
+                pass
+    except (Timeout, PermissionError):  # a reader that may not write cannot tell, and does not cry wolf
+        return True
+    return False
 
 
 def _folder(home: Home) -> Path:

@@ -13,6 +13,7 @@ from schemas.config.evaluation import Evaluation
 from schemas.config.features import ShingleRules, SpeedRules
 from schemas.config.matching import Matching
 from schemas.config.network import NetworkRules
+from schemas.config.operations import Airflow, Notifications, Retention
 from schemas.config.platform import Spark, Storage
 from schemas.config.split import SplitRules
 from schemas.config.training import Training
@@ -35,6 +36,9 @@ class Config(Section):
     evaluation: Evaluation = Evaluation()
     spark: Spark = Spark()
     storage: Storage = Storage()
+    airflow: Airflow = Airflow()
+    notifications: Notifications = Notifications()
+    retention: Retention = Retention()
 
     @model_validator(mode="after")
     def _agencies_are_distinct(self) -> Self:

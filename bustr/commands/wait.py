@@ -1,0 +1,4 @@
+"""`bustr wait`."""
+
+# sysexits' EX_TEMPFAIL
+NOT_YET = 75

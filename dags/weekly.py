@@ -1,0 +1,100 @@
+"""Raw files in; Delta tables, models and a report out, once a week.
+
+A run stands for the week of its data interval, from Monday 03:00 to Monday 03:00. It waits for that week's
+files, and takes in late ones for the weeks before. Set `weeks` to choose the weeks yourself.
+
+Every task skips work that is up to date and can be run again safely. When one fails, `bustr status` gives the
+cause and the remedy; mend it, then clear the task.
+"""
+
+from datetime import datetime, timedelta
+from functools import partial
+from zoneinfo import ZoneInfo
+
+from airflow.sdk import DAG, Asset, BaseOperator, CronDataIntervalTimetable, Param, chain
+
+from bustr.stages import STAGES, Stage
+from dags.wiring import plans
+from dags.wiring.operators import BustrOperator, DataSensor, training_task
+from dags.wiring.settings import airflow_settings, place_params, task_defaults, timezone_of
+from schemas.models import TASK_MODELS
+from schemas.weeks import SERVICE_DAY_STARTS
+
+_ASSETS = {
+    "ingest": ("patterns", "pings", "reported_visits", "weather", "road_speeds"),
+    "match": ("segments", "trajectories", "matched_pings", "stop_visits", "traversals"),
+    "features": ("shingles",),
+    "evaluate": ("predictions", "evaluations"),
+}
+_WEEK = r"\d{4}-W\d{2}"
+
+settings = airflow_settings()
+timezone = timezone_of(settings)
+
+
+def _wait_task() -> BaseOperator:
+    return DataSensor(
+        task_id="wait_for_data",
+        plan=plans.plan_wait,
+        poke_interval=timedelta(minutes=15),
+        timeout=timedelta(hours=settings.wait_hours, weeks=1),  # only a backstop to the deadline
+        doc_md=f"Wait until the files reach the week's Sunday, for up to {settings.wait_hours:g} hours.",
+    )
+
+
+def _stage_task(stage: Stage) -> BaseOperator:
+    outlets = [Asset(f"bustr.{name}", group="table") for name in _ASSETS.get(stage.name, ())]
+    if stage.name == "evaluate":
+        outlets.append(Asset("bustr.model", group="model"))
+    return BustrOperator(
+        task_id=stage.name,
+        plan=partial(plans.plan_stage, stage),
+        settings=settings,
+        find_page=plans.find_report if stage.name == "report" else None,
+        trigger_rule="none_failed_min_one_success",  # models that were not asked for are skipped
+        outlets=outlets,
+        doc_md=f"{stage.summary} Runs `bustr {stage.name}`.",
+    )
+
+
+def _training_tasks(stage: Stage) -> list[BaseOperator]:
+    docs = {None: stage.summary} | {name: f"Fit `{name}`, if `models` has it." for name in TASK_MODELS}
+    return [
+        training_task(
+            task_id=model or stage.name,
+            plan=partial(plans.plan_training, model),
+            settings=settings,
+            doc_md=f"{doc} Runs `bustr train`. Skipped for a city's first two weeks.",
+        )
+        for model, doc in docs.items()
+    ]
+
+
+with DAG(
+    "bustr_weekly",
+    description="Learn how long buses took last week.",
+    doc_md=__doc__,
+    schedule=CronDataIntervalTimetable(f"0 {SERVICE_DAY_STARTS // timedelta(hours=1)} * * 1", timezone),
+    start_date=datetime(
+        2000, 1, 1, tzinfo=ZoneInfo(timezone)
+    ),  # early, so that any archive can be backfilled
+    catchup=False,
+    max_active_runs=1,
+    max_active_tasks=1,  # a home has one writer at a time, and a task's timeout must not run while it queues
+    default_args=task_defaults(settings),
+    params={
+        "weeks": Param(
+            None,
+            type=["null", "string"],
+            pattern=rf"^({plans.EVERY_WEEK}|{_WEEK}(\.\.{_WEEK})?)?$",
+            description="Such as 2022-W05 or 2022-W05..2022-W08. `all` takes every week, and trains once.",
+        ),
+        "models": Param(
+            None, type=["null", "string"], description="Comma-separated, in place of the config's."
+        ),
+        "force": Param(False, type="boolean", description="Redo work that is up to date."),
+        **place_params(),
+    },
+    tags=["bustr"],
+) as bustr_weekly:
+    chain(_wait_task(), *(_training_tasks(s) if s.name == "train" else _stage_task(s) for s in STAGES))
