@@ -1,7 +1,16 @@
 """`[network]`: how streets are cut into segments."""
 
+from pydantic import Field
+
 from schemas.config.base import Section
 
 
 class NetworkRules(Section):
-    pass
+    segment_length_m: float = Field(100.0, ge=50, le=200)
+    """Streets are cut into segments no longer than this."""
+    share_within_m: float = Field(20.0, gt=0, le=50)
+    """Paths this close, heading the same way, share segments: wider than a road, narrower than a block."""
+    stop_within_m: float = Field(100.0, gt=0)
+    """A stop this near a shape is on it. A shape that misses over a quarter of its stops is not used."""
+    road_within_m: float = Field(40.0, gt=0, le=200)
+    """With `osm`, a shape is matched only to roads this near it."""

@@ -1,0 +1,101 @@
+"""From GTFS versions to their paths and shared segments."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bustr_transit.geometry import Plane, distances_along
+from bustr_transit.network.model import Network
+from bustr_transit.network.paths import Path, draw_paths, join_stops
+from bustr_transit.network.sharing import Corners, Segment, SegmentPool, Span
+from bustr_transit.timetable import Feed
+from schemas.config.agency import Agency
+from schemas.config.network import NetworkRules
+from schemas.config.platform import Storage
+from schemas.ids import content_id
+from schemas.tables.network import PATHS, SEGMENTS
+
+log = logging.getLogger(__name__)
+
+
+def build_networks(
+    feeds: Sequence[Feed], agency: Agency, rules: NetworkRules, storage: Storage
+) -> list[Network]:
+    """A network per version, lowest precedence first. Each reuses the segments of those before it."""
+    if not feeds:
+        return []
+    ordered = sorted(feeds, key=lambda feed: feed.precedence)
+    # Only the first version sets the plane, so that a new one cannot shift the old segments' ids.
+    plane = Plane.around(ordered[0].stops["latitude"], ordered[0].stops["longitude"])
+    builder = _Builder(agency.id, plane, rules)
+    return [builder.build(feed) for feed in ordered]
+
+
+class _Builder:
+    """Holds what the versions of one agency share."""
+
+    def __init__(self, agency_id: str, plane: Plane, rules: NetworkRules) -> None:
+        self._agency_id, self._plane, self._rules = agency_id, plane, rules
+        self._pool = SegmentPool(rules)
+        self._tilings: dict[bytes, list[Span]] = {}
+        self._segment_rows: dict[Segment, dict[str, Any]] = {}
+
+    def build(self, feed: Feed) -> Network:
+        paths = draw_paths(feed, self._plane, self._rules.stop_within_m, join_stops)
+        corners = Corners([path.line for path in paths])
+        # Long drawn lines go first: they lay the unbroken runs of segments that the others reuse.
+        for path in sorted(
+            paths, key=lambda path: (path.drawn_from == "stops", -distances_along(path.line)[-1])
+        ):
+            if path.line.tobytes() not in self._tilings:
+                self._tilings[path.line.tobytes()] = self._pool.tile(path.line, corners)
+        tilings = [self._tilings[path.line.tobytes()] for path in paths]
+        used = (self._segment_row(span.segment) for spans in tilings for span in spans)
+        segments = {row["segment_id"]: row for row in used}
+        rows = [self._path_row(feed, path, spans) for path, spans in zip(paths, tilings, strict=True)]
+        sources = Counter(path.drawn_from for path in paths)
+        log.info(
+            "%s: %d paths (%s) share %d segments",
+            feed.source,
+            len(paths),
+            ", ".join(f"{count} from {source}" for source, count in sources.most_common()),
+            len(segments),
+        )
+        return Network(
+            feed, PATHS.from_records(rows), SEGMENTS.from_records([segments[key] for key in sorted(segments)])
+        )
+
+    def _segment_row(self, segment: Segment) -> dict[str, Any]:
+        if segment not in self._segment_rows:
+            latitudes, longitudes = self._plane.to_degrees(segment.line)
+            # Millionths of a degree, about 10 cm: the last bits of a float must not reach an id.
+            place = np.rint(np.concatenate([latitudes, longitudes]) * 1e6).astype(int).tolist()
+            self._segment_rows[segment] = {
+                "agency_id": self._agency_id,
+                "segment_id": content_id(self._agency_id, segment.road.get("way_id"), place),
+                "length_m": distances_along(segment.line)[-1],
+                "latitudes": latitudes,
+                "longitudes": longitudes,
+                **segment.road,
+            }
+        return self._segment_rows[segment]
+
+    def _path_row(self, feed: Feed, path: Path, spans: list[Span]) -> dict[str, Any]:
+        latitudes, longitudes = self._plane.to_degrees(path.line)
+        return {
+            **path.pattern,
+            "feed_id": feed.feed_id,
+            "shape_id": path.shape_id,
+            "drawn_from": path.drawn_from,
+            "length_m": spans[-1].to_m,
+            "on_roads_m": sum(span.to_m - span.from_m for span in spans if span.segment.road),
+            "latitudes": latitudes,
+            "longitudes": longitudes,
+            "points_along_m": distances_along(path.line),
+            "stops_along_m": path.stops_along_m,
+            "segment_ids": [self._segment_row(span.segment)["segment_id"] for span in spans],
+            "segment_ends_m": [span.to_m for span in spans],
+        }

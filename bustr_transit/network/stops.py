@@ -1,0 +1,62 @@
+"""Where along a line its stops are, given that the bus serves them in order."""
+
+import numpy as np
+from numba import njit
+
+from bustr_transit.geometry import Projection, distances_along, foot_on_edge, points_at
+
+# Order is enforced between edges, so two stops can be out of order by no more than this.
+_LONGEST_EDGE_M = 20.0
+# A stop at the far kerb counts as this much farther away, which settles a street driven both ways.
+_FAR_KERB_M = 8.0
+# A terminal loop passes its stop twice. The first stop leans to the start and the last to the end,
+# by a metre of offset per 100 m of line, up to the width of a bus station.
+_TERMINAL_LEAN, _TERMINAL_LEAN_M = 0.01, 15.0
+
+
+def place_stops(line: np.ndarray, stops: np.ndarray) -> Projection:
+    """The places that never go backwards and are, in sum, nearest to the stops."""
+    vertices_m = distances_along(line)
+    along_m = np.union1d(vertices_m, np.arange(0, vertices_m[-1], _LONGEST_EDGE_M))
+    points = points_at(line, vertices_m, along_m)
+    _, _, sides = _place(points, along_m, stops, 0.0)
+    # Most stops are unambiguous, and they tell which side of the road this city drives on.
+    stops_m, offsets_m, _ = _place(points, along_m, stops, float(np.sign(sides.sum())))
+    return Projection(np.maximum.accumulate(stops_m), offsets_m)
+
+
+@njit(cache=True)
+def _side(point: np.ndarray, start: np.ndarray, end: np.ndarray) -> float:
+    """1 for a point to the left of an edge, -1 to the right."""
+    return np.sign((end[0] - start[0]) * (point[1] - start[1]) - (end[1] - start[1]) * (point[0] - start[0]))
+
+
+@njit(cache=True)
+def _place(
+    line: np.ndarray, along_m: np.ndarray, stops: np.ndarray, kerb: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    count, edges = len(stops), len(line) - 1
+    # After each stop, cost[e] is the least for the stops so far with the last on edge e or an earlier one.
+    cost = np.zeros(edges)
+    chosen = np.zeros((count, edges), np.int32)
+    for stop in range(count):
+        least, least_edge = np.inf, 0
+        for edge in range(edges):
+            _, distance_m = foot_on_edge(stops[stop], line[edge], line[edge + 1])
+            if _side(stops[stop], line[edge], line[edge + 1]) * kerb < 0:
+                distance_m += min(_FAR_KERB_M, 2 * distance_m)
+            if stop == 0 or stop == count - 1:
+                from_end_m = along_m[edge] if stop == 0 else along_m[-1] - along_m[edge + 1]
+                distance_m += min(_TERMINAL_LEAN_M, _TERMINAL_LEAN * from_end_m)
+            if cost[edge] + distance_m < least:
+                least, least_edge = cost[edge] + distance_m, edge
+            cost[edge], chosen[stop, edge] = least, least_edge
+
+    stops_m, offsets_m, sides = np.zeros(count), np.zeros(count), np.zeros(count)
+    edge = edges - 1
+    for stop in range(count - 1, -1, -1):
+        edge = chosen[stop, edge]
+        share, offsets_m[stop] = foot_on_edge(stops[stop], line[edge], line[edge + 1])
+        stops_m[stop] = min(along_m[edge] + share * (along_m[edge + 1] - along_m[edge]), along_m[-1])
+        sides[stop] = _side(stops[stop], line[edge], line[edge + 1])
+    return stops_m, offsets_m, sides
