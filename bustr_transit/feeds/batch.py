@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 
 import pyarrow as pa
 
@@ -24,10 +25,11 @@ class Batch:
     ragged: Sequence[str] = ()  # lines that do not fit the header, to be rejected
     encoding_is_guessed: bool = False
     learned: dict[str, str] = field(default_factory=dict)  # what earlier batches of the file made clear
+    member: str | None = None  # for messages, where `source` is an archive
 
     def find(self, *aliases: str) -> str | None:
         """The column with the first of these names, whatever its case, spaces and punctuation."""
-        present = {_squash(name): name for name in reversed(self.rows.column_names)}
+        present = self._by_squashed_name
         return next((present[key] for key in map(_squash, aliases) if key in present), None)
 
     def find_columns(
@@ -51,7 +53,11 @@ class Batch:
         return found
 
     def error(self, cause: str, remedy: str) -> InputError:
-        return InputError(f"{self.source}: {cause}", remedy)
+        return InputError(f"{self.member or self.source}: {cause}", remedy)
+
+    @cached_property
+    def _by_squashed_name(self) -> dict[str, str]:
+        return {_squash(name): name for name in reversed(self.rows.column_names)}
 
     def _lacks(self, name: str, chosen: str | None, used: Collection[str], setting: str | None) -> InputError:
         titles = [title[:40] for title in self.titles.values()]
@@ -84,5 +90,6 @@ def name_columns(titles: Iterable[str], source: str) -> dict[str, str]:
     return named
 
 
+@lru_cache(maxsize=4096)
 def _squash(title: str) -> str:
     return normalise(title).replace("_", "")

@@ -20,6 +20,7 @@ from schemas.config.agency import Agency
 
 _DELIMITERS = ",;\t|"
 _SNIFFED_LINES = 80  # Environment Canada's preamble, the longest seen, has 17
+_HABITUAL_ROWS = 3
 _NOT_A_TITLE = re.compile(r"[-+−.]?\d|.*://|$")  # noqa: RUF001
 
 csv.field_size_limit(limits.MAX_LINE_BYTES)
@@ -135,17 +136,21 @@ def _parse_by_line(
 ) -> tuple[list[pa.Array], list[str]]:
     """The careful way: a broken line costs only itself, where a CSV parser would let it swallow others."""
     width = len(layout.header)
-    least = (
-        1 if pad_short_rows else max((at + 1 for at, title in enumerate(layout.header) if title), default=1)
-    )
-    rows, ragged, at = [], [], 0
+    records, at = [], 0
     while at < len(lines):
         cells, taken = _read_record(lines, at, layout)
-        if cells is None or any(cells[width:]) or (len(cells) < least and any(cells)):
-            ragged.append(lines[at])
-        elif any(cells) and cells != layout.header:
-            rows.append(cells if len(cells) >= width else cells + [""] * (width - len(cells)))
+        if cells is None or (any(cells) and cells != layout.header):
+            records.append((lines[at], cells or []))
         at += taken
+    # Some programs leave off a row's last blank cells. They do so often, where a row is cut short by chance.
+    widths = Counter(len(cells) for _, cells in records)
+    rows, ragged = [], []
+    for line, cells in records:
+        is_whole = pad_short_rows or not any(layout.header[len(cells) :]) or line.endswith('"')
+        if cells and not any(cells[width:]) and (is_whole or widths[len(cells)] >= _HABITUAL_ROWS):
+            rows.append(cells + [""] * (width - len(cells)))
+        else:
+            ragged.append(line)
     return [pa.array([cells[at] or None for cells in rows], pa.string()) for at in range(width)], ragged
 
 

@@ -38,27 +38,22 @@ def sift(
     for at, mask in reversed(list(enumerate(faults.values()))):
         reasons[mask if isinstance(mask, np.ndarray) else np.asarray(mask.fill_null(False))] = at
     faulty = np.flatnonzero(reasons >= 0)
-    if isinstance(weeks, str):
-        last_week = weeks
-    else:
-        known = weeks.drop_null()
-        last_week = (
-            known[-1].as_py() if len(known) else batch.learned.get("week") or week_at(batch.modified_s, "UTC")
-        )
-        batch.learned["week"] = last_week
-        weeks = (
-            pc.fill_null_backward(pc.fill_null_forward(weeks)).take(faulty).fill_null(last_week)
-            if faulty.size
-            else last_week
-        )
-    shared = {"agency_id": batch.agency.id, "stage": "ingest", "source": batch.source, "input": input_name}
+    last_week = weeks if isinstance(weeks, str) else _find_last_week(batch, weeks)
+    shared = {"agency_id": batch.agency.id, "stage": "ingest", "input": input_name}
     lines = pa.table({"line": pa.array([line[:_RECORD_CHARS] for line in batch.ragged], pa.string())})
-    named = pa.array(list(faults), pa.string()).take(reasons[faulty])
-    rejected = [
-        rejections(_as_text(batch.rows, faulty), week=weeks, reason=named, **shared),
-        rejections(lines, week=last_week, reason="malformed_row", **shared),
-    ]
-    return rows.filter(reasons < 0) if faulty.size else rows, pa.concat_tables(rejected)
+    ragged = rejections(lines, week=last_week, reason="malformed_row", source=batch.source, **shared)
+    if not faulty.size:
+        return rows, ragged
+    if not isinstance(weeks, str):
+        weeks = pc.fill_null_backward(pc.fill_null_forward(weeks)).take(faulty).fill_null(last_week)
+    rejected = rejections(
+        _as_text(batch.rows.take(faulty)),
+        week=weeks,
+        reason=pa.array(list(faults)).take(reasons[faulty]),
+        source=rows["source"].take(faulty) if "source" in rows.column_names else batch.source,
+        **shared,
+    )
+    return rows.filter(reasons < 0), pa.concat_tables([rejected, ragged])
 
 
 def pool(parts: Iterable[Rows]) -> Iterator[Rows]:
@@ -83,12 +78,16 @@ def _join(parts: list[Rows]) -> Rows:
     }
 
 
-def _as_text(rows: pa.Table, at: np.ndarray) -> pa.Table:
+def _find_last_week(batch: Batch, weeks: pa.Array) -> str:
+    if len(known := weeks.drop_null()):
+        batch.learned["week"] = known[-1].as_py()
+    return batch.learned.get("week") or week_at(batch.modified_s, "UTC")
+
+
+def _as_text(rows: pa.Table) -> pa.Table:
     """Typed columns may hold what JSON cannot, such as raw bytes."""
-    if not at.size:
-        return rows.slice(0, 0)
     columns = {}
-    for name, column in zip(rows.column_names, rows.take(at).columns, strict=True):
+    for name, column in zip(rows.column_names, rows.columns, strict=True):
         try:
             columns[name] = column.cast(pa.string())
         except pa.ArrowException:

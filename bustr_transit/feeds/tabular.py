@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Literal
 
 import pyarrow as pa
@@ -37,7 +38,8 @@ def read_table(file: SourceFile, agency: Agency) -> Iterator[Batch]:
     """Every table in a file, which may be packed or be an archive of several."""
     with file.open() as whole:
         for stream in streams_in(whole):
-            yield from read_stream(stream, agency)
+            for batch in read_stream(stream, agency):
+                yield replace(batch, source=file.name, member=stream.name)
 
 
 def read_stream(stream: Stream, agency: Agency, pad_short_rows: bool = False) -> Iterator[Batch]:

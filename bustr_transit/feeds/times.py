@@ -51,6 +51,8 @@ def read_instants(
     When clocks go back an hour comes twice. The order of the rows of each `series`, such as a vehicle or a
     station, tells which is meant; where it does not, the time is null, as is one that the clocks skipped.
     """
+    if re.search(r"(^|_)gmt$|(^|_)utc_|utc$", column or ""):
+        timezone = "UTC"
     micros, is_local = _read_clocks(batch, column, timezone, date_column)
     micros = np.where((micros >= _FIRST_S * 1e6) & (micros <= _LAST_S * 1e6), micros, np.nan)
     if is_local.any():

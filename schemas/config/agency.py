@@ -82,7 +82,7 @@ class Agency(Section):
     """Units of weather columns that do not state theirs."""
     speed_unit: Literal["km/h", "mph", "m/s"] | None = None
     """Unit of road speeds whose column does not state it."""
-    clock_offset_s: int = Field(0, ge=-86_400, le=86_400)
-    """How far the clock of the positions runs ahead of true time. It is taken off every ping."""
+    clock_offset_s: int | None = Field(None, ge=-86_400, le=86_400)
+    """Seconds to take off every ping's time. Left unset, pings are checked against their snapshot's time."""
     max_corrupt_share: float = Field(0.05, ge=0, le=1)
     """The share of a week's snapshots that may be corrupt before the week fails."""

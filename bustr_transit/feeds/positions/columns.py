@@ -1,0 +1,53 @@
+"""What agencies and tools call the columns of a table of positions."""
+
+
+def _nested(*names: str) -> tuple[str, ...]:
+    """With the prefixes that flattening a GTFS-Realtime message or GeoJSON leaves."""
+    prefixes = ("entity_vehicle_", "vehicle_", "", "properties_")
+    return tuple(prefix + name for name in names for prefix in prefixes)
+
+
+def _places(*names: str) -> tuple[str, ...]:
+    return _nested(*(holder + name for holder in ("position_", "", "location_", "gps_") for name in names))
+
+
+def _with_units(names: tuple[str, ...], *units: str) -> tuple[str, ...]:
+    return tuple(name + unit for name in names for unit in ("", *units))
+
+
+_TIMES = (
+    *_nested("timestamp"),
+    *("event_timestamp", "event_time", "position_timestamp", "location_timestamp", "gps_timestamp"),
+    *("gps_time", "gps_datetime", "recorded_at_time", "recorded_at", "recorded_time", "reported_at"),
+    *("report_time", "fix_time", "device_time", "observed_at", "datetime", "local_time", "time", "ts"),
+    *("tmstmp", "tst", "epoch", "unix_time", "last_updated", "updated_at"),
+)
+
+# The best name comes first.
+ALIASES = {
+    "vehicle_id": (
+        *_nested("vehicle_id"),
+        *("vehicle_ref", "vehicle_number", "vehicle_no", "vehicle", "veh_id", "veh", "vid"),
+        *("bus_id", "bus_number", "bus_no", "bus", "fleet_number", "unit_id", "device_id"),
+        *_nested("vehicle_label", "label", "vehicle_license_plate", "license_plate"),
+        *("entity_id", "id"),
+    ),
+    "event_time": (*_with_units(_TIMES, "utc", "gmt", "local", "s", "ms"), "header_timestamp", "date"),
+    "date": ("date", "gps_date", "event_date", "report_date"),
+    "latitude": _with_units(_places("latitude", "lat"), "deg", "y", "wgs84"),
+    "longitude": _with_units(_places("longitude", "lon", "lng", "long"), "deg", "x", "wgs84"),
+    "route_id": (
+        *_nested("trip_route_id", "route_id"),
+        *("route", "route_tag", "line_ref", "line_id", "line", "rt", "route_short_name", "route_number"),
+        *("route_no", "route_name", "published_line_name"),
+    ),
+    "trip_id": (
+        *_nested("trip_trip_id", "trip_id"),
+        *("trip_id_scheduled", "gtfs_trip_id", "trip_id_performed", "trip", "trip_tag"),
+        *("dated_vehicle_journey_ref", "vehicle_journey_ref"),
+    ),
+    "snapshot_time": ("header_timestamp", "feed_header_timestamp", "feed_timestamp", "response_timestamp"),
+}
+REQUIRED = ("latitude", "longitude", "event_time", "vehicle_id")
+# Where a row leaves a field blank, the first of these columns fills it.
+STAND_INS = {"vehicle_id": _nested("vehicle_label", "label"), "trip_id": ("trip_id_performed",)}

@@ -1,0 +1,96 @@
+"""The XML formats: SIRI Vehicle Monitoring and NextBus `vehicleLocations`."""
+
+import re
+from xml.parsers import expat
+
+import pyarrow as pa
+
+from bustr_transit.feeds import limits
+from bustr_transit.feeds.files import DamagedFileError
+from bustr_transit.feeds.positions.snapshot import Report, Snapshot
+from schemas.errors import InputError
+
+_JOURNEY = "MonitoredVehicleJourney"
+# For each of a report's fields, the (parent, element) pairs that may hold it, the best first.
+_SIRI_FIELDS = (
+    ((_JOURNEY, "VehicleRef"), ("VehicleActivity", "VehicleMonitoringRef")),
+    ((_JOURNEY, "LocationRecordedAtTime"), ("VehicleActivity", "RecordedAtTime")),
+    (("VehicleLocation", "Latitude"),),
+    (("VehicleLocation", "Longitude"),),
+    ((_JOURNEY, "LineRef"), (_JOURNEY, "PublishedLineName")),
+    (("FramedVehicleJourneyRef", "DatedVehicleJourneyRef"), (_JOURNEY, "VehicleJourneyRef")),
+)
+
+
+def parse_markup(content: bytes, source: str) -> Snapshot:
+    document = _Document(source)
+    parser = expat.ParserCreate()
+    parser.buffer_text = True
+    parser.StartElementHandler, parser.EndElementHandler = document.start, document.end
+    parser.CharacterDataHandler = document.text.append
+    parser.EntityDeclHandler = document.refuse_entity
+    try:
+        parser.Parse(content.lstrip(), True)
+    except (expat.ExpatError, ValueError, LookupError) as error:
+        raise DamagedFileError.of(source, f"not well-formed XML: {error}") from error
+    if document.is_siri:
+        return Snapshot(document.made_at, document.activities, pa.string())
+    if document.last_time is None:
+        raise DamagedFileError.of(source, "XML that is neither SIRI-VM nor NextBus vehicle locations")
+    reports = [_read_nextbus_vehicle(vehicle, document.last_time) for vehicle in document.vehicles]
+    return Snapshot(None, reports, pa.string())
+
+
+def _read_nextbus_vehicle(vehicle: dict[str, str], last_time_ms: str) -> Report:
+    age_s = vehicle.get("secsSinceReport", "0")
+    is_timed = re.fullmatch(r"-?[0-9]{1,15} [0-9]{1,15}", f"{age_s} {last_time_ms}")
+    time_ms = str(int(last_time_ms) - 1000 * int(age_s)) if is_timed else None
+    name, *rest = (vehicle.get(key) or None for key in ("id", "lat", "lon", "routeTag", "tripTag"))
+    return (name, time_ms, *rest)
+
+
+class _Document:
+    """Gathers what either format holds as the parser goes by, without building a tree."""
+
+    def __init__(self, source: str) -> None:
+        self.text: list[str] = []
+        self.is_siri = False
+        self.made_at: str | None = None
+        self.activities: list[Report] = []
+        self.vehicles: list[dict[str, str]] = []
+        self.last_time: str | None = None
+        self._source = source
+        self._path = [""]
+        self._values: dict[tuple[str, str], str] = {}
+
+    def start(self, tag: str, attributes: dict[str, str]) -> None:
+        name = tag.rpartition(":")[2]
+        self._path.append(name)
+        self.text.clear()
+        if len(self._path) > limits.MAX_NESTING:
+            raise limits.over_limit(self._source, f"nested more than {limits.MAX_NESTING} levels deep")
+        if name == "VehicleActivity":
+            self._values = {}
+        elif name == "VehicleMonitoringDelivery":
+            self.is_siri = True
+        elif name == "vehicle":
+            self.vehicles.append(attributes)
+        elif name == "lastTime":
+            self.last_time = attributes.get("time")
+
+    def end(self, _tag: str) -> None:
+        name = self._path.pop()
+        if name == "VehicleActivity":
+            found = (next(filter(None, map(self._values.get, keys)), None) for keys in _SIRI_FIELDS)
+            self.activities.append(tuple(found))
+        elif name == "ResponseTimestamp":
+            self.made_at = "".join(self.text).strip()
+        else:
+            self._values[self._path[-1], name] = "".join(self.text).strip()
+        self.text.clear()
+
+    def refuse_entity(self, name: str, *_: object) -> None:
+        raise InputError(
+            f"{self._source}: declares the XML entity {name[:40]!r}, and entities are never expanded",
+            "No position feed needs one: take the file away, or save it without its DOCTYPE.",
+        )

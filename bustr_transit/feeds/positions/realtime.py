@@ -1,0 +1,53 @@
+"""GTFS-Realtime VehiclePositions."""
+
+from typing import Any
+
+import pyarrow as pa
+from google.protobuf.message import DecodeError
+from google.transit.gtfs_realtime_pb2 import FeedMessage
+
+from bustr_transit.feeds.files import DamagedFileError
+from bustr_transit.feeds.positions.snapshot import Report, Snapshot
+
+
+def parse_feed_message(content: bytes, source: str) -> Any:
+    try:
+        message = FeedMessage.FromString(content)
+    except (DecodeError, UnicodeDecodeError) as error:
+        raise DamagedFileError.of(source, "not a GTFS-Realtime message") from error
+    # Protobuf skips what it does not know, so other bytes can pass for an empty message.
+    if not message.HasField("header"):
+        raise DamagedFileError.of(source, "no GTFS-Realtime header")
+    return message
+
+
+def parse_realtime(content: bytes, source: str) -> Snapshot:
+    """Trip updates and alerts in the same message are passed over."""
+    message = parse_feed_message(content, source)
+    made_at = message.header.timestamp
+    entities = [entity for entity in message.entity if entity.HasField("vehicle") and not entity.is_deleted]
+    reports: list[Report] = []
+    for entity in entities:
+        vehicle = entity.vehicle
+        position, trip, bus = vehicle.position, vehicle.trip, vehicle.vehicle
+        reports.append(
+            (
+                bus.id or bus.label or bus.license_plate or _name_unnamed(entity, entities, made_at),
+                float(vehicle.timestamp) or None,
+                position.latitude,
+                position.longitude,
+                trip.route_id or None,
+                trip.trip_id or None,
+            )
+        )
+    return Snapshot(float(made_at) or None, reports, pa.float64())
+
+
+def _name_unnamed(entity: Any, entities: list[Any], made_at: int) -> str | None:
+    """The entity's id, unless it is a row number or a time, which would not follow a bus between messages."""
+    is_numbered = (entities[0].id, entities[-1].id) in {
+        ("0", str(len(entities) - 1)),
+        ("1", str(len(entities))),
+    }
+    is_passing = is_numbered or (made_at and str(made_at) in str(entity.id))
+    return (entity.vehicle.trip.trip_id if is_passing else entity.id) or None
