@@ -1,6 +1,7 @@
 """Write, audit, publish: no rows reach a table until all that come with them have passed their suites."""
 
 import json
+import logging
 from collections.abc import Callable, Iterable
 from functools import cache
 from itertools import product
@@ -12,11 +13,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from great_expectations.data_context.types.base import ProgressBarsConfig
 
+from expectations.data_docs import keep_verdict
 from expectations.suites import expectations_for
 from schemas.errors import GateError
 from schemas.lake import Lake, Scope
+from schemas.run import Home
 from schemas.table import Rows, Table
 from schemas.tables.audit import QUALITY_CHECKS
+
+log = logging.getLogger(__name__)
 
 _SAMPLE_ROWS = 5
 
@@ -24,8 +29,9 @@ _SAMPLE_ROWS = 5
 class Publication:
     """The writes of one stage. Each is audited as it is added, and none is made before `commit`."""
 
-    def __init__(self, lake: Lake, stage: str) -> None:
+    def __init__(self, lake: Lake, stage: str, home: Home | None = None) -> None:
         self.lake, self.stage = lake, stage
+        self._home = home  # where verdicts are kept for the Data Docs
         self._writes: list[Callable[[], None]] = []
         self._checks: dict[tuple[str, str, str], dict[str, Any]] = {}
 
@@ -33,9 +39,8 @@ class Publication:
         """Replace the scope's rows."""
         rows = table.conform(rows)
         flat = [pc.list_value_length(c) if pa.types.is_list(c.type) else c for c in rows.columns]
-        statements = audit(table, pa.table(flat, rows.column_names).to_pandas(), "pandas")
         weeks = pc.unique(rows["week"]).to_pylist() if table.is_weekly else []
-        self.note(table, weeks, statements)
+        self.audit(table, pa.table(flat, rows.column_names).to_pandas(), "pandas", weeks)
         self.defer(lambda: self.lake.replace(table, rows, scope))
 
     def merge(self, table: Table, rows: pa.Table, agency_id: str) -> None:
@@ -46,6 +51,20 @@ class Publication:
         last = numbered.group_by(table.key).aggregate([("row", "max")])["row_max"]
         self.add(table, rows.take(last.sort()), {"agency_id": [agency_id]})
 
+    def audit(self, table: Table, frame: Any, engine: str, weeks: Iterable[str]) -> None:
+        """Run the table's suite on a pandas or Spark frame whose lists are replaced by their lengths."""
+        batch = _batch_definition(engine).get_batch({"dataframe": frame})
+        expectations = {expectation.description: expectation for expectation in expectations_for(table)}
+        # Asking for no more than a verdict lets Great Expectations fold most of a suite into one pass.
+        suite = gx.ExpectationSuite(table.name, list(expectations.values()))
+        verdict = batch.validate(suite, result_format="BOOLEAN_ONLY")
+        if self._home:
+            keep_verdict(self._home, self.stage, table.name, verdict)
+        for result in verdict.results:
+            if not result.success:
+                raise _refusal(table, batch, expectations[result.expectation_config.description])
+        self.note(table, weeks, expectations)
+
     def note(
         self, table: Table, weeks: Iterable[str], statements: Iterable[str], warning: str | None = None
     ) -> None:
@@ -54,6 +73,7 @@ class Publication:
             found = {"week": week, "table_name": table.name, "statement": statement}
             check = self._checks.setdefault((week, table.name, statement), found | {"passed": True})
             if warning:
+                log.warning("  warning, %s: %s", week, warning)
                 check.update(passed=False, detail=f"{check.get('detail', '')} {warning}".strip())
 
     def defer(self, write: Callable[[], None]) -> None:
@@ -76,18 +96,6 @@ def publish(lake: Lake, stage: str, rows: Rows, scope: Scope) -> None:
     for table, part in rows.items():
         publication.add(table, part, scope)
     publication.commit()
-
-
-def audit(table: Table, frame: Any, engine: str) -> list[str]:
-    """The statements that hold of a pandas or Spark frame whose lists are replaced by their lengths."""
-    batch = _batch_definition(engine).get_batch({"dataframe": frame})
-    expectations = {expectation.description: expectation for expectation in expectations_for(table)}
-    suite = gx.ExpectationSuite(table.name, list(expectations.values()))
-    # The bare verdict lets Great Expectations fold most of a suite into one pass over the rows.
-    for result in batch.validate(suite, result_format="BOOLEAN_ONLY").results:
-        if not result.success:
-            raise _refusal(table, batch, expectations[result.expectation_config.description])
-    return list(expectations)
 
 
 @cache

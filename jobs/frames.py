@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from expectations.gate import Publication, audit
+from expectations.gate import Publication
 from schemas.lake import Lake, Scope, predicate
 from schemas.table import Table
 
@@ -29,7 +29,7 @@ def add_frame(publication: Publication, table: Table, frame: DataFrame, scope: S
     flat = [
         F.size(c.name).alias(c.name) if pa.types.is_list(c.type) else F.col(c.name) for c in table.columns
     ]
-    publication.note(table, scope["week"], audit(table, frame.select(*flat), "spark"))
+    publication.audit(table, frame.select(*flat), "spark", scope["week"])
     log.debug("Checked %s in %.1f s", table.name, time.perf_counter() - started)
     publication.defer(lambda: _replace(publication.lake, table, frame, scope))
 

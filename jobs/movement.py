@@ -14,6 +14,8 @@ from expectations.gate import Publication
 from jobs.builds import around, building, built, stale_weeks
 from jobs.frames import add_frame, read_frame
 from jobs.funnel import total_funnel
+from jobs.health import check_movement
+from jobs.links import headways, link_times
 from jobs.session import spark_session
 from jobs.tasks import Harvest
 from jobs.workers import MatchWork
@@ -23,6 +25,7 @@ from schemas.ids import content_id
 from schemas.run import Run
 from schemas.table import Table
 from schemas.tables.audit import FUNNEL, REJECTED_ROWS
+from schemas.tables.links import HEADWAYS, LINK_TIMES
 from schemas.tables.movement import MATCHED_PINGS, SEGMENT_DAYS, STOP_VISITS, TRAJECTORIES, TRAVERSALS
 from schemas.tables.observations import PINGS, REPORTED_VISITS
 from schemas.weeks import monday_of, shift_week
@@ -58,11 +61,14 @@ def match_movement(
     harvest = Harvest(_by_vehicle(run, agency, table, weeks, work), work, (*_OUTPUTS, REJECTED_ROWS, FUNNEL))
     funnel = total_funnel(harvest.collect(FUNNEL))
     _refuse_if_nothing_matched(agency, funnel)
+    check_movement(run, agency, weeks, harvest[TRAJECTORIES], funnel, publication)
     scope = {"week": weeks, "agency_id": [agency.id]}
     with building(publication, agency.id, TRAJECTORIES, weeks, fingerprints):
         for output in _OUTPUTS:
             add_frame(publication, output, harvest[output], scope)
         add_frame(publication, SEGMENT_DAYS, _sum_by_day(harvest[TRAVERSALS]).persist(), scope)
+        add_frame(publication, LINK_TIMES, link_times(harvest[STOP_VISITS]).persist(), scope)
+        add_frame(publication, HEADWAYS, headways(harvest[STOP_VISITS]).persist(), scope)
         add_frame(publication, REJECTED_ROWS, harvest[REJECTED_ROWS], {**scope, "stage": ["match"]})
         publication.add(FUNNEL, funnel, {**scope, "stage": ["match"]})
 

@@ -5,9 +5,9 @@ from datetime import date
 
 import pyarrow as pa
 import pyarrow.compute as pc
+
 from bustr_transit.feeds.files import list_files
 from bustr_transit.network.build import build_networks
-
 from bustr_transit.timetable import load_feeds
 from expectations.gate import Publication
 from jobs.builds import Fingerprints, building, built
@@ -41,7 +41,7 @@ def build_network(run: Run, agency: Agency) -> list[tuple[date, date, str]]:
     stored = built(lake, agency.id, PATHS)
     if run.force or stored != wanted:
         networks = build_networks(load_feeds(lake, agency.id), agency, run.config.network, run.config.storage)
-        publication = Publication(lake, "match")
+        publication = Publication(lake, "match", run.home)
         with building(publication, agency.id, PATHS, {week_of(day) for day in {*stored, *wanted}}, wanted):
             publication.merge(SEGMENTS, pa.concat_tables(n.segments for n in networks), agency.id)
             publication.add(PATHS, pa.concat_tables(n.paths for n in networks), {"agency_id": [agency.id]})

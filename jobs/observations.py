@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from functools import reduce
 
 import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession, Window
+from pyspark.sql import functions as F
+
 from bustr_transit.feeds.files import SourceFile
 from bustr_transit.feeds.positions import read_positions
 from bustr_transit.feeds.traffic import read_traffic
 from bustr_transit.feeds.visits import read_stop_visits
 from bustr_transit.feeds.weather import read_weather
-from pyspark.sql import DataFrame, SparkSession, Window
-from pyspark.sql import functions as F
-
 from expectations.gate import Publication
 from jobs.builds import building, stale_weeks
 from jobs.frames import add_frame, read_frame

@@ -10,6 +10,7 @@ from expectations.gate import Publication
 from jobs.builds import Fingerprints, around, building, built, stale_weeks
 from jobs.frames import add_frame
 from jobs.funnel import total_funnel
+from jobs.health import check_shingles
 from jobs.session import spark_session
 from jobs.sources import static_fingerprint
 from jobs.tasks import harvest_each
@@ -20,7 +21,7 @@ from schemas.run import Run
 from schemas.tables.audit import FUNNEL, REJECTED_ROWS
 from schemas.tables.movement import MATCHED_PINGS, STOP_VISITS, TRAJECTORIES
 from schemas.tables.observations import ROAD_SPEEDS, WEATHER
-from schemas.tables.shingles import SHINGLES
+from schemas.tables.shingles import SHINGLE_DAYS, SHINGLES
 
 log = logging.getLogger(__name__)
 
@@ -46,12 +47,19 @@ def cut_shingles(run: Run, agency: Agency, publication: Publication) -> None:
     cores = spark.sparkContext.defaultParallelism
     tasks = cores * math.ceil((sum(runs["reports"].to_numpy()) + 1) / _REPORTS_PER_TASK / cores)
     harvest = harvest_each(
-        spark, days, ShingleWork(lake, agency.id, run.config), (SHINGLES, REJECTED_ROWS, FUNNEL), tasks
+        spark,
+        days,
+        ShingleWork(lake, agency.id, run.config),
+        (SHINGLES, SHINGLE_DAYS, REJECTED_ROWS, FUNNEL),
+        tasks,
     )
 
+    summed = harvest.collect(SHINGLE_DAYS)
+    check_shingles(run, agency, weeks, summed, publication)
     scope = {"week": weeks, "agency_id": [agency.id]}
     with building(publication, agency.id, SHINGLES, weeks, fingerprints):
         add_frame(publication, SHINGLES, harvest[SHINGLES], scope)
+        publication.add(SHINGLE_DAYS, summed, scope)
         add_frame(publication, REJECTED_ROWS, harvest[REJECTED_ROWS], {**scope, "stage": ["features"]})
         publication.add(FUNNEL, total_funnel(harvest.collect(FUNNEL)), {**scope, "stage": ["features"]})
 

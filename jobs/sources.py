@@ -6,8 +6,8 @@ from datetime import date
 
 import pyarrow as pa
 import pyarrow.compute as pc
-from bustr_transit.feeds.files import SourceFile, list_files
 
+from bustr_transit.feeds.files import SourceFile, list_files
 from expectations.gate import Publication
 from jobs.builds import Fingerprints
 from schemas.config.agency import Agency

@@ -37,7 +37,7 @@ def features(run: Run) -> None:
 
 @contextmanager
 def _publishing(run: Run, stage: str) -> Iterator[Publication]:
-    publication = Publication(run.lake, stage)
+    publication = Publication(run.lake, stage, run.home)
     try:
         yield publication
         publication.commit()

@@ -4,8 +4,8 @@ import logging
 
 import pyarrow as pa
 import pyarrow.compute as pc
-from bustr_transit.feeds.gtfs import read_feeds
 
+from bustr_transit.feeds.gtfs import read_feeds
 from expectations.gate import Publication
 from jobs.sources import Sources
 from schemas.config.agency import Agency

@@ -6,10 +6,10 @@ from datetime import date, timedelta
 
 import pyarrow as pa
 import pyarrow.compute as pc
-from bustr_transit.matching.matcher import Matcher
 
 from bustr_transit.features.day import shingle_day
 from bustr_transit.features.quanta import Layout
+from bustr_transit.matching.matcher import Matcher
 from bustr_transit.network.model import load_networks
 from jobs.funnel import count_outcomes
 from jobs.tasks import whole_groups

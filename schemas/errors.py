@@ -53,3 +53,9 @@ class FormatError(BustrError):
     """A stored table or model comes from a newer release."""
 
     code = "newer-format"
+
+
+class BlockedWeekError(GateError):
+    """A week looks like an outage, and the config says to hold such a week back."""
+
+    code = "blocked-week"

@@ -32,6 +32,10 @@ class Home:
     def logs(self) -> Path:
         return self.root / "logs"
 
+    @property
+    def data_docs(self) -> Path:
+        return self.root / "data-docs"
+
     def report(self, run_id: str) -> Path:
         return self.reports / f"{run_id}.html"
 

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from datetime import date
 
+import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_transit.features.conditions import Conditions, read_inputs
@@ -13,8 +15,11 @@ from schemas.config import Config
 from schemas.lake import Lake
 from schemas.table import Rows
 from schemas.tables.movement import MATCHED_PINGS, STOP_VISITS, TRAJECTORIES
+from schemas.tables.observations import WEATHER_READINGS
+from schemas.tables.shingles import SHINGLE_DAYS, SHINGLES, SpeedSource
 from schemas.weeks import week_of
 
+_TOTALS = ("shingles", "with_weather", "with_supplied_speed", "length_m", "duration_s", "car_time_s")
 _PING_COLUMNS = ("trajectory_id", "event_time", "along_m", "is_layover", "is_repeat")
 _VISIT_COLUMNS = ("trajectory_id", "actual_arrival_time", "actual_departure_time", "along_m")
 
@@ -32,4 +37,17 @@ def shingle_day(lake: Lake, layout: Layout, day: date, config: Config) -> Iterat
     conditions = Conditions.of(
         layout, day, read_inputs(lake, feed.agency_id, day, config.speeds), config.speeds
     )
-    yield from shingles_of(Reports.of(layout, trajectories, pings, visits), conditions, config.shingles)
+    totals = np.zeros(len(_TOTALS))
+    for rows in shingles_of(Reports.of(layout, trajectories, pings, visits), conditions, config.shingles):
+        totals += _totals(rows.get(SHINGLES, SHINGLES.empty()))
+        yield rows
+    summed = dict(zip(_TOTALS, totals[:, None], strict=True))
+    yield {SHINGLE_DAYS: SHINGLE_DAYS.build(agency_id=feed.agency_id, week=week, service_date=day, **summed)}
+
+
+def _totals(shingles: pa.Table) -> list[float]:
+    has_weather = np.any([shingles[column.name].is_valid().to_numpy() for column in WEATHER_READINGS], axis=0)
+    sources = shingles["quantum_speed_source"].combine_chunks()
+    supplied = pc.list_parent_indices(sources).filter(pc.equal(sources.flatten(), SpeedSource.SUPPLIED.value))
+    sums = [shingles[name].to_numpy().sum(dtype=float) for name in _TOTALS[3:]]
+    return [len(shingles), has_weather.sum(), len(pc.unique(supplied)), *sums]

@@ -15,7 +15,9 @@ from schemas.config.matching import Matching
 from schemas.config.network import NetworkRules
 from schemas.config.operations import Airflow, Notifications, Retention
 from schemas.config.platform import Spark, Storage
+from schemas.config.quality import Quality
 from schemas.config.split import SplitRules
+from schemas.config.tasks import Tasks
 from schemas.config.training import Training
 from schemas.errors import ConfigError
 from schemas.models import DEFAULT_MODELS, ModelName
@@ -33,7 +35,9 @@ class Config(Section):
     shingles: ShingleRules = ShingleRules()
     speeds: SpeedRules = SpeedRules()
     training: Training = Training()
+    tasks: Tasks = Tasks()
     evaluation: Evaluation = Evaluation()
+    quality: Quality = Quality()
     spark: Spark = Spark()
     storage: Storage = Storage()
     airflow: Airflow = Airflow()

@@ -75,3 +75,20 @@ SHINGLES = Table(
     ),
     key=("shingle_id",),
 )
+
+SHINGLE_DAYS = Table(
+    "shingle_days",
+    "a day's shingles, summed",
+    (
+        AGENCY_ID,
+        WEEK,
+        SERVICE_DATE,
+        Column("shingles", LONG, "How many there are."),
+        Column("with_weather", LONG, "How many have a fresh weather reading."),
+        Column("with_supplied_speed", LONG, "How many have a supplied speed on any quantum."),
+        Column("length_m", DOUBLE, "Their total length."),
+        Column("duration_s", DOUBLE, "Their total time."),
+        Column("car_time_s", DOUBLE, "Their total time at traffic speeds."),
+    ),
+    key=("agency_id", "service_date"),
+)

@@ -1,0 +1,52 @@
+"""Great Expectations' Data Docs: a page for the latest verdict on each table, failed ones included."""
+
+import json
+import shutil
+import tempfile
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import great_expectations as gx
+from great_expectations.core import ExpectationSuiteValidationResultSchema, RunIdentifier
+from great_expectations.data_context.types.resource_identifiers import (
+    ExpectationSuiteIdentifier,
+    ValidationResultIdentifier,
+)
+
+from schemas.run import Home
+from schemas.storage import write_atomically
+
+
+def keep_verdict(home: Home, stage: str, table_name: str, verdict: Any) -> None:
+    """Storing is quick and rendering is not, so stages store and `build_data_docs` renders."""
+    document = verdict.to_json_dict()
+    document["meta"]["run_id"] = RunIdentifier(stage, datetime.now(UTC)).to_json_dict()
+    document["meta"]["active_batch_definition"] |= {"data_asset_name": table_name, "batch_identifiers": {}}
+    write_atomically(_verdicts(home) / f"{stage}-{table_name}.json", json.dumps(document))
+
+
+def build_data_docs(home: Home) -> None:
+    context = gx.get_context(mode="ephemeral")
+    for path in sorted(_verdicts(home).glob("*.json")):
+        verdict = ExpectationSuiteValidationResultSchema().load(json.loads(path.read_text()))
+        name = ExpectationSuiteIdentifier(verdict.suite_name)
+        key = ValidationResultIdentifier(name, RunIdentifier(**verdict.meta["run_id"]), "latest")
+        context.validation_results_store.set(key, verdict)
+    with tempfile.TemporaryDirectory(dir=home.root) as scratch:
+        site = Path(scratch, "site")
+        context.add_data_docs_site(
+            "bustr",
+            {
+                "class_name": "SiteBuilder",
+                "show_how_to_buttons": False,
+                "store_backend": {"class_name": "TupleFilesystemStoreBackend", "base_directory": str(site)},
+            },
+        )
+        context.build_data_docs(["bustr"])
+        shutil.rmtree(home.data_docs, ignore_errors=True)
+        site.rename(home.data_docs)
+
+
+def _verdicts(home: Home) -> Path:
+    return home.logs / "verdicts"

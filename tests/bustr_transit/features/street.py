@@ -1,0 +1,104 @@
+"""A straight 10 km street on the equator: a segment every 100 m, a stop every 500 m, two routes."""
+
+from datetime import date
+
+import numpy as np
+
+from bustr_transit.features.arrays import instants
+from bustr_transit.features.conditions import INPUTS, Conditions
+from bustr_transit.features.quanta import Layout
+from bustr_transit.features.reports import Reports
+from bustr_transit.features.stretches import Stretches
+from bustr_transit.network.model import Network
+from bustr_transit.timetable import Feed
+from schemas.config.features import SpeedRules
+from schemas.tables.movement import MATCHED_PINGS, STOP_VISITS, TRAJECTORIES, TRAVERSALS
+from schemas.tables.network import PATHS, SEGMENTS
+from schemas.tables.timetable import PATTERNS, ROUTES, SERVICE_DATES, SHAPES, STOPS, TRIPS
+
+DAY = date(2024, 3, 6)  # a Wednesday
+NOON_S = 1_709_726_400.0  # UTC, which is 07:00 in the agency's zone
+DEGREES_PER_M = 1 / 111_319.5
+STOPS_M = np.arange(0, 10_001, 500.0)
+ENDS_M = np.arange(100, 10_001, 100.0)
+KEYS = {"agency_id": "a", "week": "2024-W10", "service_date": DAY}
+
+
+def segment_id(number):
+    return f"{number + 1:015x}"
+
+
+def _layout():
+    feed_keys = {"agency_id": "a", "feed_id": "f"}
+    stop_ids, segment_ids = [f"s{n:02}" for n in range(len(STOPS_M))], [segment_id(n) for n in range(100)]
+    stops = STOPS.build(**feed_keys, stop_id=stop_ids, latitude=0.0, longitude=STOPS_M * DEGREES_PER_M)
+    empty = {table.name: table.empty() for table in (ROUTES, PATTERNS, TRIPS, SERVICE_DATES, SHAPES)}
+    feed = Feed("a", "f", "gtfs.zip", "America/New_York", DAY, DAY, 0, stops=stops, **empty)
+    segments = SEGMENTS.build(
+        agency_id="a",
+        segment_id=segment_ids,
+        length_m=100.0,
+        latitudes=[[0.0, 0.0]] * 100,
+        longitudes=[[(end - 100) * DEGREES_PER_M, end * DEGREES_PER_M] for end in ENDS_M],
+    )
+    path = feed_keys | {"stop_ids": stop_ids, "stops_along_m": list(STOPS_M), "segment_ids": segment_ids}
+    path |= {"segment_ends_m": list(ENDS_M), "length_m": 10_000.0}
+    paths = PATHS.from_records([path | {"pattern_id": f"p{n}", "route_id": f"r{n}"} for n in (0, 1)])
+    return Layout(Network(feed, paths, segments))
+
+
+LAYOUT = _layout()
+
+
+def conditions(inputs=None, **rules):
+    return Conditions.of(LAYOUT, DAY, {t: t.empty() for t in INPUTS} | (inputs or {}), SpeedRules(**rules))
+
+
+def stretch(start_m, end_m, start_s=NOON_S):
+    return Stretches(np.array([0]), np.array([float(start_m)]), np.array([float(end_m)]), np.array([start_s]))
+
+
+def traversals(*rows):
+    """Each row: segment number, vehicle, seconds after noon that it entered, duration, when it was known."""
+    segments, vehicles, entered, durations, known = zip(*rows, strict=True)
+    return TRAVERSALS.build(
+        **KEYS,
+        segment_id=[segment_id(number) for number in segments],
+        trajectory_id=list(vehicles),
+        vehicle_id=list(vehicles),
+        pattern_id=["p1" if vehicle == "other route" else "p0" for vehicle in vehicles],
+        enter_time=instants(NOON_S + np.array(entered)),
+        duration_s=np.array(durations, float),
+        length_m=100.0,
+        known_time=instants(NOON_S + np.array(known)),
+    )
+
+
+def _trajectory(name):
+    return TRAJECTORIES.from_records([KEYS | {"trajectory_id": name, "vehicle_id": "me", "pattern_id": "p0"}])
+
+
+def pinged(after_noon_s, along_m, name="run", is_layover=False, is_repeat=False):
+    pings = MATCHED_PINGS.build(
+        **KEYS,
+        vehicle_id="me",
+        event_time=instants(NOON_S + np.array(after_noon_s)),
+        trajectory_id=name,
+        pattern_id="p0",
+        along_m=np.array(along_m, float),
+        offset_m=0.0,
+        next_stop_sequence=1,
+        is_layover=is_layover,
+        is_repeat=is_repeat,
+    )
+    return Reports.of(LAYOUT, _trajectory(name), pings, STOP_VISITS.empty())
+
+
+def visited(*visits):
+    """Each visit: along_m, then arrival and departure in seconds after noon."""
+    along_m, arrivals, departures = np.array(visits, float).T
+    rows = STOP_VISITS.from_records([{"trajectory_id": "run", "along_m": along} for along in along_m])
+    rows = rows.drop_columns(["actual_arrival_time", "actual_departure_time"])
+    rows = rows.append_column("actual_arrival_time", instants(NOON_S + arrivals))
+    rows = rows.append_column("actual_departure_time", instants(NOON_S + departures))
+    return Reports.of(LAYOUT, _trajectory("run"), MATCHED_PINGS.empty(), rows)

@@ -1,0 +1,78 @@
+from datetime import UTC, datetime
+
+import pytest
+
+from expectations.data_docs import build_data_docs
+from expectations.gate import Publication, publish
+from expectations.suites import expectations_for
+from schemas.errors import GateError
+from schemas.lake import Lake
+from schemas.run import Home
+from schemas.tables import all_tables
+from schemas.tables.audit import FUNNEL, QUALITY_CHECKS
+from schemas.tables.observations import PINGS
+from schemas.tables.timetable import PATTERNS
+
+WEEK = {"week": ["2024-W10"]}
+
+
+def pings(**changes):
+    columns = {"agency_id": "a", "week": "2024-W10", "vehicle_id": ["1", "2"], "source": "avl.csv"}
+    columns |= {"event_time": datetime(2024, 3, 6, tzinfo=UTC), "latitude": 1.0, "longitude": 2.0}
+    return PINGS.build(**columns | changes)
+
+
+def funnel(rows):
+    return FUNNEL.build(
+        agency_id="a", week="2024-W10", stage="ingest", input="pings", outcome="kept", rows=rows
+    )
+
+
+@pytest.mark.parametrize("table", all_tables().values(), ids=all_tables())
+def test_every_table_has_a_suite_over_its_own_columns(table):
+    named = {
+        getattr(e, key, None) for e in expectations_for(table) for key in ("column", "column_A", "column_B")
+    }
+    assert set() < named - {None} <= set(table.names)
+
+
+@pytest.mark.parametrize(
+    ("changes", "rule"),
+    [
+        ({"latitude": [1.0, 91.0]}, "1 of 2 rows break the rule that latitude is between -90 and 90"),
+        ({"source": ["avl.csv", None]}, "every row has its source"),
+        ({"vehicle_id": ["1", "1"]}, "no two rows share their agency_id, vehicle_id, event_time"),
+    ],
+)
+def test_one_failed_table_keeps_every_table_as_it_was(tmp_path, changes, rule):
+    lake = Lake(str(tmp_path))
+    publish(lake, "ingest", {FUNNEL: funnel(2), PINGS: pings()}, WEEK)
+    with pytest.raises(GateError, match=rule) as refused:
+        publish(lake, "ingest", {FUNNEL: funnel(9), PINGS: pings(**changes)}, WEEK)
+    assert refused.value.samples[0]["agency_id"] == "a"
+    assert lake.read(PINGS).equals(pings())
+    assert lake.read(FUNNEL).equals(funnel(2))
+    assert "latitude is between -90 and 90" in lake.read(QUALITY_CHECKS)["statement"].to_pylist()
+
+
+def test_merging_keeps_old_rows_and_prefers_new_ones(tmp_path):
+    lake = Lake(str(tmp_path))
+    for ids, route in ((["x", "y"], "old"), (["y", "z"], "new")):
+        rows = PATTERNS.build(
+            agency_id="a", pattern_id=ids, route_id=route, route_name="1", stop_ids=[["s", "t"]] * 2
+        )
+        publication = Publication(lake, "ingest")
+        publication.merge(PATTERNS, rows, "a")
+        publication.commit()
+    assert lake.read(PATTERNS).sort_by("pattern_id")["route_id"].to_pylist() == ["old", "new", "new"]
+
+
+def test_data_docs_show_a_failed_table(tmp_path):
+    home = Home(tmp_path)
+    with pytest.raises(GateError):
+        Publication(Lake(str(home.tables)), "ingest", home).add(PINGS, pings(latitude=91.0), WEEK)
+    build_data_docs(home)
+    (page,) = home.data_docs.glob("validations/pings/**/*.html")
+    assert "latitude is between -90 and 90" in page.read_text()
+    assert "Failed" in page.read_text()
+    assert "pings" in (home.data_docs / "index.html").read_text()
