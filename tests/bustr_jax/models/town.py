@@ -1,8 +1,12 @@
 """Shingles from a made-up town whose buses follow a known rule, for testing that models can learn."""
 
+from functools import cache
+
 import numpy as np
 import pyarrow as pa
+import pytest
 
+from bustr_jax.catalog import model_class
 from bustr_jax.model import Lesson
 from schemas.config.training import Training
 from schemas.tables.shingles import SHINGLES
@@ -66,3 +70,21 @@ def make_shingles(count, seed=0, *, weekdays=(0, 1, 2), longest=30):
 
 def make_lesson(rows=2000, seed=0, **settings):
     return Lesson(make_shingles(rows), make_shingles(rows // 4, 1), Training.model_validate(settings), seed)
+
+
+@cache
+def fitted(name):
+    if name == "lightgbm":
+        pytest.importorskip(name)
+    deeptte = {"steps": 300, "batch_size": 64, "lstm_size": 16}
+    return model_class(name).fit(make_lesson(3000, deeptte=deeptte))
+
+
+def with_column(rows, name, values):
+    """For a list column, `values` are the quanta's, end to end."""
+    column = rows[name].combine_chunks()
+    if pa.types.is_list(column.type):
+        new = pa.ListArray.from_arrays(column.offsets, pa.array(np.broadcast_to(values, len(column.values))))
+    else:
+        new = pa.array(np.broadcast_to(values, len(rows)).tolist())
+    return rows.set_column(rows.schema.get_field_index(name), name, new.cast(column.type))

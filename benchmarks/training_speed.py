@@ -1,0 +1,141 @@
+"""How fast training is, beside plain Flax and beside LightGBM, on a home that has shingles.
+
+python -m benchmarks.training_speed --config FILE --home DIR
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pyarrow as pa
+import typer
+from flax import nnx
+
+from bustr.commands.options import DEFAULT_CONFIG, DEFAULT_HOME, ConfigOption, HomeOption, make_run
+from bustr_jax.catalog import model_class
+from bustr_jax.examples import Examples, pin_inputs
+from bustr_jax.model import CurvePoint, Lesson
+from bustr_jax.models.bustr import BusTr, Loss, Network, ablate
+from bustr_jax.models.encoding import encode_cells, encode_context, quantum_counts, sample, values
+from bustr_jax.models.neural import decaying_adam
+from schemas.config.training import BusTrSettings
+from schemas.run import Run
+from schemas.split import splits_of
+
+_BATCH = 200
+_STEP_ROWS = 20_000
+_ROUNDS, _ROUND_STEPS = 6, 250  # the quickest round counts; the first also compiles
+
+
+@dataclass(frozen=True)
+class Race:
+    work: str
+    peer: str
+    ours_s: float  # infinite if it never got there
+    peer_s: float
+
+    def __str__(self) -> str:
+        ratio = self.peer_s / self.ours_s
+        return (
+            f"{self.work}: {self.ours_s:.3g} s; {self.peer}: {self.peer_s:.3g} s; {ratio:.1f} times as fast"
+        )
+
+
+def measure(run: Run) -> list[Race]:
+    examples = Examples(pin_inputs(run), run.config, splits_of(run)[-1])
+    lesson = Lesson(examples.train(), examples.validation(), run.config.training, run.config.seed)
+    return [race_step(lesson), race_lightgbm(lesson)]
+
+
+def race_step(lesson: Lesson) -> Race:
+    """Both times include making the batches. Only ours includes input ablation and a small validation."""
+    rows = sample(lesson.train, _STEP_ROWS)
+    settings = BusTrSettings(
+        batch_size=_BATCH, steps=_ROUNDS * _ROUND_STEPS, check_every=_ROUND_STEPS, patience=0
+    )
+    model = BusTr.untrained(lesson, settings, BusTr.vocabularies_of(rows, settings))
+    plain_s = _time_plain_step(model, rows)
+    short = replace(lesson, train=rows, validation=rows.slice(0, 1))
+    model.learn(short, "final", Loss(), decaying_adam, partial(ablate, settings.ablation_rates))
+    ours_s = np.diff([point.elapsed_s for point in model.curve]).min() / _ROUND_STEPS
+    return Race("BusTr's training step", "plain padded Flax", ours_s, plain_s)
+
+
+def race_lightgbm(lesson: Lesson) -> Race:
+    """From Arrow rows, so encoding and compiling count. Both score the same validation rows."""
+    lesson = replace(lesson, validation=sample(lesson.validation, lesson.settings.bustr_plus.validation_rows))
+    peer_s, peer_mape = min(_timed_curve("lightgbm", lesson), key=lambda point: point[1])
+    ours_s = min((s for s, mape in _timed_curve("bustr_plus", lesson) if mape <= peer_mape), default=np.inf)
+    return Race(f"bustr_plus to a validation MAPE of {peer_mape:.2f}%", "LightGBM, its best", ours_s, peer_s)
+
+
+def _timed_curve(name: str, lesson: Lesson) -> list[tuple[float, float]]:
+    """Whatever a fit does outside its curve is charged to it as if it came first."""
+    fit: Callable[[Lesson], Any] = model_class(name).fit
+    started = time.perf_counter()
+    curve: list[CurvePoint] = fit(lesson).curve
+    outside_s = time.perf_counter() - started - curve[-1].elapsed_s
+    return [(outside_s + point.elapsed_s, point.validation_mape) for point in curve]
+
+
+def _padded_seconds(network: Network, batch: dict[str, jax.Array]) -> jax.Array:
+    context = network.context(batch)[:, None].repeat(batch["stops"].shape[1], axis=1)
+    stop_s, road_s = network.units(context, batch)
+    return jnp.sum(batch["stops"] * stop_s + road_s[..., 0], axis=1)
+
+
+def _time_plain_step(model: BusTr, rows: pa.Table) -> float:
+    """It calls `jax.jit` on split state, which is quicker than `nnx.jit`."""
+    data = _pad(model, rows)
+    first = {name: column[:_BATCH] for name, column in data.items()}
+    expected = model.predict(rows.slice(0, _BATCH)).seconds
+    np.testing.assert_allclose(jax.jit(_padded_seconds)(model.network, first), expected, rtol=1e-4)
+    graph, params = nnx.split(model.network)
+    optimizer = decaying_adam(model.settings, _ROUNDS * _ROUND_STEPS)
+
+    def loss(params: Any, batch: dict[str, jax.Array]) -> jax.Array:
+        return jnp.mean(((_padded_seconds(nnx.merge(graph, params), batch) - batch["duration_s"]) / 60) ** 2)
+
+    @jax.jit
+    def step(params: Any, moments: Any, batch: dict[str, jax.Array]) -> tuple[Any, Any]:
+        updates, moments = optimizer.update(jax.grad(loss)(params, batch), moments)
+        return optax.apply_updates(params, updates), moments
+
+    state, random, rounds_s = (params, optimizer.init(params)), np.random.default_rng(0), []
+    for _ in range(_ROUNDS):
+        started = time.perf_counter()
+        for chosen in random.integers(len(rows), size=(_ROUND_STEPS, _BATCH)):
+            state = step(*state, {name: column[chosen] for name, column in data.items()})
+        jax.block_until_ready(state)
+        rounds_s.append(time.perf_counter() - started)
+    return min(rounds_s) / _ROUND_STEPS
+
+
+def _pad(model: BusTr, rows: pa.Table) -> dict[str, np.ndarray]:
+    counts, length_m = quantum_counts(rows), values(rows, "quantum_length_m")
+    is_real = np.arange(counts.max()) < counts[:, None]
+    quanta = {
+        "cells": encode_cells(rows, model.vocabularies, np.arange(len(length_m))),
+        "stops": values(rows, "quantum_is_stop").astype(np.float32),
+        "length_m": length_m[:, None],
+        "car_s": (length_m / values(rows, "quantum_speed_mps"))[:, None],
+    }
+    data = encode_context(rows, model.vocabularies) | {"duration_s": values(rows, "duration_s").astype("f4")}
+    for name, flat in quanta.items():
+        data[name] = np.zeros((*is_real.shape, *flat.shape[1:]), flat.dtype)
+        data[name][is_real] = flat
+    return data
+
+
+def main(config: ConfigOption = DEFAULT_CONFIG, home: HomeOption = DEFAULT_HOME) -> None:
+    print(*measure(make_run(config, home)), sep="\n")
+
+
+if __name__ == "__main__":
+    typer.run(main)

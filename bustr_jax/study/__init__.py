@@ -1,0 +1,1 @@
+"""The experiments of the BusTr paper, on your own data."""
