@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,10 @@ import numpy as np
 from bustr_transit.geometry import Plane, distances_along
 from bustr_transit.network.model import Network
 from bustr_transit.network.paths import Path, draw_paths, join_stops
+from bustr_transit.network.roads.graph import RoadGraph
+from bustr_transit.network.roads.matching import match_line
+from bustr_transit.network.roads.osm import read_extract
+from bustr_transit.network.roads.routing import route_stops
 from bustr_transit.network.sharing import Corners, Segment, SegmentPool, Span
 from bustr_transit.timetable import Feed
 from schemas.config.agency import Agency
@@ -30,43 +35,46 @@ def build_networks(
     ordered = sorted(feeds, key=lambda feed: feed.precedence)
     # Only the first version sets the plane, so that a new one cannot shift the old segments' ids.
     plane = Plane.around(ordered[0].stops["latitude"], ordered[0].stops["longitude"])
-    builder = _Builder(agency.id, plane, rules)
+    roads = (
+        RoadGraph(read_extract(agency.osm, storage, plane), rules.segment_length_m) if agency.osm else None
+    )
+    builder = _Builder(agency.id, plane, roads, rules)
     return [builder.build(feed) for feed in ordered]
 
 
 class _Builder:
     """Holds what the versions of one agency share."""
 
-    def __init__(self, agency_id: str, plane: Plane, rules: NetworkRules) -> None:
-        self._agency_id, self._plane, self._rules = agency_id, plane, rules
+    def __init__(self, agency_id: str, plane: Plane, roads: RoadGraph | None, rules: NetworkRules) -> None:
+        self._agency_id, self._plane, self._roads, self._rules = agency_id, plane, roads, rules
         self._pool = SegmentPool(rules)
         self._tilings: dict[bytes, list[Span]] = {}
         self._segment_rows: dict[Segment, dict[str, Any]] = {}
 
     def build(self, feed: Feed) -> Network:
-        paths = draw_paths(feed, self._plane, self._rules.stop_within_m, join_stops)
+        route = partial(route_stops, self._roads, self._rules.stop_within_m) if self._roads else join_stops
+        paths = draw_paths(feed, self._plane, self._rules.stop_within_m, route)
+        tilings = self._tile(paths)
+        rows = [self._path_row(feed, path, spans) for path, spans in zip(paths, tilings, strict=True)]
+        used = (self._segment_row(span.segment) for spans in tilings for span in spans)
+        segments = SEGMENTS.from_records(list({row["segment_id"]: row for row in used}.values()))
+        network = Network(feed, PATHS.from_records(rows), segments.sort_by("segment_id"))
+        _announce(network, has_roads=self._roads is not None)
+        return network
+
+    def _tile(self, paths: list[Path]) -> list[list[Span]]:
+        """A line that has been tiled before, in any version, keeps its segments."""
         corners = Corners([path.line for path in paths])
         # Long drawn lines go first: they lay the unbroken runs of segments that the others reuse.
         for path in sorted(
             paths, key=lambda path: (path.drawn_from == "stops", -distances_along(path.line)[-1])
         ):
-            if path.line.tobytes() not in self._tilings:
-                self._tilings[path.line.tobytes()] = self._pool.tile(path.line, corners)
-        tilings = [self._tilings[path.line.tobytes()] for path in paths]
-        used = (self._segment_row(span.segment) for spans in tilings for span in spans)
-        segments = {row["segment_id"]: row for row in used}
-        rows = [self._path_row(feed, path, spans) for path, spans in zip(paths, tilings, strict=True)]
-        sources = Counter(path.drawn_from for path in paths)
-        log.info(
-            "%s: %d paths (%s) share %d segments",
-            feed.source,
-            len(paths),
-            ", ".join(f"{count} from {source}" for source, count in sources.most_common()),
-            len(segments),
-        )
-        return Network(
-            feed, PATHS.from_records(rows), SEGMENTS.from_records([segments[key] for key in sorted(segments)])
-        )
+            if (key := path.line.tobytes()) not in self._tilings:
+                on_roads = (
+                    match_line(self._roads, path.line, self._rules.road_within_m) if self._roads else []
+                )
+                self._tilings[key] = self._pool.tile(path.line, corners, on_roads)
+        return [self._tilings[path.line.tobytes()] for path in paths]
 
     def _segment_row(self, segment: Segment) -> dict[str, Any]:
         if segment not in self._segment_rows:
@@ -99,3 +107,20 @@ class _Builder:
             "segment_ids": [self._segment_row(span.segment)["segment_id"] for span in spans],
             "segment_ends_m": [span.to_m for span in spans],
         }
+
+
+def _announce(network: Network, has_roads: bool) -> None:
+    source, paths = network.feed.source, network.paths
+    origins = Counter(paths["drawn_from"].to_pylist()).most_common()
+    drawn = ", ".join(f"{count} from {origin}" for origin, count in origins)
+    log.info("%s: %d paths (%s) share %d segments", source, paths.num_rows, drawn, network.segments.num_rows)
+    if has_roads:
+        all_km, on_km = (np.sum(paths[name].to_numpy()) / 1000 for name in ("length_m", "on_roads_m"))
+        log.log(
+            logging.INFO if on_km else logging.WARNING,
+            "%s: %.1f of %.1f km of paths (%.0f%%) are off the extract's roads, and are cut from their own lines",
+            source,
+            all_km - on_km,
+            all_km,
+            100 * (1 - on_km / all_km),
+        )
