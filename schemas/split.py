@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
+from schemas.config import Config
 from schemas.errors import NotEnoughDataError
 from schemas.ids import content_id
 from schemas.run import Run
@@ -28,16 +30,19 @@ class Split:
 def splits_of(run: Run) -> list[Split]:
     """The config's dates; else one split for each of the run's weeks; else the newest. Oldest first.
 
-    A rolling split tests on a week, validates on the week with shingles before it, and trains on those before.
+    A rolling split tests on a week, validates on the last week with shingles before it, and trains on
+    those before that.
     """
     rules = run.config.split
+    builds = run.lake.read(BUILDS, where=pc.field("stage") == "features")
     if rules.train and rules.validation and rules.test:
-        return [_named(run, rules.train, rules.validation, rules.test)]
-    weeks = run.lake.weeks(SHINGLES)
+        return [_named(run, builds, rules.train, rules.validation, rules.test)]
+    weeks = _weeks_with_shingles(run, builds)
     wanted = [week for week in weeks if week in run.weeks] if run.weeks else weeks[-1:]
     splits = [
         _named(
             run,
+            builds,
             _days(weeks[max(0, at - 1 - rules.train_weeks)], weeks[at - 2]),
             _days(weeks[at - 1], weeks[at - 1]),
             _days(week, week),
@@ -50,16 +55,28 @@ def splits_of(run: Run) -> list[Split]:
     return splits
 
 
+def of_agencies(config: Config) -> pc.Expression:
+    """A filter for `Lake.read`: a lake may hold agencies that this config does not name."""
+    return pc.field("agency_id").isin([agency.id for agency in config.agency])
+
+
+def _weeks_with_shingles(run: Run, builds: pa.Table) -> list[str]:
+    ours = builds.filter(of_agencies(run.config))
+    only_of_others = set(builds["week"].to_pylist()) - set(ours["week"].to_pylist())
+    return [week for week in run.lake.weeks(SHINGLES) if week not in only_of_others]
+
+
 def _days(first_week: str, last_week: str) -> DateRange:
     return DateRange.of_weeks(WeekRange(first_week, last_week))
 
 
-def _named(run: Run, train: DateRange, validation: DateRange, test: DateRange) -> Split:
+def _named(run: Run, builds: pa.Table, train: DateRange, validation: DateRange, test: DateRange) -> Split:
     """The id comes from content, so stages started apart agree on it and a retry replaces its own rows."""
     weeks = WeekRange(train.weeks.first, test.weeks.last)
-    builds = run.lake.read(BUILDS, weeks, where=pc.field("stage") == "features")
+    used = builds.filter(of_agencies(run.config) & pc.field("week").isin(list(weeks)))
     settings = run.config.model_dump_json(include={"seed", "split", "training"})
-    digest = content_id(train, validation, test, settings, sorted(builds["fingerprint"].to_pylist()))
+    agencies = sorted(agency.id for agency in run.config.agency)
+    digest = content_id(train, validation, test, settings, agencies, sorted(used["fingerprint"].to_pylist()))
     return Split(f"{test.weeks.last}-{digest[:8]}", train, validation, test)
 
 

@@ -10,6 +10,8 @@ from schemas.weeks import DateRange
 Dates = Annotated[
     DateRange, BeforeValidator(lambda days: DateRange.parse(str(days))), PlainSerializer(str, return_type=str)
 ]
+Share = Annotated[float, Field(gt=0, lt=1)]
+Point = tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=180)]]
 
 
 class SplitRules(Section):
@@ -21,6 +23,16 @@ class SplitRules(Section):
     """Service dates to report on."""
     train_weeks: int = Field(8, ge=1)
     """When rolling, the most weeks to train on before the validation week."""
+    max_train_rows: int = Field(500_000, ge=1)
+    """More training or validation shingles than this are sampled down to it. Each takes about 3 kB."""
+    max_test_rows: int = Field(1_000_000, ge=1)
+    """The same for test shingles. Every model is scored on the same sample."""
+    withhold_routes: tuple[str, ...] | Share = ()
+    """Routes to keep out of training and validation: names or ids, such as ["7", "25"], or a share, 0.2."""
+    withhold_areas: tuple[Point, ...] | Share = ()
+    """Level-12.5 cells to keep out: a point in each, such as [[43.65, -79.38]], or a share."""
+    seed: int = Field(0, ge=0, lt=2**31)
+    """Seeds those samples and shares, so that models with different seeds see the same rows."""
 
     @model_validator(mode="after")
     def _dates_follow_each_other(self) -> Self:

@@ -1,0 +1,137 @@
+"""Whether a run's candidate should replace the model in use."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from bustr_jax.evaluation.metrics import Bootstrap
+from bustr_jax.registry import Registry
+from schemas.config.evaluation import Evaluation
+from schemas.models import BASELINES
+from schemas.records import Comparison, Ledger, ModelRecord, Outcome, RunRecord, Verdict
+from schemas.split import Split
+from schemas.tables.results import INCUMBENT
+
+
+def choose_candidate(models: Sequence[ModelRecord], rules: Evaluation) -> ModelRecord | None:
+    """By validation error: the test days judge the candidate, so they must not pick it."""
+    eligible = [m for m in models if m.name not in BASELINES and rules.candidate in (None, m.name)]
+    return min(eligible, key=lambda model: (model.figures["validation_mape"], model.name), default=None)
+
+
+@dataclass(frozen=True)
+class Contest:
+    """Who stands against whom in one run."""
+
+    split: Split
+    candidate: ModelRecord | None
+    incumbent: ModelRecord | None
+    switches_seen: int
+    overruled: bool  # whether a person has had the last word on models of these test days
+
+    @classmethod
+    def of(cls, registry: Registry, split: Split, candidate: ModelRecord | None) -> Self:
+        ledger = _ledger_as_first_seen(registry, split, candidate)
+        by_hand = bool(ledger.switches) and ledger.switches[-1].action != "promoted"
+        return cls(
+            split,
+            candidate,
+            registry.get(ledger.in_use) if ledger.in_use else None,
+            len(ledger.switches),
+            by_hand and split.week <= max(switch.week for switch in ledger.switches),
+        )
+
+    @property
+    def rival(self) -> ModelRecord | None:
+        """The incumbent, unless it learned from later days than the candidate: those may be the test days."""
+        fair = self.incumbent and self.incumbent.validation.last <= self.split.validation.last
+        return self.incumbent if fair else None
+
+    def judge(self, bootstrap: Bootstrap, rules: Evaluation) -> Verdict:
+        comparisons = self._compare(bootstrap, rules)
+        outcome, reason = self._decide(comparisons, bootstrap.trajectories, rules)
+        return Verdict(
+            outcome=outcome,
+            reason=reason,
+            candidate=self.candidate.id if self.candidate else None,
+            incumbent=self.incumbent.id if self.incumbent else None,
+            comparisons=comparisons,
+            switches_seen=self.switches_seen,
+        )
+
+    def _compare(self, bootstrap: Bootstrap, rules: Evaluation) -> tuple[Comparison, ...]:
+        if self.candidate is None:
+            return ()
+        name, comparisons = self.candidate.name, []
+        for other in (*BASELINES, INCUMBENT) if self.rival else BASELINES:
+            low, high = bootstrap.interval(name, less=other)
+            if other == INCUMBENT:  # not shown to be worse, and shown not to be much worse
+                passed = low <= 0 and high <= bootstrap.mape[other] * rules.tolerance_pct / 100
+            else:
+                passed = high < 0
+            difference = bootstrap.mape[name] - bootstrap.mape[other]
+            comparisons.append(
+                Comparison(against=other, difference=difference, low=low, high=high, passed=passed)
+            )
+        return tuple(comparisons)
+
+    def _decide(
+        self, comparisons: Sequence[Comparison], trajectories: int, rules: Evaluation
+    ) -> tuple[Outcome, str]:
+        if self.candidate is None:
+            wanted = rules.candidate or "model other than the baselines"
+            return "no_candidate", f"No {wanted} was trained, so there is nothing to promote."
+        name = self.candidate.name
+        if self.incumbent and not self.rival:
+            return (
+                "backfill",
+                "The model in use learned from later days, so it is neither scored nor replaced.",
+            )
+        if trajectories < rules.min_trajectories:
+            return "turned_down", f"The test days have too few trajectories to judge by: {trajectories}."
+        if failed := [comparison for comparison in comparisons if not comparison.passed]:
+            return "turned_down", _shortfall(name, max(failed, key=lambda comparison: comparison.high))
+        merit = f"{name} beats every baseline"
+        if self.rival:
+            merit += (
+                " and the model in use"
+                if comparisons[-1].high < 0
+                else " and is no worse than the model in use"
+            )
+        if self.incumbent and self.incumbent.id == self.candidate.id:
+            return "held", f"{name} beats every baseline, and is in use already."
+        if not rules.promote:
+            return "held", f"{merit}, but evaluation.promote is off."
+        if self.overruled:
+            return (
+                "held",
+                f"{merit}, but the model in use was chosen by hand, which stands until a later week.",
+            )
+        return "promoted", f"{merit}." if self.rival else f"{merit}, and is the first model in use."
+
+
+def _ledger_as_first_seen(registry: Registry, split: Split, candidate: ModelRecord | None) -> Ledger:
+    """A rerun faces the incumbent that the first run faced, and not its own candidate or a later one."""
+    ledger, earlier = registry.ledger(), RunRecord.find(registry.home, split.run_id)
+    candidate_id = candidate.id if candidate else None
+    if earlier and earlier.verdict.candidate == candidate_id and has_taken_effect(earlier.verdict, ledger):
+        return Ledger(switches=ledger.switches[: earlier.verdict.switches_seen])
+    return ledger
+
+
+def has_taken_effect(verdict: Verdict, ledger: Ledger) -> bool:
+    """False for a promotion that was decided but not made: the run was killed, or a person got in first."""
+    following = ledger.switches[verdict.switches_seen :]
+    return verdict.outcome != "promoted" or (bool(following) and following[0].model_id == verdict.candidate)
+
+
+def _shortfall(name: str, comparison: Comparison) -> str:
+    other = "the model in use" if comparison.against == INCUMBENT else f"the {comparison.against} baseline"
+    if comparison.low > 0:
+        finding = "is worse than"
+    else:
+        finding = "may be worse than" if comparison.against == INCUMBENT else "does not clearly beat"
+    return (
+        f"{name} {finding} {other}: {comparison.difference:+.2f} points of MAPE "
+        f"({comparison.low:+.2f} to {comparison.high:+.2f})."
+    )

@@ -1,0 +1,160 @@
+"""Stored models of every task, and which one is in use. Only loading a model imports JAX.
+
+    HOME/models/RUN_ID/NAME/record.json    names the folder beside it that holds the model's files
+    HOME/models/TASK.json                  the ledger of switches; the last is the model in use
+
+Both are replaced in one step, so a reader needs no lock and a killed writer changes nothing.
+"""
+
+import shutil
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from filelock import FileLock
+
+from schemas.errors import ConfigError, InputError, NotEnoughDataError
+from schemas.records import Action, Ledger, ModelRecord, Switch
+from schemas.run import Home
+from schemas.tables.results import TRAVEL_TIME
+
+if TYPE_CHECKING:
+    from bustr_jax.model import TravelTimeModel
+
+_RECORD = "record.json"
+
+
+@dataclass(frozen=True)
+class Registry:
+    home: Home
+
+    def records(self, run_id: str = "*", name: str = "*") -> list[ModelRecord]:
+        """Oldest test days first."""
+        found = map(ModelRecord.read, self.home.models.glob(f"{run_id}/{name}/{_RECORD}"))
+        return sorted(found, key=lambda record: (record.test.last, record.created_at))
+
+    def find(self, run_id: str, name: str) -> ModelRecord | None:
+        path = self._folder(run_id, name) / _RECORD
+        return ModelRecord.read(path) if path.exists() else None
+
+    def get(self, model_id: str) -> ModelRecord:
+        """By `RUN_ID/NAME`. The start of the run id will do if it is unambiguous: `2022-W05/bustr`."""
+        start, _, name = model_id.partition("/")
+        stored = sorted(path.parent for path in self.home.models.glob(f"*/*/{_RECORD}"))
+        matches = [
+            folder for folder in stored if folder.name == name and folder.parent.name.startswith(start)
+        ]
+        if not matches:
+            raise ConfigError(
+                f"{self.home.models}: there is no model {model_id!r}", "`bustr models list` shows their ids."
+            )
+        if len(matches) > 1:
+            ids = ", ".join(f"{folder.parent.name}/{name}" for folder in matches)
+            raise ConfigError(f"{model_id!r} fits {len(matches)} models", f"Choose one of {ids}.")
+        return ModelRecord.read(matches[0] / _RECORD)
+
+    def files(self, record: ModelRecord) -> Path:
+        """The folder to give to the model's `load`."""
+        folder = self._folder(record.run_id, record.name) / record.files
+        if not folder.is_dir():
+            raise InputError(
+                f"{folder}: the files of model {record.id} are missing",
+                f"Restore them, or run `bustr train --weeks {record.week} --force`.",
+            )
+        return folder
+
+    def checkpoints(self, run_id: str, name: str) -> Path:
+        """Where training leaves what it needs to resume. Storing the model clears it."""
+        return self._folder(run_id, name) / "checkpoints"
+
+    def store(self, record: ModelRecord, save: Callable[[Path], None]) -> ModelRecord:
+        """`save` fills an empty folder. An earlier model of the same id stays whole until that is done."""
+        folder = self._folder(record.run_id, record.name)
+        record = record.model_copy(update={"files": f"files-{uuid.uuid4().hex[:8]}"})
+        with FileLock(folder / ".lock"):
+            (folder / record.files).mkdir()
+            save(folder / record.files)
+            record.write(folder / _RECORD)
+            for leftover in folder.iterdir():
+                if leftover.is_dir() and leftover.name != record.files:
+                    shutil.rmtree(leftover)
+        return record
+
+    def add_figures(self, run_id: str, name: str, figures: dict[str, float]) -> None:
+        path = self._folder(run_id, name) / _RECORD
+        with FileLock(path.with_name(".lock")):
+            record = ModelRecord.read(path)
+            record.model_copy(update={"figures": record.figures | figures}).write(path)
+
+    def ledger(self, task: str = TRAVEL_TIME) -> Ledger:
+        path = self._ledger_path(task)
+        return Ledger.read(path) if path.exists() else Ledger()
+
+    def in_use(self, task: str = TRAVEL_TIME) -> ModelRecord | None:
+        model_id = self.ledger(task).in_use
+        return self.get(model_id) if model_id else None
+
+    def require_in_use(self) -> ModelRecord:
+        if (record := self.in_use()) is None:
+            raise NotEnoughDataError(
+                f"{self.home.root}: no model is in use",
+                "Train one with `bustr run`, or give one from `bustr models list` to `bustr models promote`.",
+            )
+        return record
+
+    def promote(self, record: ModelRecord, switches_seen: int) -> bool:
+        """Put a run's candidate in use, unless there has been a switch since it was judged."""
+        with self._switching(record.task):
+            if len(self.ledger(record.task).switches) == switches_seen:
+                self._append(record, "promoted")
+            return self.ledger(record.task).switches[switches_seen].model_id == record.id
+
+    def promote_by_hand(self, record: ModelRecord) -> None:
+        self.files(record)
+        with self._switching(record.task):
+            if self.ledger(record.task).in_use != record.id:
+                self._append(record, "promoted_by_hand")
+
+    def roll_back(self, task: str = TRAVEL_TIME) -> ModelRecord:
+        """Return to the model that was in use before this one."""
+        refusal = ConfigError(
+            f"{self.home.models}: no earlier {task} model was in use",
+            "Choose one from `bustr models list`, and give it to `bustr models promote`.",
+        )
+        if not self._ledger_path(task).exists():
+            raise refusal
+        with self._switching(task):
+            if (model_id := self.ledger(task).fallback) is None:
+                raise refusal
+            record = self.get(model_id)
+            self.files(record)
+            self._append(record, "rolled_back")
+        return record
+
+    def load(self, record: ModelRecord) -> "TravelTimeModel":
+        """For travel-time models. Those of other tasks load themselves from `files(record)`."""
+        from bustr_jax.catalog import model_class
+
+        return model_class(record.name).load(self.files(record))
+
+    def _append(self, record: ModelRecord, action: Action) -> None:
+        switch = Switch(model_id=record.id, week=record.week, action=action)
+        Ledger(switches=(*self.ledger(record.task).switches, switch)).write(self._ledger_path(record.task))
+
+    def _switching(self, task: str) -> FileLock:
+        return FileLock(self.home.models / f".{task}.lock")
+
+    def _ledger_path(self, task: str) -> Path:
+        return self.home.models / f"{task}.json"
+
+    def _folder(self, run_id: str, name: str) -> Path:
+        return self.home.models / run_id / name
+
+
+def load_promoted(home: Home) -> tuple[ModelRecord, "TravelTimeModel"]:
+    """The travel-time model in use, with its record."""
+    registry = Registry(home)
+    record = registry.require_in_use()
+    return record, registry.load(record)

@@ -1,0 +1,189 @@
+"""What is written down about each model and each run, as JSON that needs no JAX to read."""
+
+import json
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from schemas.config.split import Dates
+from schemas.errors import FormatError, InputError
+from schemas.lake import Lake
+from schemas.run import Home, Run
+from schemas.split import Split
+from schemas.storage import write_atomically
+from schemas.tables.results import TRAVEL_TIME
+
+FORMAT_VERSION = 1
+
+# Sections that say where work runs or whom to tell. They change no result, and may hold secrets.
+_UNRECORDED = {"spark", "storage", "airflow", "notifications"}
+
+
+def _now() -> datetime:
+    return datetime.now(UTC)
+
+
+class Entry(BaseModel):
+    model_config = ConfigDict(frozen=True, ser_json_inf_nan="strings")
+
+
+class Record(Entry):
+    """A file of its own, replaced in one step."""
+
+    format_version: int = FORMAT_VERSION
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        try:
+            fields = json.loads(path.read_bytes())
+            if (stored := fields["format_version"]) > FORMAT_VERSION:
+                raise FormatError(
+                    f"{path}: the record has format {stored}, and this release reads {FORMAT_VERSION}",
+                    "Upgrade bustr. The record is untouched.",
+                )
+            return cls.model_validate(fields)
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"{path}: the record is damaged",
+                "Restore it from a backup, or delete it and run its week again.",
+            ) from error
+
+    def write(self, path: Path) -> None:
+        write_atomically(path, self.model_dump_json(indent=1))
+
+
+class Provenance(Record):
+    """Enough to do the work again."""
+
+    run_id: str
+    train: Dates
+    validation: Dates
+    test: Dates
+    table_versions: dict[str, int]
+    config: dict[str, Any]
+    seed: int
+    rows: dict[str, int] = Field(default_factory=dict)  # examples used, by part of the split
+    created_at: datetime = Field(default_factory=_now)
+
+    @classmethod
+    def of(cls, run: Run, split: Split, lake: Lake, **fields: Any) -> Self:
+        """`lake` is the pinned one that the work read."""
+        return cls(
+            run_id=split.run_id,
+            train=split.train,
+            validation=split.validation,
+            test=split.test,
+            table_versions=dict(lake.versions),
+            config=run.config.model_dump(mode="json", exclude=_UNRECORDED),
+            seed=run.config.seed,
+            **fields,
+        )
+
+    @property
+    def week(self) -> str:
+        return self.test.weeks.last
+
+
+class CurveStep(Entry):
+    phase: str
+    step: int
+    elapsed_s: float
+    train_loss: float
+    validation_mape: float
+
+
+class ModelRecord(Provenance):
+    name: str
+    task: str = TRAVEL_TIME
+    training_s: float = 0.0
+    figures: dict[str, float] = Field(default_factory=dict)
+    curve: tuple[CurveStep, ...] = ()
+    files: str = ""  # the folder beside the record that holds the model; the registry names it
+
+    @property
+    def id(self) -> str:
+        return f"{self.run_id}/{self.name}"
+
+
+Action = Literal["promoted", "promoted_by_hand", "rolled_back"]
+
+
+class Switch(Entry):
+    """A change of the model in use."""
+
+    model_id: str  # the model in use after it
+    week: str  # that model's test week
+    action: Action
+    at: datetime = Field(default_factory=_now)
+
+
+class Ledger(Record):
+    """Every switch of one task, oldest first. It only grows."""
+
+    switches: tuple[Switch, ...] = ()
+
+    @property
+    def in_use(self) -> str | None:
+        return self.switches[-1].model_id if self.switches else None
+
+    @property
+    def fallback(self) -> str | None:
+        """Where a rollback leads. A second rollback goes further back, not forward again."""
+        standing: list[str] = []
+        for switch in self.switches:
+            standing = standing[:-1] if switch.action == "rolled_back" else [*standing, switch.model_id]
+        return standing[-2] if len(standing) > 1 else None
+
+
+class Comparison(Entry):
+    """The candidate's MAPE less another model's on the same rows, in points: below 0 is better."""
+
+    against: str
+    difference: float
+    low: float
+    high: float
+    passed: bool
+
+
+Outcome = Literal["promoted", "turned_down", "backfill", "held", "no_candidate"]
+
+
+class Verdict(Entry):
+    outcome: Outcome
+    reason: str  # one sentence
+    candidate: str | None  # a model's id
+    incumbent: str | None
+    comparisons: tuple[Comparison, ...] = ()
+    switches_seen: int  # the length of the ledger when it was reached, so that a rerun reaches it again
+
+
+class RunRecord(Provenance):
+    """An evaluation of the travel-time models. It is written once its rows are published."""
+
+    models: tuple[str, ...]
+    leader: str  # the candidate's name, else the best baseline's: the model that the report is about
+    trajectories: int
+    withheld_routes: tuple[str, ...] = ()
+    withheld_areas: tuple[str, ...] = ()  # S2 tokens
+    verdict: Verdict
+    fingerprint: str  # of the models and settings; while it holds, the evaluation is skipped
+
+    @classmethod
+    def find(cls, home: Home, run_id: str) -> Self | None:
+        path = cls._path(home, run_id)
+        return cls.read(path) if path.exists() else None
+
+    @classmethod
+    def every(cls, home: Home) -> list[Self]:
+        """By test days, then by when they were evaluated."""
+        records = map(cls.read, home.runs.glob(f"*/{cls._path(home, '').name}"))
+        return sorted(records, key=lambda record: (record.test.last, record.created_at))
+
+    def save(self, home: Home) -> None:
+        self.write(self._path(home, self.run_id))
+
+    @staticmethod
+    def _path(home: Home, run_id: str) -> Path:
+        return home.runs / run_id / "evaluation.json"
