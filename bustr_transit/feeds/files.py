@@ -113,7 +113,7 @@ class Stream(io.RawIOBase):
     def seekable_content(self) -> Any:
         """For zip and Parquet, which are read from their end. Packed ones are held in memory."""
         if self.layers:
-            return io.BytesIO(self.read_whole(8 * limits.MAX_DOCUMENT_BYTES))
+            return io.BytesIO(self.read_whole(limits.MAX_HELD_BYTES))
         self._inner.seek(0)
         return self._inner
 
@@ -193,18 +193,22 @@ def _streams_in_tar(stream: Stream) -> Iterator[Stream]:
 
 
 def list_files(location: str, storage: Storage) -> list[SourceFile]:
-    """A file, or every file under a folder but for hidden ones and notes, in order of name."""
+    """A file, or the files under a folder or matching a pattern with `*`, but for hidden ones and notes."""
     store, path = filesystem(location, storage)
     root = store.get_file_info(path)
-    if root.type == pafs.FileType.NotFound:
-        raise InputError(f"{location}: no such file or folder", "Mend the path in bustr.toml.")
-    top = PurePosixPath(path).name
     if root.is_file:
-        return [SourceFile(top, location, root.size, root.mtime_ns or 0, storage)]
+        return [SourceFile(PurePosixPath(path).name, location, root.size, root.mtime_ns or 0, storage)]
+    if root.type == pafs.FileType.NotFound:
+        folder = location.partition("*")[0].rpartition("/")[0]
+        pattern = re.compile(".*".join(map(re.escape, location.split("*"))))
+        files = list_files(folder, storage) if "*" in location else []
+        if matching := [file for file in files if pattern.fullmatch(file.location)]:
+            return matching
+        raise InputError(f"{location}: no such file or folder", "Mend the path in bustr.toml.")
     found = []
     for entry in store.get_file_info(pafs.FileSelector(path, recursive=True)):
         below = entry.path[len(path) :].lstrip("/")
         if entry.is_file and not _CLUTTER.search(below):
-            address = f"{location.rstrip('/')}/{below}"
-            found.append(SourceFile(f"{top}/{below}", address, entry.size, entry.mtime_ns or 0, storage))
+            name, address = f"{PurePosixPath(path).name}/{below}", f"{location.rstrip('/')}/{below}"
+            found.append(SourceFile(name, address, entry.size, entry.mtime_ns or 0, storage))
     return sorted(found, key=lambda file: file.name)

@@ -15,6 +15,8 @@ MAX_PACKING_LAYERS = 4
 # All of New York's buses make a protobuf snapshot of under 1 MiB, and all of England's 30 MiB of SIRI.
 MAX_PROTOBUF_BYTES = 32 * MIB
 MAX_DOCUMENT_BYTES = 128 * MIB
+# A zip or Parquet file that is itself packed, or is being downloaded, has to be held in memory.
+MAX_HELD_BYTES = 1024 * MIB
 # A line of JSON may hold a whole snapshot.
 MAX_LINE_BYTES = 16 * MIB
 # SIRI, the deepest format, nests about ten levels.

@@ -45,7 +45,7 @@ class Agency(Section):
     gtfs: Location
     """A GTFS zip or folder, or a folder of several versions."""
     avl: Location | None = None
-    """Vehicle positions: a file, or a folder of them at any depth."""
+    """Vehicle positions: a file, a folder of them at any depth, or a pattern such as "dumps/vp_*.pb"."""
     stop_visits: Location | None = None
     """TIDES stop visits, for an agency with no positions."""
     weather: Location | None = None

@@ -32,6 +32,8 @@ _NAMED_AS_SNAPSHOT = re.compile(rf"\.(pb|pbf|bin|proto|protobuf|gtfsrt|xml){_PAC
 
 def read_positions(files: Sequence[SourceFile], agency: Agency, timezone: str) -> Iterator[Rows]:
     """`pings` and `rejected_rows`, from any mix of formats."""
+    if agency.avl and agency.gtfs.startswith(f"{agency.avl}/"):  # the timetable lies among the positions
+        files = [file for file in files if not f"{file.location}/".startswith(f"{agency.gtfs}/")]
     return pool(_Archive(agency, timezone).read(files))
 
 

@@ -1,0 +1,1 @@
+"""Archiving a live feed into the layout that ingest reads."""
