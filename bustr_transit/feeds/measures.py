@@ -78,8 +78,12 @@ def gather_time(batch: Batch, columns: Mapping[str, str]) -> tuple[Batch, str | 
     time, date, hour = (columns.get(field) for field in TIME_ALIASES)
     clock, dated = (time, date) if time and _holds_clocks_alone(batch, time) else (hour, time or date)
     parts = [batch.find(name) for name in ("year", "month", "day")]
-    if dated and (clock is None or (clock == hour and not holds_dates_alone(batch, dated))):
+    if dated and clock == hour and not _holds_dates_alone(batch, dated):
         return batch, dated
+    if dated and not clock:
+        if pc.count_distinct(read_text(batch, dated)).as_py() > 1:
+            raise batch.error(f"{batch.titles[dated]} holds days with no hours", "Bring hourly readings.")
+        return batch, dated  # one snapshot, taken at midnight
     if dated:
         days = read_dates(batch, dated).cast(pa.string())
     elif clock and all(parts):
@@ -97,9 +101,11 @@ def read_clocks(batch: Batch, column: str | None) -> pa.Array:
     return pc.replace_substring_regex(read_text(batch, column), r"^(\d\d?)([.,]0+)?$", r"\1:00")
 
 
-def holds_dates_alone(batch: Batch, column: str) -> bool:
-    text = read_text(batch, column).drop_null()[:_SAMPLED_ROWS]
-    return len(text) > 0 and bool(matches(text, r"^(\d+[-/.]\w+[-/.]\d+|\d{8})$").all())
+def _holds_dates_alone(batch: Batch, column: str) -> bool:
+    """Spreadsheets and data frames add midnight to a date."""
+    text = read_text(batch, column).drop_null().unique()[:_SAMPLED_ROWS]
+    is_day = matches(text, r"^(\w+[-/. ]+\w+[-/., ]+\d{2,4}|\d{8}|\d{5})([T ]0?0:00(:00)?)?$")
+    return bool(is_day.any() and (is_day | ~matches(text, r"\d:\d|\d{9}")).all())
 
 
 def zone_of(column: str, otherwise: str) -> str:

@@ -33,6 +33,8 @@ _SPEEDS = (
 )
 # 250 km/h, the most that `road_speeds` allows.
 _FASTEST_MPS = 70.0
+# A profile may repeat a few rows. More, and it is a table of readings whose time column was missed.
+_MOST_ROWS_A_SLOT = 1.5
 
 
 def read_traffic(files: Sequence[SourceFile], agency: Agency, timezone: str) -> Iterator[Rows]:
@@ -130,6 +132,11 @@ def _sift_profiles(batch: Batch, found: Places, times_s: np.ndarray, speed_mps: 
         time_of_week_s=times_s[kept[at], day],
         speed_mps=speed_mps[kept[at]],
     )
+    if typical.num_rows > _MOST_ROWS_A_SLOT * typical.group_by(ROAD_PROFILES.key).aggregate([]).num_rows:
+        raise batch.error(
+            "links have several speeds, and no column of dates or times is recognised to tell them apart",
+            'Name it in bustr.toml: traffic_columns.event_time = "COLUMN", or date, weekday or time_of_day',
+        )
     return {ROAD_PROFILES: typical, ROAD_LINKS: _links_with_speeds(found, typical), REJECTED_ROWS: rejected}
 
 

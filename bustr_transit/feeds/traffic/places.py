@@ -124,7 +124,7 @@ def _find_place(record: _Record, polyline_decimals: int) -> _Record:
 
 
 def _name_links(ids: list[str | None], places: list[_Record]) -> list[str | None]:
-    """A link with no id is named by its place. So are places that share an id, like a street's sides."""
+    """A link with no id is named by its place. So are places that share one, like a street's sides."""
     digests = [content_id(*place.items()) if place else None for place in places]
     digests_of: dict[str | None, set[str]] = {}
     for link_id, digest in zip(ids, digests, strict=True):

@@ -60,8 +60,6 @@ def _read(batch: Batch, timezone: str, system: str | None, unnamed_station: str)
     timed, time = measures.gather_time(batch, columns)
     if time is None:
         raise _lacks(batch, "event_time")
-    if measures.holds_dates_alone(timed, time):
-        raise batch.error(f"{time} holds days with no hours", "Bring hourly weather.")
     if not columns.keys() & {*_MEASURES, *_OTHERS}:
         raise _lacks(batch, "temperature")
     stations = read_ids(batch, columns.get("station_id")).fill_null(unnamed_station)
