@@ -47,7 +47,7 @@ def maps(results: Results) -> list[Map]:
     lake, ours = results.run.lake, of_agencies(results.run.config)
     errors = lake.read(SEGMENT_ERRORS, [results.split.week], where=pc.field("run_id") == results.split.run_id)
     segments = lake.read(SEGMENTS, columns=["agency_id", "segment_id", "latitudes", "longitudes"], where=ours)
-    segments = segments.filter(pc.field("segment_id").isin(errors["segment_id"])).sort_by("segment_id")
+    segments = segments.filter(pc.is_in(segments["segment_id"], errors["segment_id"])).sort_by("segment_id")
     stops = lake.read(STOPS, where=ours).sort_by([("feed_id", "ascending"), ("stop_id", "ascending")])
     drawn = []
     for agency_id in results.agency_ids:
