@@ -36,6 +36,7 @@ class Attempt(BaseModel):
     weeks: str | None  # None for every week
     models: tuple[str, ...] = ()  # of a training attempt
     command: str  # repeats it
+    config_path: Path | None = None
     started: datetime
     ended: datetime | None = None
     state: Literal["running", "done", "failed"] = "running"
@@ -59,7 +60,7 @@ def attempt(run: Run, stage: str) -> Iterator[None]:
         finally:
             record.ended = datetime.now(UTC)
             with suppress(OSError):  # a full disk must not hide the error that it caused
-                write_atomically(path, record.model_dump_json(indent=1, fallback=str))
+                _overwrite(path, record.model_dump_json(indent=1, fallback=str))
                 Path(lock.lock_file).unlink()
 
 
@@ -99,8 +100,17 @@ def _begin(run: Run, stage: str) -> Attempt:
         weeks=weeks,
         models=models,
         command=shlex.join(command),
+        config_path=run.config_path,
         started=started,
     )
+
+
+def _overwrite(path: Path, text: str) -> None:
+    try:
+        write_atomically(path, text)
+    except OSError:  # a full disk has no room for a second file, but the first has room left in its block
+        with path.open("r+b") as file:
+            file.write(text.encode())
 
 
 def _read(path: Path) -> Attempt:

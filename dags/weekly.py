@@ -13,10 +13,11 @@ from zoneinfo import ZoneInfo
 
 from airflow.sdk import DAG, Asset, BaseOperator, CronDataIntervalTimetable, Param, chain
 
+from bustr.commands.wait import LOOK_EVERY
 from bustr.stages import STAGES, Stage
 from dags.wiring import plans
 from dags.wiring.operators import BustrOperator, DataSensor, training_task
-from dags.wiring.settings import airflow_settings, place_params, task_defaults, timezone_of
+from dags.wiring.settings import parsed_config, place_params, task_defaults, timezone_of, weeks_param
 from schemas.models import TASK_MODELS
 from schemas.weeks import SERVICE_DAY_STARTS
 
@@ -26,9 +27,9 @@ _ASSETS = {
     "features": ("shingles",),
     "evaluate": ("predictions", "evaluations"),
 }
-_WEEK = r"\d{4}-W\d{2}"
 
-settings = airflow_settings()
+config = parsed_config()
+settings = config.airflow
 timezone = timezone_of(settings)
 
 
@@ -36,7 +37,7 @@ def _wait_task() -> BaseOperator:
     return DataSensor(
         task_id="wait_for_data",
         plan=plans.plan_wait,
-        poke_interval=timedelta(minutes=15),
+        poke_interval=LOOK_EVERY,
         timeout=timedelta(hours=settings.wait_hours, weeks=1),  # only a backstop to the deadline
         doc_md=f"Wait until the files reach the week's Sunday, for up to {settings.wait_hours:g} hours.",
     )
@@ -63,7 +64,7 @@ def _training_tasks(stage: Stage) -> list[BaseOperator]:
         training_task(
             task_id=model or stage.name,
             plan=partial(plans.plan_training, model),
-            settings=settings,
+            config=config,
             doc_md=f"{doc} Runs `bustr train`. Skipped for a city's first two weeks.",
         )
         for model, doc in docs.items()
@@ -83,11 +84,8 @@ with DAG(
     max_active_tasks=1,  # a home has one writer at a time, and a task's timeout must not run while it queues
     default_args=task_defaults(settings),
     params={
-        "weeks": Param(
-            None,
-            type=["null", "string"],
-            pattern=rf"^({plans.EVERY_WEEK}|{_WEEK}(\.\.{_WEEK})?)?$",
-            description="Such as 2022-W05 or 2022-W05..2022-W08. `all` takes every week, and trains once.",
+        "weeks": weeks_param(
+            "Such as 2022-W05 or 2022-W05..2022-W08. `all` takes every week, and trains once."
         ),
         "models": Param(
             None, type=["null", "string"], description="Comma-separated, in place of the config's."

@@ -1,6 +1,9 @@
 """`bustr airflow`: the DAGs, run by an Airflow that lives in the home."""
 
+import os
 import signal
+from contextlib import suppress
+from typing import Annotated
 
 import typer
 
@@ -15,7 +18,12 @@ from bustr.commands.options import (
 )
 from bustr.commands.run import ForceOption
 
-app = typer.Typer(name="airflow", help="Run the pipeline through Airflow.", no_args_is_help=True)
+app = typer.Typer(
+    name="airflow",
+    help="Run the pipeline through Airflow.",
+    no_args_is_help=True,
+    rich_help_panel="Operations",
+)
 
 
 @app.callback()
@@ -42,6 +50,41 @@ def run_dag(
     from bustr.report.summary import summary
 
     print(summary(run))
+
+
+@app.command()
+def start(config: ConfigOption = DEFAULT_CONFIG, home: HomeOption = DEFAULT_HOME) -> None:
+    """Start a scheduler and the UI on 127.0.0.1, until Ctrl-C."""
+    from bustr.scheduler.services import serve
+
+    with suppress(KeyboardInterrupt):
+        serve(make_run(config, home))
+
+
+@app.command()
+def backfill(
+    weeks: Annotated[str, typer.Option(help="A week or a range, such as 2022-W05..2022-W08.")],
+    config: ConfigOption = DEFAULT_CONFIG,
+    home: HomeOption = DEFAULT_HOME,
+) -> None:
+    """Ask the scheduler for a run of each week, oldest first."""
+    from bustr.scheduler.services import request_backfill
+    from schemas.weeks import WeekRange
+
+    request_backfill(make_run(config, home), WeekRange.parse(weeks))
+    print(f"The scheduler will run {weeks} while bustr_weekly is switched on")
+
+
+@app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})
+def cli(
+    context: typer.Context, config: ConfigOption = DEFAULT_CONFIG, home: HomeOption = DEFAULT_HOME
+) -> None:
+    """Airflow's own command line for this home, as in `bustr airflow cli dags unpause bustr_weekly`."""
+    from bustr.scheduler.installation import AIRFLOW
+    from bustr.scheduler.services import standing_airflow
+
+    environment = standing_airflow(make_run(config, home)).environment
+    os.execve(AIRFLOW[0], [*AIRFLOW, *(context.args or ["--help"])], environment)
 
 
 @app.command("dags")

@@ -12,6 +12,8 @@ from pathlib import Path
 from schemas.errors import SetupError
 from schemas.run import Home, Run
 
+AIRFLOW = (sys.executable, "-P", "-m", "airflow")
+
 # Long enough for Airflow to stop its tasks and record that it did.
 _SHUTDOWN_S = 15
 
@@ -68,7 +70,7 @@ class Installation:
         """An `airflow` command that ends, with all that it started, when the block does."""
         with log.open("ab") as output:
             process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "airflow", *arguments],
+                [*AIRFLOW, *arguments],
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,

@@ -13,11 +13,12 @@ from bustr.cli import NEEDS_MENDING
 from bustr.commands.options import make_run
 from bustr.commands.wait import NOT_YET
 from dags.wiring.process import Command, Outcome
+from schemas.config import Config
 from schemas.config.operations import Airflow
 from schemas.errors import BustrError
 from schemas.run import Run
 
-REPORTS_PATH = "/bustr/reports"
+PAGES_PATH = "/bustr"  # where the plugin serves a home's pages
 _INDEX = "index.html"
 
 # Works out a task's command line when it runs. It may skip the task.
@@ -72,7 +73,7 @@ class BustrOperator(BaseOperator):
     ) -> None:
         super().__init__(**options)
         airflow_url = conf.get("api", "base_url", fallback="").rstrip("/")
-        self.reports_url = (settings.reports_url or airflow_url + REPORTS_PATH).rstrip("/")
+        self.reports_url = (settings.reports_url or f"{airflow_url}{PAGES_PATH}/reports").rstrip("/")
         self.page = _INDEX
         self._plan, self._find_page = plan, find_page
         self._command: Command | None = None
@@ -112,10 +113,12 @@ class DataSensor(BaseSensorOperator):
         return True
 
 
-def training_task(*, plan: Plan, settings: Airflow, **options: Any) -> BaseOperator:
+def training_task(*, plan: Plan, config: Config, **options: Any) -> BaseOperator:
     """On Airflow's machine, or in a pod if the config has `[airflow.pod]`."""
-    if settings.pod is None:
-        return BustrOperator(plan=plan, settings=settings, **options)
-    from dags.wiring.pod import TrainingPod
+    if config.airflow.pod is None:
+        return BustrOperator(plan=plan, settings=config.airflow, **options)
+    from dags.wiring.pod import TrainingPod  # needs the `kubernetes` extra
 
-    return TrainingPod(plan=plan, pod_settings=settings.pod, **options)
+    return TrainingPod(
+        plan=plan, settings=config.airflow.pod, accelerator=config.training.accelerator, **options
+    )

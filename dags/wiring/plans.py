@@ -7,13 +7,12 @@ from airflow.sdk.exceptions import AirflowSkipException
 
 from bustr.stages import Stage
 from dags.wiring.operators import place_options, run_of
+from dags.wiring.settings import EVERY_WEEK
 from schemas.errors import NotEnoughDataError
 from schemas.models import TASK_MODELS
 from schemas.split import splits_of
 from schemas.tables.shingles import SHINGLES
 from schemas.weeks import SERVICE_DAY_STARTS, WeekRange, shift_week, week_of
-
-EVERY_WEEK = "all"
 
 
 def dated_week(context: Context) -> str | None:

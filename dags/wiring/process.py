@@ -62,7 +62,7 @@ class Command:
 
 
 def _relay(process: subprocess.Popen[str]) -> str:
-    """Copy progress to the task's log, and to the terminal of `bustr airflow run`. Returns the error, if any."""
+    """Copy progress to the task's log and to the terminal of `bustr airflow run`. Returns any error."""
     terminal = os.environ.get(PROGRESS_VARIABLE)
     error = ""
     for line in process.stderr or ():

@@ -44,7 +44,7 @@ class Airflow(Section):
     port: int = Field(8080, ge=1, le=65535)
     """The port of the UI that `bustr airflow start` serves on 127.0.0.1."""
     database: SecretStr | None = None
-    """Such as "postgresql://bustr@127.0.0.1/airflow". BUSTR_AIRFLOW_DATABASE overrides it. By default SQLite."""
+    """Such as "postgresql://bustr@127.0.0.1/airflow"; by default SQLite. BUSTR_AIRFLOW_DATABASE wins."""
     reports_url: str | None = Field(None, pattern=r"^https?://")
     """Where HOME/reports is served, for links in Airflow and notifications. By default, by Airflow itself."""
     pod: Pod | None = None
@@ -61,9 +61,9 @@ class Notifications(Section):
 class Retention(Section):
     history_days: float = Field(7.0, ge=0, le=36_500)
     """How long a replaced version of a table stays readable. Those that a kept model used always stay."""
-    model_weeks: int | None = Field(52, ge=1, le=5200)
+    model_weeks: int = Field(52, ge=1, le=5200)
     """Keep the models of this many newest weeks. The model in use and the one before it always stay."""
-    raw_weeks: int | None = Field(None, ge=1, le=5200)
-    """Keep rejected rows and matched pings for this many newest weeks. By default, for ever."""
+    detail_weeks: int | None = Field(None, ge=1, le=5200)
+    """Keep `rejected_rows` and `predictions` for this many newest weeks. By default, for ever."""
     log_days: float = Field(90.0, gt=0, le=36_500)
     """How long Airflow's task logs and the records of old attempts are kept."""

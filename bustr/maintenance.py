@@ -1,0 +1,128 @@
+"""Keep a home small and quick, without losing anything that a kept model's record points to."""
+
+import math
+import shutil
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+import pyarrow as pa
+from deltalake import DeltaTable
+
+from bustr.attempts import attempt, attempt_path, read_attempts
+from bustr.oncall.incidents import MAINTAIN
+from bustr.oncall.publish import publish_status
+from bustr.pipeline import exclusive
+from bustr.scheduler.installation import airflow_folder
+from bustr_jax.registry import Registry
+from schemas.errors import ConfigError
+from schemas.lake import predicate
+from schemas.records import ModelRecord
+from schemas.run import Run
+from schemas.table import Table
+from schemas.tables import all_tables
+from schemas.tables.audit import REJECTED_ROWS
+from schemas.tables.results import PREDICTIONS
+
+# No stage builds on old weeks of these. `funnel` and `evaluations` keep their totals.
+_DETAIL_TABLES = (REJECTED_ROWS, PREDICTIONS)
+# Left on, any writer drops log entries after 30 days, and with them the versions that models point to.
+_LOG_CLEANUP = "delta.enableExpiredLogCleanup"
+
+
+def maintain_home(run: Run, dry_run: bool = False) -> list[str]:
+    """What was done, a line each."""
+    if not run.home.root.is_dir():
+        raise ConfigError(f"{run.home.root}: there is no such home", "Name yours with --home.")
+    with exclusive(run.home):
+        if dry_run:
+            return list(_Maintenance(run, dry_run).steps())
+        try:
+            with attempt(run, MAINTAIN):
+                return list(_Maintenance(run, dry_run).steps())
+        finally:
+            publish_status(run)
+
+
+@dataclass(frozen=True)
+class _Maintenance:
+    run: Run
+    dry_run: bool
+
+    def steps(self) -> Iterator[str]:
+        """Models go first, so that a crash never leaves one whose versions are gone."""
+        records = Registry(self.run.home).records()
+        kept = self._models_to_keep(records)
+        for record in records:
+            if record not in kept:
+                yield self._retire(record)
+        for table in all_tables().values():
+            if delta := self.run.lake.open(table):
+                versions = {
+                    record.table_versions[table.name]
+                    for record in kept
+                    if table.name in record.table_versions
+                }
+                if done := list(self._tidy(table, delta, sorted(versions))):
+                    yield f"{table.name}: {', '.join(done)}"
+        yield from self._retire_logs()
+
+    def _models_to_keep(self, records: Sequence[ModelRecord]) -> list[ModelRecord]:
+        ledgers = [Registry(self.run.home).ledger(task) for task in {record.task for record in records}]
+        needed = {model_id for ledger in ledgers for model_id in (ledger.in_use, ledger.fallback)}
+        weeks = sorted({record.week for record in records})[-self.run.config.retention.model_weeks :]
+        return [record for record in records if record.week in weeks or record.id in needed]
+
+    def _retire(self, record: ModelRecord) -> str:
+        if not self.dry_run:
+            folder = self.run.home.models / record.id
+            for path in folder.glob("*.json"):  # the record first: without it, the rest is no model
+                path.unlink()
+            shutil.rmtree(folder)
+        return f"model {record.id}: retired"
+
+    def _tidy(self, table: Table, delta: DeltaTable, versions: list[int]) -> Iterator[str]:
+        retention = self.run.config.retention
+        if not self.dry_run and delta.metadata().configuration.get(_LOG_CLEANUP) != "false":
+            delta.alter.set_table_properties({_LOG_CLEANUP: "false"}, raise_if_not_exists=False)
+        if table in _DETAIL_TABLES and retention.detail_weeks:
+            yield from self._drop_weeks(delta, self.run.lake.weeks(table)[: -retention.detail_weeks])
+        yield from self._compact(delta)
+        removed = delta.vacuum(
+            retention_hours=math.ceil(retention.history_days * 24),
+            dry_run=self.dry_run,
+            enforce_retention_duration=False,
+            full=True,  # also what a killed write left behind
+            keep_versions=versions,
+        )
+        if removed:
+            yield f"{len(removed):,} unused files removed"
+
+    def _drop_weeks(self, delta: DeltaTable, weeks: list[str]) -> Iterator[str]:
+        if weeks:
+            if not self.dry_run:
+                delta.delete(predicate({"week": weeks}))
+            yield f"weeks up to {weeks[-1]} dropped"
+
+    def _compact(self, delta: DeltaTable) -> Iterator[str]:
+        if self.dry_run:
+            paths = pa.chunked_array(delta.get_add_actions().column("path")).to_pylist()
+            per_week = Counter(path.rpartition("/")[0] for path in paths)
+            if small := sum(count for count in per_week.values() if count > 1):
+                yield f"up to {small:,} files merged"
+        elif (counts := delta.optimize.compact())["numFilesRemoved"]:
+            yield f"{counts['numFilesRemoved']:,} files merged into {counts['numFilesAdded']:,}"
+
+    def _retire_logs(self) -> Iterator[str]:
+        home, cutoff = self.run.home, datetime.now(UTC) - timedelta(days=self.run.config.retention.log_days)
+        ended = [found for found in read_attempts(home) if found.state != "running"]
+        old = [attempt_path(home, found) for found in ended if (found.ended or found.started) < cutoff]
+        task_logs = (airflow_folder(home) / "logs").rglob("*.log")
+        old += [path for path in task_logs if path.stat().st_mtime < cutoff.timestamp()]
+        if not self.dry_run:
+            for path in old:
+                path.unlink()
+                path.with_suffix(".lock").unlink(missing_ok=True)  # a killed attempt leaves one
+        if old:
+            yield f"logs: {len(old):,} old files removed"

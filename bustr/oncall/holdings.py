@@ -1,0 +1,96 @@
+"""What the lake says of itself in `builds`, `funnel` and `quality_checks`."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from datetime import date
+from statistics import median
+
+import pyarrow.compute as pc
+from pydantic import BaseModel
+
+from schemas.run import Run
+from schemas.split import of_agencies
+from schemas.tables.audit import BUILDS, FUNNEL, QUALITY_CHECKS
+from schemas.tables.movement import TRAJECTORIES
+from schemas.tables.observations import PINGS, REPORTED_VISITS
+from schemas.tables.shingles import SHINGLES
+
+MOVEMENT_TABLES = (PINGS.name, REPORTED_VISITS.name)
+
+# These make a week. Weather often covers years in which there are no buses.
+_MILESTONES = (*MOVEMENT_TABLES, TRAJECTORIES.name, SHINGLES.name)
+_COUNTED_INPUTS = ("pings", "stop_visits", "shingle_starts")
+# Enough that one holiday week does not set the standard.
+_USUAL_WEEKS = 4
+
+
+class Freshness(BaseModel):
+    agency_id: str
+    table: str
+    last_day: date
+    age_days: int
+
+
+class Volume(BaseModel):
+    reports: int  # pings or stop visits that ingest kept
+    change_pct: float | None  # against the median of the weeks before
+    matched_pct: float | None
+    shingles: int | None
+
+
+class QualityWarning(BaseModel):
+    week: str
+    stage: str
+    table_name: str
+    statement: str
+    detail: str | None
+
+
+@dataclass(frozen=True)
+class Holdings:
+    built: dict[str, set[str]] = field(default_factory=dict)  # finished weeks, by stage
+    freshness: list[Freshness] = field(default_factory=list)
+    volumes: dict[str, Volume] = field(default_factory=dict)  # by week
+    warnings: list[QualityWarning] = field(default_factory=list)  # newest week first
+
+
+def read_holdings(run: Run, today: date) -> Holdings:
+    built, unfinished = defaultdict(set), defaultdict(set)
+    last_days: dict[tuple[str, str], date] = {}
+    for row in run.lake.read(BUILDS, where=of_agencies(run.config)).sort_by("service_date").to_pylist():
+        is_finished = row["fingerprint"] != "unfinished"
+        if row["table_name"] in _MILESTONES:
+            (built if is_finished else unfinished)[row["stage"]].add(row["week"])
+        if row["stage"] == "ingest" and is_finished and row["service_date"] <= today:
+            last_days[row["agency_id"], row["table_name"]] = row["service_date"]
+    warnings = run.lake.read(QUALITY_CHECKS, where=~pc.field("passed"))
+    order = [("week", "descending"), ("stage", "ascending"), ("statement", "ascending")]
+    return Holdings(
+        {stage: weeks - unfinished[stage] for stage, weeks in built.items()},
+        [
+            Freshness(agency_id=agency_id, table=table, last_day=day, age_days=(today - day).days)
+            for (agency_id, table), day in sorted(last_days.items())
+        ],
+        _read_volumes(run),
+        [QualityWarning(**row) for row in warnings.sort_by(order).to_pylist()],
+    )
+
+
+def _read_volumes(run: Run) -> dict[str, Volume]:
+    read: Counter[tuple[str, str]] = Counter()
+    kept: Counter[tuple[str, str]] = Counter()
+    for row in run.lake.read(FUNNEL, where=of_agencies(run.config)).to_pylist():
+        if row["input"] in _COUNTED_INPUTS:
+            read[row["stage"], row["week"]] += row["rows"]
+            kept[row["stage"], row["week"]] += row["rows"] if row["outcome"] == "kept" else 0
+    volumes: dict[str, Volume] = {}
+    for week in sorted(week for stage, week in read if stage == "ingest"):
+        earlier = [volume.reports for volume in volumes.values()][-_USUAL_WEEKS:]
+        usual, to_match = median(earlier or [0]), read["match", week]
+        volumes[week] = Volume(
+            reports=kept["ingest", week],
+            change_pct=100 * (kept["ingest", week] / usual - 1) if usual else None,
+            matched_pct=100 * kept["match", week] / to_match if to_match else None,
+            shingles=kept.get(("features", week)),
+        )
+    return volumes

@@ -1,0 +1,30 @@
+"""Serve the reports and Data Docs from Airflow, behind its login. Browsers follow no links to local files."""
+
+from typing import Any, ClassVar
+
+from airflow.api_fastapi.core_api.security import get_user
+from airflow.plugins_manager import AirflowPlugin
+from fastapi import Depends, FastAPI, HTTPException
+from fastapi.responses import FileResponse
+
+from dags.wiring.operators import PAGES_PATH
+from dags.wiring.settings import default_home
+
+app = FastAPI(dependencies=[Depends(get_user)], openapi_url=None)
+
+
+@app.get("/{name:path}")
+def read_page(name: str) -> FileResponse:
+    home = default_home()
+    page = (home.root / name).resolve()
+    if not (any(page.is_relative_to(f.resolve()) for f in (home.reports, home.data_docs)) and page.is_file()):
+        raise HTTPException(404, "There is no such page")
+    return FileResponse(page, headers={"Cache-Control": "no-cache"})
+
+
+class BustrReports(AirflowPlugin):
+    name = "bustr_reports"
+    fastapi_apps: ClassVar[list[dict[str, Any]]] = [{"app": app, "url_prefix": PAGES_PATH, "name": "bustr"}]
+    external_views: ClassVar[list[dict[str, Any]]] = [
+        {"name": "bustr", "href": f"{PAGES_PATH}/reports/index.html", "destination": "nav"}
+    ]

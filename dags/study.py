@@ -1,0 +1,44 @@
+"""The BusTr paper's Tables 2 to 5 on your shingles. It runs on demand, and a retry resumes it."""
+
+from airflow.sdk import DAG, Context, Param
+
+from dags.wiring.operators import place_options, training_task
+from dags.wiring.settings import EVERY_WEEK, parsed_config, place_params, task_defaults, weeks_param
+
+config = parsed_config()
+
+
+def plan_study(context: Context) -> list[str]:
+    params = context["params"]
+    weeks = [] if params["weeks"] in (None, "", EVERY_WEEK) else [f"--weeks={params['weeks']}"]
+    return [
+        "study",
+        *place_options(context),
+        f"--seeds={params['seeds']}",
+        f"--steps={params['steps']}",
+        *weeks,
+    ]
+
+
+with DAG(
+    "bustr_study",
+    description="Repeat the BusTr paper's experiments.",
+    doc_md=__doc__,
+    schedule=None,
+    max_active_runs=1,
+    default_args=task_defaults(config.airflow),
+    params={
+        "seeds": Param(5, type="integer", minimum=1, description="Runs of each variant."),
+        "steps": Param(100_000, type="integer", minimum=1, description="Steps of the full model."),
+        "weeks": weeks_param("The week to test on. By default, the newest."),
+        **place_params(),
+    },
+    tags=["bustr"],
+) as bustr_study:
+    training_task(
+        task_id="study",
+        plan=plan_study,
+        config=config,
+        execution_timeout=10 * bustr_study.default_args["execution_timeout"],  # it trains dozens of models
+        doc_md="Train every variant with every seed. The tables end the log. Runs `bustr study`.",
+    )

@@ -1,0 +1,56 @@
+"""A `bustr` command in a Kubernetes pod that asks for GPUs or TPU chips."""
+
+from typing import Any
+
+from airflow.providers.cncf.kubernetes.operators.pod import KubernetesPodOperator
+from airflow.sdk import Context
+from airflow.sdk.exceptions import AirflowException, AirflowFailException
+from kubernetes.client import V1Pod, V1ResourceRequirements
+
+from bustr.cli import NEEDS_MENDING
+from dags.wiring.operators import Plan, failing_at_once
+from schemas.config.operations import Pod
+
+_RESOURCES = {"gpu": "nvidia.com/gpu", "tpu": "google.com/tpu"}
+# A node pool with accelerators often starts from no nodes.
+_STARTUP_S = 1800
+
+
+class TrainingPod(KubernetesPodOperator):
+    """The template mounts the config and the home at the paths that they have for Airflow."""
+
+    def __init__(self, *, plan: Plan, settings: Pod, accelerator: str, **options: Any) -> None:
+        devices = {_RESOURCES[accelerator]: str(settings.devices)} if accelerator in _RESOURCES else None
+        super().__init__(
+            kubernetes_conn_id=settings.connection,
+            pod_template_file=settings.template,
+            namespace=settings.namespace,
+            image=settings.image,
+            cmds=["bustr"],
+            container_resources=devices and V1ResourceRequirements(limits=devices),
+            startup_timeout_seconds=_STARTUP_S,
+            termination_message_policy="FallbackToLogsOnError",  # so that the failure quotes the cause
+            log_pod_spec_on_failure=False,
+            **options,
+        )
+        self._plan = plan
+
+    def execute(self, context: Context) -> Any:
+        with failing_at_once():
+            # Kubernetes would expand $(NAME) in an argument.
+            self.arguments = [argument.replace("$", "$$") for argument in self._plan(context)]
+        return super().execute(context)
+
+    def cleanup(self, pod: V1Pod, remote_pod: V1Pod, *arguments: Any, **options: Any) -> None:
+        try:
+            super().cleanup(pod, remote_pod, *arguments, **options)
+        except AirflowException as error:
+            if exit_code_of(remote_pod, self.base_container_name) == NEEDS_MENDING:
+                raise AirflowFailException(str(error)) from None
+            raise
+
+
+def exit_code_of(pod: V1Pod, container: str) -> int | None:
+    statuses = (pod.status and pod.status.container_statuses) or ()
+    ends = (status.state and status.state.terminated for status in statuses if status.name == container)
+    return next((end.exit_code for end in ends if end), None)
