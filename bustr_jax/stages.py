@@ -5,6 +5,7 @@ import shutil
 import time
 from collections.abc import Sequence
 from dataclasses import asdict
+from typing import Any
 
 from bustr_jax.catalog import model_class
 from bustr_jax.evaluation.metrics import figures
@@ -12,78 +13,87 @@ from bustr_jax.evaluation.weekly import evaluate_split
 from bustr_jax.examples import Examples, pin_inputs
 from bustr_jax.model import Lesson, TravelTimeModel
 from bustr_jax.registry import Registry
+from bustr_jax.tasks import stages as tasks
+from bustr_jax.training.devices import is_leader
 from schemas.errors import NotEnoughDataError
 from schemas.models import BASELINES, TASK_MODELS
 from schemas.records import ModelRecord
 from schemas.run import Run
-from schemas.split import splits_of
+from schemas.split import Split, splits_of
 from schemas.tables.results import TRAVEL_TIME
 from schemas.tables.shingles import FEATURES
 
 log = logging.getLogger(__name__)
 
 
-def travel_time_models(run: Run) -> list[str]:
-    """The config's travel-time models, after the baselines that they are judged against; or none."""
-    named = [name for name in run.config.models if name not in TASK_MODELS]
-    return list(dict.fromkeys([*BASELINES, *named])) if named else []
-
-
-def train(run: Run, models: Sequence[str] | None = None) -> None:
-    """Fit and store each model for each split. `models` names exactly which, for a task that trains one."""
-    if not (names := models or travel_time_models(run)):
-        return
-    registry, lake = Registry(run.home), pin_inputs(run)
-    for split in splits_of(run):
-        wanted = {
-            name: model_class(name) for name in names if run.force or not registry.find(split.run_id, name)
-        }
-        if not wanted:
-            log.info("%s: already trained as %s", split.week, split.run_id)
-            continue
-        examples = Examples(lake, run.config, split)
-        examples.test(["shingle_id"])  # no test rows is better found out before an hour of training
-        parts = examples.train(), examples.validation()
-        for name, kind in wanted.items():
-            checkpoints = registry.checkpoints(split.run_id, name)
-            if run.force:
-                shutil.rmtree(checkpoints, ignore_errors=True)
-            _fit(run, examples, name, kind, Lesson(*parts, run.config.training, run.config.seed, checkpoints))
+def train(run: Run) -> None:
+    """Fit and store the models that each split still lacks."""
+    if names := _travel_time_models(run):
+        lake = pin_inputs(run)
+        for split in splits_of(run):
+            _train_split(run, Examples(lake, run.config, split), names)
+    tasks.train(run)
 
 
 def evaluate(run: Run) -> None:
     """Score every model that is stored for each split, oldest first, so that promotions follow each other."""
-    if not travel_time_models(run):
+    if names := _travel_time_models(run):
+        lake = pin_inputs(run)
+        for split in splits_of(run):
+            evaluate_split(run, Examples(lake, run.config, split), _stored_models(run, split, names))
+    tasks.evaluate(run)
+
+
+def _travel_time_models(run: Run) -> list[str]:
+    """Those of the config, after the baselines that they are judged against; or none."""
+    named = [name for name in run.config.models if name not in TASK_MODELS]
+    return list(dict.fromkeys([*BASELINES, *named])) if named else []
+
+
+def _stored_models(run: Run, split: Split, required: Sequence[str]) -> list[ModelRecord]:
+    stored = {r.name: r for r in Registry(run.home).records(split.run_id) if r.task == TRAVEL_TIME}
+    if missing := [name for name in required if name not in stored]:
+        raise NotEnoughDataError(
+            f"Run {split.run_id} has no trained {', '.join(missing)}",
+            "Run `bustr train` with the same options first. New data or settings make a new run.",
+        )
+    return [stored[name] for name in sorted(stored)]
+
+
+def _train_split(run: Run, examples: Examples, names: Sequence[str]) -> None:
+    registry, split = Registry(run.home), examples.split
+    stores = is_leader()  # asked first: it joins the other training processes, if there are any
+    wanted = {name: model_class(name) for name in names if run.force or not registry.find(split.run_id, name)}
+    if not wanted:
+        log.info("%s: already trained as %s", split.week, split.run_id)
         return
-    registry, lake = Registry(run.home), pin_inputs(run)
-    for split in splits_of(run):
-        stored = {
-            record.name: record for record in registry.records(split.run_id) if record.task == TRAVEL_TIME
-        }
-        if missing := [name for name in travel_time_models(run) if name not in stored]:
-            raise NotEnoughDataError(
-                f"Run {split.run_id} has no trained {', '.join(missing)}",
-                "Run `bustr train` with the same options first. New data or settings make a new run.",
-            )
-        evaluate_split(run, Examples(lake, run.config, split), [stored[name] for name in sorted(stored)])
+    examples.test(["shingle_id"])  # an empty test set is better found before an hour of training
+    parts = examples.train(), examples.validation()
+    for name, kind in wanted.items():
+        checkpoints = registry.checkpoints(split.run_id, name)
+        if run.force and stores:
+            shutil.rmtree(checkpoints, ignore_errors=True)
+        log.info("%s: training %s on %s shingles", split.week, name, f"{len(parts[0]):,}")
+        lesson, started = (
+            Lesson(*parts, run.config.training, run.config.seed, checkpoints),
+            time.perf_counter(),
+        )
+        model = kind.fit(lesson)
+        training_s = time.perf_counter() - started
+        record = ModelRecord.of(
+            run, split, examples.lake, name=name, training_s=training_s, **_facts(model, lesson)
+        )
+        if stores:
+            registry.store(record, model.save)
+        mape = record.figures["validation_mape"]
+        log.info("%s: %s has validation MAPE %.1f%% after %.0f s", split.week, name, mape, training_s)
 
 
-def _fit(run: Run, examples: Examples, name: str, kind: type[TravelTimeModel], lesson: Lesson) -> None:
-    split, started = examples.split, time.perf_counter()
-    log.info("%s: training %s on %s shingles", split.week, name, f"{len(lesson.train):,}")
-    model = kind.fit(lesson)
-    training_s = time.perf_counter() - started
+def _facts(model: TravelTimeModel, lesson: Lesson) -> dict[str, Any]:
     prediction = model.predict(lesson.validation.select(FEATURES.names))
     mape = figures(prediction, lesson.validation["duration_s"].to_numpy(), slice(None))["mape"]
-    record = ModelRecord.of(
-        run,
-        split,
-        examples.lake,
-        name=name,
-        rows={"train": len(lesson.train), "validation": len(lesson.validation)},
-        training_s=training_s,
-        figures={"validation_mape": mape},
-        curve=[asdict(point) for point in model.curve],
-    )
-    Registry(run.home).store(record, model.save)
-    log.info("%s: %s has validation MAPE %.1f%% after %.0f s", split.week, name, mape, training_s)
+    return {
+        "rows": {"train": len(lesson.train), "validation": len(lesson.validation)},
+        "figures": {"validation_mape": mape},
+        "curve": [asdict(point) for point in model.curve],
+    }

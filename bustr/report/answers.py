@@ -72,7 +72,7 @@ def _where_it_fails(results: Results) -> Answer:
         for row, name in sorted(worst, key=lambda pair: -_mape(pair[0]))
         if _mape(row) > _NOTABLY_WORSE * overall and row.label != "unknown"
     ]
-    details = [f"{row.mape:.1f}% {phrase} ({row.count:,} shingles)." for row, phrase in notable[:3]]
+    details = [f"{row.mape:.1f}% {phrase} ({row.shingles:,} shingles)." for row, phrase in notable[:3]]
     every = [row for rows in scored.values() for row in rows]
     question = "Where does it fail?"
     if not every:
@@ -106,10 +106,10 @@ def _does_it_hold_up(results: Results) -> Answer:
 def _describe_novelty(row: SliceRow) -> str:
     if row.mape is None:
         return f"{row.label}: " + (
-            f"too few shingles ({row.count:,})." if row.count else "none on the test days."
+            f"too few shingles ({row.shingles:,})." if row.shingles else "none on the test days."
         )
     rival = f"{row.baseline_mape:.1f}% for {row.baseline}"
-    return f"{row.label}: {row.mape:.1f}%, against {rival} ({row.count:,} shingles)."
+    return f"{row.label}: {row.mape:.1f}%, against {rival} ({row.shingles:,} shingles)."
 
 
 def _mape(row: SliceRow) -> float:

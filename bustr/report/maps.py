@@ -125,7 +125,8 @@ def _edges(values: np.ndarray) -> np.ndarray:
 
 
 def _worst_places(mape: np.ndarray, places_km: np.ndarray) -> list[int]:
-    left, found = mape.copy(), []
+    left = mape.copy()
+    found: list[int] = []
     while len(found) < _SPOTS and not np.isnan(left).all():
         found.append(int(np.nanargmax(left)))
         left[abs(places_km - places_km[found[-1]]) < _SPOT_SPACING_KM] = np.nan

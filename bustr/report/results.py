@@ -63,7 +63,7 @@ class SliceRow(NamedTuple):
 
     name: str
     label: str
-    count: int
+    shingles: int
     mape: float | None
     baseline: str | None
     baseline_mape: float | None
@@ -112,7 +112,7 @@ class Results:
 
     @property
     def simulated(self) -> bool:
-        return any(agency.model_dump().get("simulated") for agency in self.run.config.agency)
+        return any(agency.simulated for agency in self.run.config.agency)
 
     def slice_row(self, name: str, label: str) -> SliceRow:
         figures, baseline = self.figures, self.figures.best_baseline(name)

@@ -115,7 +115,11 @@ def _ledger_as_first_seen(registry: Registry, split: Split, candidate: ModelReco
     ledger, earlier = registry.ledger(), RunRecord.find(registry.home, split.run_id)
     candidate_id = candidate.id if candidate else None
     if earlier and earlier.verdict.candidate == candidate_id and has_taken_effect(earlier.verdict, ledger):
-        return Ledger(switches=ledger.switches[: earlier.verdict.switches_seen])
+        first_seen = Ledger(switches=ledger.switches[: earlier.verdict.switches_seen])
+        if first_seen.in_use is None or registry.find(
+            *first_seen.in_use.split("/")
+        ):  # it may have been retired
+            return first_seen
     return ledger
 
 

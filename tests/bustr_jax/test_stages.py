@@ -129,10 +129,20 @@ def test_a_run_killed_before_its_switch_makes_it_on_the_retry(home, monkeypatch)
 
 def test_models_train_one_at_a_time_and_evaluation_waits_for_all(home):
     run = make_run(home, "2024-W06", seed=1)
-    train(run, ["bustr"])
-    assert [record.name for record in Registry(run.home).records(splits_of(run)[0].run_id)] == ["bustr"]
-    with pytest.raises(NotEnoughDataError, match="no trained car_time, linear, historical"):
+    train(make_run(home, "2024-W06", seed=1, models=["linear"]))
+    baselines = Registry(run.home).records(splits_of(run)[0].run_id)
+    with pytest.raises(NotEnoughDataError, match="no trained bustr"):
         evaluate(run)
+    train(run)
+    *kept, added = Registry(run.home).records(splits_of(run)[0].run_id)
+    assert (len(baselines), kept, added.name) == (3, baselines, "bustr")
+
+
+def test_a_week_whose_incumbent_was_retired_can_still_be_run_again(home):
+    run = run_of(home, "2024-W05", force=True)
+    shutil.rmtree(run.home.models / verdict(run).incumbent)
+    evaluate(run)
+    assert (verdict(run).outcome, Registry(run.home).in_use().week) == ("held", "2024-W05")
 
 
 def test_a_model_that_answers_nan_publishes_and_replaces_nothing(home, monkeypatch):
