@@ -1,8 +1,8 @@
 """`[tasks]`: the models that predict link times, journeys, delays and arrivals. Sizes are their papers'."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, PositiveFloat, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from schemas.config.base import Section
 
@@ -13,21 +13,21 @@ Dropout = Annotated[float, Field(ge=0, lt=1)]
 class Fitting(Section):
     epochs: float = Field(50.0, gt=0)
     """The most passes over the training examples."""
-    max_steps: int = Field(6000, ge=1)
+    max_steps: int = Field(3000, ge=1)
     """The most steps that `epochs` may come to."""
     batch_size: int = Field(32, ge=1)
     """Examples per step."""
     learning_rate: float = Field(0.001, gt=0)
     """The optimiser's learning rate."""
-    patience: int = Field(5, ge=0)
-    """Stop after this many of the twenty validations without a new best. 0 never stops early."""
+    patience: int = Field(3, ge=0)
+    """Stop after this many of the ten validations without a new best. 0 never stops early."""
 
 
 class ConvLstmSettings(Fitting):
-    max_steps: int = Field(300, ge=1)
+    max_steps: int = Field(150, ge=1)
     """The most steps that `epochs` may come to. A step's cost grows with the pattern's links."""
-    batch_size: int = Field(16, ge=1)
-    """Windows per step."""
+    batch_size: int = Field(8, ge=1)
+    """Windows per step; each is predicted from eight moments."""
     step_s: int = Field(900, ge=60, le=3600)
     """Length of a time step."""
     steps_in: int = Field(32, ge=1)
@@ -40,6 +40,12 @@ class ConvLstmSettings(Fitting):
     """Links that a filter spans, in the two layers of the encoder and of the decoder."""
     dropouts: tuple[Dropout, Dropout, Dropout] = (0.2, 0.1, 0.1)
     """Dropout between the four layers."""
+
+    @model_validator(mode="after")
+    def _reads_enough(self) -> Self:
+        if self.steps_out > self.steps_in:
+            raise ValueError("steps_out must not be more than steps_in")
+        return self
 
 
 class PcfSettings(Fitting):
@@ -64,8 +70,8 @@ class PcfSettings(Fitting):
 class DelayLstmSettings(Fitting):
     cells: int = Field(100, ge=1)
     """Cells in the LSTM."""
-    stops_in: int = Field(2, ge=2)
-    """The bus's latest stop visits that the LSTM reads."""
+    stops_in: int = Field(3, ge=2)
+    """The bus's latest stop visits that the models read."""
     stops_ahead: int = Field(4, ge=1)
     """Delays are predicted for each of this many stops ahead."""
     ablations: tuple[WeatherFeature | Literal["weather"], ...] = (

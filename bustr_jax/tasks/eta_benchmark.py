@@ -1,0 +1,47 @@
+"""The ETA Accuracy Benchmark, as Transit publishes it at github.com/TransitApp/ETA-Accuracy-Benchmark.
+
+Times are seconds from the moment of the prediction.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Bucket(NamedTuple):
+    from_s: int  # included
+    until_s: int  # not included
+    early_s: int  # the bus may come this much before the prediction, inclusive
+    late_s: int  # or this much after
+
+    def __str__(self) -> str:
+        return f"{self.from_s // 60:02d}-{self.until_s // 60:02d} min"
+
+
+BUCKETS = (
+    Bucket(0, 180, 30, 90),
+    Bucket(180, 360, 60, 150),
+    Bucket(360, 600, 60, 210),
+    Bucket(600, 900, 90, 270),
+)
+
+
+class Accuracy(NamedTuple):
+    pct: float  # NaN where there is nothing to judge
+    predictions: int
+
+
+def accuracy_by_bucket(predicted_s: np.ndarray, actual_s: np.ndarray) -> dict[Bucket, Accuracy]:
+    """The real arrival, not the predicted one, decides a prediction's bucket."""
+    found = {}
+    for bucket in BUCKETS:
+        late_s = (actual_s - predicted_s)[(bucket.from_s <= actual_s) & (actual_s < bucket.until_s)]
+        is_accurate = (-bucket.early_s <= late_s) & (late_s <= bucket.late_s)
+        found[bucket] = Accuracy(100 * float(is_accurate.mean()) if len(late_s) else np.nan, len(late_s))
+    return found
+
+
+def overall_accuracy(predicted_s: np.ndarray, actual_s: np.ndarray) -> Accuracy:
+    """The plain mean of the four shares, so there is none if a bucket is empty."""
+    shares, counts = zip(*accuracy_by_bucket(predicted_s, actual_s).values(), strict=True)
+    return Accuracy(float(np.mean(shares)), sum(counts))

@@ -1,0 +1,1 @@
+"""Nissimoff: Real-time learning and prediction of public transit bus arrival times."""
