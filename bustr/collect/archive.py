@@ -32,7 +32,7 @@ class Archive:
         if content and content == self._last_snapshot:
             return None
         if is_xml:
-            parse_markup(content, stream.name)
+            parse_markup(unpack(io.BytesIO(content), stream.name, len(content)))
         elif entities := parse_feed_message(content, stream.name).entity:  # noqa: SIM102
             if not any(entity.HasField("vehicle") or entity.is_deleted for entity in entities):
                 raise InputError("the feed has only trip updates or alerts", "Collect VehiclePositions.")

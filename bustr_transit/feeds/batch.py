@@ -81,8 +81,7 @@ def name_columns(titles: Iterable[str], source: str) -> dict[str, str]:
     """Distinct normalised names, each with its title. A blank or repeated one gets its position added."""
     named: dict[str, str] = {}
     for position, title in enumerate(titles, 1):
-        if position > limits.MAX_COLUMNS:
-            raise limits.over_limit(source, f"more than {limits.MAX_COLUMNS:,} columns")
+        limits.check_cells(source, 0, position)
         name = normalise(title) or f"column_{position}"
         while name in named:
             name = f"{name}_{position}"

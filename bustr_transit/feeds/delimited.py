@@ -15,12 +15,14 @@ import pyarrow.csv as pacsv
 from bustr_transit.feeds import limits
 from bustr_transit.feeds.batch import Batch, name_columns
 from bustr_transit.feeds.files import Stream
-from bustr_transit.feeds.text import MAX_LINES_IN_VALUE, read_blocks
+from bustr_transit.feeds.text import MAX_LINES_IN_VALUE, NAME_THE_ENCODING, read_blocks
 from schemas.config.agency import Agency
+from schemas.errors import InputError
 
 _DELIMITERS = ",;\t|"
 _SNIFFED_LINES = 80  # Environment Canada's preamble, the longest seen, has 17
-_HABITUAL_ROWS = 3
+# Read as Western European, a letter of another script becomes several.
+_MISREAD_TITLE = re.compile(r"[^\x00-\x7f]{3}|[\x80-\xbf][^\x00-\x7f]|\ufffd")
 _NOT_A_TITLE = re.compile(r"[-+−.]?\d|.*://|$")  # noqa: RUF001
 
 csv.field_size_limit(limits.MAX_LINE_BYTES)
@@ -44,12 +46,15 @@ def read_delimited(stream: Stream, agency: Agency, pad_short_rows: bool) -> Iter
     head = [line[: limits.MIB].decode(errors="ignore") for line in lines[:_SNIFFED_LINES]]
     layout = max((_lay_out(head, delimiter) for delimiter in _DELIMITERS), key=lambda layout: layout.fit)
     titles = name_columns(layout.header, stream.name)
+    if first.encoding_is_guessed and (garbled := next(filter(_MISREAD_TITLE.search, layout.header), None)):
+        raise InputError(f"{stream.name}: not UTF-8, and its header reads {garbled!r}", NAME_THE_ENCODING)
     body = first._replace(lines=b"\n".join(lines[len(layout.preamble) + 1 :]))
     preamble = [cells for cells in layout.preamble if any(cells)]
     learned: dict[str, str] = {}
     for text, is_guessed in chain([body], blocks):
         columns, ragged = _parse_clean(text, layout), list[str]()
         if columns is None:
+            limits.check_cells(stream.name, text.count(b"\n"), len(titles))
             columns, ragged = _parse_by_line(text.decode().split("\n"), layout, pad_short_rows)
         rows = _drop_empty_rows(pa.table(columns, names=list(titles)))
         yield Batch(
@@ -144,10 +149,11 @@ def _parse_by_line(
         at += taken
     # Some programs leave off a row's last blank cells. They do so often, where a row is cut short by chance.
     widths = Counter(len(cells) for _, cells in records)
+    habitual = max(3, len(records) // 100)
     rows, ragged = [], []
     for line, cells in records:
         is_whole = pad_short_rows or not any(layout.header[len(cells) :]) or line.endswith('"')
-        if cells and not any(cells[width:]) and (is_whole or widths[len(cells)] >= _HABITUAL_ROWS):
+        if cells and not any(cells[width:]) and (is_whole or widths[len(cells)] >= habitual):
             rows.append(cells + [""] * (width - len(cells)))
         else:
             ragged.append(line)

@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -46,6 +47,9 @@ class DamagedFileError(InputError):
     @classmethod
     def of(cls, source: str, detail: object) -> "DamagedFileError":
         return cls(f"{source}: damaged or cut short ({detail})", "Fetch the file again, or take it away.")
+
+
+OnDamage = Callable[[str, DamagedFileError], None]
 
 
 @dataclass(frozen=True)
@@ -166,28 +170,43 @@ def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, outer: Stream
     return unpack(packed, name, member.compress_size, outer.modified_s, outer.layers + 1)
 
 
-def streams_in(stream: Stream) -> Iterator[Stream]:
-    """The files in a zip or tar archive, one after another; any other stream is its own only file."""
+def streams_in(stream: Stream, on_damage: OnDamage | None = None) -> Iterator[Stream]:
+    """The files in a zip or tar archive, one after another; any other stream is its own only file.
+
+    A member that cannot be opened ends the walk, unless `on_damage` takes its name and the error.
+    """
     if stream.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        archive = open_zip(stream)
-        if {"xl/workbook.xml", "content.xml"} & set(archive.namelist()):
-            raise InputError(f"{stream.name}: a spreadsheet workbook", "Save its sheet as CSV.")
-        for member in sorted(archive.infolist(), key=lambda member: member.filename):
-            if member.file_size and not _CLUTTER.search(member.filename):
-                yield from streams_in(open_member(archive, member, stream))
+        members = _members_of_zip(stream)
     elif stream.head[257:262] == b"ustar":
-        yield from _streams_in_tar(stream)
+        members = _members_of_tar(stream)
     else:
         yield stream
+        return
+    for name, open_it in members:
+        try:
+            if not _CLUTTER.search(name):
+                yield from streams_in(open_it(), on_damage)
+        except DamagedFileError as damage:
+            if not on_damage:
+                raise
+            on_damage(name, damage)
 
 
-def _streams_in_tar(stream: Stream) -> Iterator[Stream]:
+def _members_of_zip(stream: Stream) -> Iterator[tuple[str, Callable[[], Stream]]]:
+    archive = open_zip(stream)
+    if {"xl/workbook.xml", "content.xml"} & set(archive.namelist()):
+        raise InputError(f"{stream.name}: a spreadsheet workbook", "Save its sheet as CSV.")
+    for member in sorted(archive.infolist(), key=lambda member: member.filename):
+        if member.file_size:
+            yield member.filename, partial(open_member, archive, member, stream)
+
+
+def _members_of_tar(stream: Stream) -> Iterator[tuple[str, Callable[[], Stream]]]:
     try:
         with tarfile.open(fileobj=stream, mode="r|") as archive:
-            for member in archive:
-                if member.isfile() and not _CLUTTER.search(member.name):
-                    name, content = f"{stream.name}/{member.name}", archive.extractfile(member)
-                    yield from streams_in(unpack(content, name, member.size, member.mtime, stream.layers + 1))
+            for member in filter(tarfile.TarInfo.isfile, archive):
+                described = f"{stream.name}/{member.name}", member.size, member.mtime, stream.layers + 1
+                yield member.name, partial(unpack, archive.extractfile(member), *described)
     except tarfile.TarError as error:
         raise DamagedFileError.of(stream.name, error) from error
 

@@ -72,7 +72,8 @@ def _parse_uniform(text: bytes, source: str) -> pa.Table | None:
         sample = [_load(line, source) for line in lines]
         if any(_find_list(record) for record in sample):
             return None
-        _list_keys([_flatten(record, "", source) for record in sample], source)
+        keys = _list_keys([_flatten(record, "", source) for record in sample], source)
+        limits.check_cells(source, text.count(b"\n"), len(keys))
         # Left to infer types, Arrow would parse times and forget whether they had an offset.
         options = pajson.ParseOptions(pa.schema(pa.infer_type(sample)), unexpected_field_behavior="error")
         whole = pajson.ReadOptions(use_threads=False, block_size=len(text) + 1)
@@ -105,6 +106,7 @@ def _flatten_records(value: Any, source: str) -> list[dict[str, Any]]:
         return [row for item in value if isinstance(item, dict) for row in _flatten_records(item, source)]
     if key := _find_list(value):
         shared = _flatten({name: item for name, item in value.items() if name != key}, "", source)
+        limits.check_cells(source, len(value[key]), len(shared))
         return [shared | _flatten(item, "", source) for item in value[key]]
     return [_flatten(value, "", source)]
 
@@ -125,8 +127,7 @@ def _flatten(value: Any, path: str, source: str, depth: int = 0) -> dict[str, An
 
 def _list_keys(records: list[dict[str, Any]], source: str) -> list[str]:
     keys = list(dict.fromkeys(chain.from_iterable(records)))
-    if len(keys) > limits.MAX_COLUMNS:
-        raise limits.over_limit(source, f"more than {limits.MAX_COLUMNS:,} different keys")
+    limits.check_cells(source, len(records), len(keys))
     return keys
 
 

@@ -12,9 +12,9 @@ MAX_PACKING_RATIO = 500
 PACKING_GRACE_BYTES = 64 * MIB
 # A .pb.gz inside a .tar.gz is three layers.
 MAX_PACKING_LAYERS = 4
-# All of New York's buses make a protobuf snapshot of under 1 MiB, and all of England's 30 MiB of SIRI.
-MAX_PROTOBUF_BYTES = 32 * MIB
-MAX_DOCUMENT_BYTES = 128 * MIB
+# All of New York's buses make a protobuf snapshot of under 1 MiB. As XML or JSON it is about ten.
+MAX_PROTOBUF_BYTES = 16 * MIB
+MAX_DOCUMENT_BYTES = 64 * MIB
 # A zip or Parquet file that is itself packed, or is being downloaded, has to be held in memory.
 MAX_HELD_BYTES = 1024 * MIB
 # A line of JSON may hold a whole snapshot.
@@ -23,9 +23,18 @@ MAX_LINE_BYTES = 16 * MIB
 MAX_NESTING = 64
 # NOAA's tables, the widest, have about 125.
 MAX_COLUMNS = 2000
+# Held at once. A few bytes can describe many blank cells, by short rows or by keys that few records have.
+MAX_CELLS = 20_000_000
 
 
 def over_limit(source: str, what: str) -> InputError:
     return InputError(
         f"{source}: {what}", "Split the file or take it away. docs/your-data.md lists the limits."
     )
+
+
+def check_cells(source: str, rows: int, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise over_limit(source, f"more than {MAX_COLUMNS:,} columns")
+    if rows * columns > MAX_CELLS:
+        raise over_limit(source, f"{rows:,} rows of {columns:,} columns to hold at once")

@@ -27,11 +27,11 @@ def sniff_format(stream: Stream) -> Format:
     if stream.head.startswith(b"PAR1"):
         return "parquet"
     text = peek_text(stream)[:256]
-    if re.search(r"[\x00-\x08\x0e-\x19]", text):
+    if re.search(r"[\x01-\x08\x0e-\x19]", text) or text.count("\x00") > len(text) / 2:
         return "binary"
     if text.startswith("<"):
         return "xml"
-    return "json" if re.match(r"\{|\[\s*[{\]]", text) else "csv"
+    return "json" if re.match(r"((//|#|```).*\s+)?(\{|\[\s*[{\]])", text) else "csv"
 
 
 def read_table(file: SourceFile, agency: Agency) -> Iterator[Batch]:
@@ -75,7 +75,8 @@ def _read_parquet(stream: Stream) -> Iterator[pa.Table]:
     try:
         parquet = pq.ParquetFile(stream.seekable_content(), pre_buffer=False)
         groups = map(parquet.metadata.row_group, range(parquet.num_row_groups))
-        if (unpacked := sum(group.total_byte_size for group in groups)) > stream.max_bytes:
+        unpacked = sum(max(group.total_byte_size, group.num_rows * group.num_columns) for group in groups)
+        if unpacked > stream.max_bytes:
             raise limits.over_limit(stream.name, f"unpacks from {stream.packed_size:,} bytes to {unpacked:,}")
         for rows in parquet.iter_batches(BATCH_ROWS, use_threads=False):
             rows.validate(full=True)

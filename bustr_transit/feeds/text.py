@@ -1,6 +1,7 @@
 """Text in any encoding and with any line ends, as blocks of whole UTF-8 lines."""
 
 import codecs
+import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from bustr_transit.feeds.files import Stream
 BLOCK_BYTES = 6 * limits.MIB
 # How far a quoted value may run on. Past that, its opening quote is taken for a stray one.
 MAX_LINES_IN_VALUE = 20
+
+NAME_THE_ENCODING = 'Name its code page in bustr.toml, such as encoding = "cp1251", or save it as UTF-8.'
 
 _WIDE_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -51,6 +54,12 @@ def peek_text(stream: Stream) -> str:
     return stream.head.decode(find_wide_encoding(stream.head) or "utf-8", "replace").lstrip("\ufeff \t\r\n")
 
 
+def decode_whole(content: bytes, encoding: str | None) -> bytes:
+    """A document as UTF-8."""
+    wide = find_wide_encoding(content)
+    return _decode(content.decode(wide, "replace").encode() if wide else content, encoding).lines
+
+
 def read_blocks(stream: Stream, encoding: str | None) -> Iterator[Block]:
     """`encoding` is for text that is not Unicode, so one setting serves a folder that holds both kinds."""
     pending = b""
@@ -88,12 +97,15 @@ def _find_block_end(text: bytes) -> int:
 
 
 def _decode(lines: bytes, encoding: str | None) -> Block:
+    lines = lines.replace(b"\x00", b"")  # fixed-width exports pad with them
     if lines.isascii():
         return Block(lines, False)
     lines = lines.replace(codecs.BOM_UTF8, b"")  # files that were joined have one each
     try:
-        lines.decode()
+        text, is_guessed = lines.decode(), False
     except UnicodeDecodeError:
         text = lines.decode(encoding, "replace") if encoding else lines.decode("utf-8", "western")
-        return Block(text.encode(), encoding is None)
-    return Block(lines, False)
+        is_guessed = encoding is None
+    # An accent stored apart from its letter, or a no-break space, would make one id into two.
+    text = unicodedata.normalize("NFC", text).replace("\xa0", " ")
+    return Block(text.encode(errors="replace"), is_guessed)

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_transit.feeds.batch import Batch
+from bustr_transit.feeds.text import NAME_THE_ENCODING
 
 log = logging.getLogger(__name__)
 
@@ -39,13 +40,15 @@ def read_text(batch: Batch, column: str | None) -> pa.Array:
     text = _as_text(batch, column)
     # Western text has an accent here and there. Whole words of them are another script, misread.
     if batch.encoding_is_guessed and (example := first_match(text, r"[^\x00-\x7f]")):
-        remedy = 'Name its code page in bustr.toml, such as encoding = "cp1251", or save it as UTF-8.'
+        remedy = NAME_THE_ENCODING
         if garbled := first_match(text, r"[^\x00-\x7f]{4}|\x{fffd}"):
-            raise batch.error(f"not UTF-8, and {garbled!r} in {column} is not Western European text", remedy)
+            raise batch.error(
+                f"not UTF-8, and {garbled[:40]!r} in {column} is not Western European text", remedy
+            )
         if batch.learned.get("encoding") is None:
             batch.learned["encoding"] = "cp1252"
             log.warning(
-                "%s: not UTF-8, so read as cp1252, giving %r. Wrong? %s", batch.source, example, remedy
+                "%s: not UTF-8, so read as cp1252, giving %r. Wrong? %s", batch.source, example[:40], remedy
             )
     return text
 
@@ -106,8 +109,9 @@ def _as_text(batch: Batch, column: str | None) -> pa.Array:
 
 
 def _parse_numbers(batch: Batch, column: str | None, below_thousand: bool) -> pa.Array:
-    text = pc.replace_substring(_as_text(batch, column), "\u2212", "-")
-    text = pc.replace_substring_regex(text, r"[\s\x{a0}\x{202f}\x{2009}'\x{2019}°]", "")
+    text = pc.replace_substring(pc.utf8_normalize(_as_text(batch, column), "NFKC"), "\u2212", "-")
+    text = pc.replace_substring_regex(text, r"[\s'\x{2019}°]", "")
+    text = pc.replace_substring_regex(text, r"^(?:\(([\d.,]+)\)|([\d.,]+)-)$", r"-\1\2")  # as accountants do
     if below_thousand:
         text = pc.replace_substring(text, ",", ".")
     elif first_match(text, r"^[-+]?[\d.]*,[\d.,]+([eE][-+]?\d+)?$"):

@@ -76,7 +76,7 @@ def _key_runs(days: pa.Array, trips: pa.Array) -> pa.Array:
 
 
 def _convert(batch: Batch, runs: pa.Table | None, timezone: str) -> Rows:
-    columns = batch.find_columns(ALIASES, REQUIRED, "visit_columns")
+    columns = batch.find_columns(ALIASES, (*REQUIRED, *batch.agency.visit_columns), "visit_columns")
     if not columns.keys() & set(_TIMES):
         batch.find_columns(ALIASES, _TIMES, "visit_columns")
     days = read_dates(batch, columns["service_date"])

@@ -6,8 +6,9 @@ from xml.parsers import expat
 import pyarrow as pa
 
 from bustr_transit.feeds import limits
-from bustr_transit.feeds.files import DamagedFileError
+from bustr_transit.feeds.files import DamagedFileError, Stream
 from bustr_transit.feeds.positions.snapshot import Report, Snapshot
+from bustr_transit.feeds.text import decode_whole, peek_text
 from schemas.errors import InputError
 
 _JOURNEY = "MonitoredVehicleJourney"
@@ -22,15 +23,18 @@ _SIRI_FIELDS = (
 )
 
 
-def parse_markup(content: bytes, source: str) -> Snapshot:
-    document = _Document(source)
-    parser = expat.ParserCreate()
+def parse_markup(stream: Stream, encoding: str | None = None) -> Snapshot:
+    """`encoding` is for a document that is not Unicode and declares no code page."""
+    source, document = stream.name, _Document(stream.name)
+    parser = expat.ParserCreate("utf-8")
     parser.buffer_text = True
     parser.StartElementHandler, parser.EndElementHandler = document.start, document.end
     parser.CharacterDataHandler = document.text.append
     parser.EntityDeclHandler = document.refuse_entity
+    content = stream.read_whole(limits.MAX_DOCUMENT_BYTES)
+    declared = re.match(r"<\?xml[^>]*encoding=.((?!utf)[\w-]+)", peek_text(stream), re.IGNORECASE)
     try:
-        parser.Parse(content.lstrip(), True)
+        parser.Parse(decode_whole(content, declared[1] if declared else encoding).lstrip(), True)
     except (expat.ExpatError, ValueError, LookupError) as error:
         raise DamagedFileError.of(source, f"not well-formed XML: {error}") from error
     if document.is_siri:

@@ -28,7 +28,7 @@ _ID_FIELDS = ("vehicle_id", "route_id", "trip_id")
 
 
 def pings_from_table(batch: Batch, timezone: str) -> Rows:
-    columns = batch.find_columns(ALIASES, REQUIRED, "columns")
+    columns = batch.find_columns(ALIASES, (*REQUIRED, *batch.agency.columns), "columns")
     ids = {name: _read_id(batch, name, columns) for name in _ID_FIELDS}
     pings, faults = _convert(batch, columns, ids, timezone, batch.source)
     _refuse_misread_places(batch, columns, pings)

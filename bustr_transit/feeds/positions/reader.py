@@ -19,6 +19,7 @@ from bustr_transit.feeds.sifting import pool, sift, week_at
 from bustr_transit.feeds.tabular import BATCH_ROWS, read_stream, sniff_format
 from bustr_transit.feeds.tides import is_other_tides_table
 from schemas.config.agency import Agency
+from schemas.errors import InputError
 from schemas.table import Rows
 from schemas.tables.audit import REJECTED_ROWS
 from schemas.tables.observations import PINGS
@@ -42,6 +43,7 @@ class _Archive:
         self._agency, self._timezone = agency, timezone
         self._waiting: list[tuple[str, Snapshot]] = []
         self._waiting_reports = 0
+        self._damaged: dict[str, str] = {}  # causes, by the name of the file or member
         self._modified_s = 0.0
         self._week: str | None = None  # of the last ping read
 
@@ -50,12 +52,12 @@ class _Archive:
             self._modified_s = file.modified_ns / 1e9
             try:
                 with file.open() as whole:
-                    for stream in streams_in(whole):
+                    for stream in streams_in(whole, self._note_damage):
                         yield from self._read_stream(stream, file.name)
             except DamagedFileError as damage:
-                if _HOLDS_MANY.search(file.name):
-                    raise
-                yield from self._set_aside(file.name, file.name, damage)
+                self._note_damage(file.name, damage)
+            if self._damaged:
+                yield from self._set_aside(file.name)
         yield from self._flush()
 
     def _read_stream(self, stream: Stream, source: str) -> Iterator[Rows]:
@@ -64,7 +66,7 @@ class _Archive:
         kind = sniff_format(stream)
         try:
             if kind == "xml" and not _HOLDS_MANY.search(stream.name):
-                yield from self._hold(parse_markup(stream.read(), stream.name), source)
+                yield from self._hold(parse_markup(stream, self._agency.encoding), source)
             elif _is_protobuf(stream.name, kind):
                 content = stream.read_whole(limits.MAX_PROTOBUF_BYTES)
                 yield from self._hold(parse_realtime(content, stream.name), source)
@@ -72,9 +74,7 @@ class _Archive:
                 for batch in read_stream(stream, self._agency):
                     yield self._read_batch(replace(batch, source=source, member=stream.name), kind)
         except DamagedFileError as damage:
-            if _HOLDS_MANY.search(stream.name):
-                raise
-            yield from self._set_aside(stream.name, source, damage)
+            self._note_damage(stream.name, damage)
 
     def _read_batch(self, batch: Batch, kind: str) -> Rows:
         names = batch.rows.column_names
@@ -108,17 +108,23 @@ class _Archive:
             self._week = rows[PINGS]["week"][-1].as_py()
         return rows
 
-    def _set_aside(self, name: str, source: str, damage: DamagedFileError) -> Iterator[Rows]:
+    def _note_damage(self, name: str, damage: DamagedFileError) -> None:
+        if _HOLDS_MANY.search(name):
+            raise InputError(damage.cause, damage.remedy) from damage
+        self._damaged[name] = damage.cause
+
+    def _set_aside(self, source: str) -> Iterator[Rows]:
         yield from self._flush()
         rejected = REJECTED_ROWS.build(
             agency_id=self._agency.id,
-            week=self._guess_week(name),
+            week=[self._guess_week(f"{source}/{name}") for name in self._damaged],
             stage="ingest",
             source=source,
             reason="corrupt_snapshot",
-            record=json.dumps({"error": damage.cause}),
+            record=[json.dumps({"error": cause}) for cause in self._damaged.values()],
             input="pings",
         )
+        self._damaged = {}
         yield {PINGS: PINGS.empty(), REJECTED_ROWS: rejected}
 
     def _guess_week(self, name: str) -> str:
