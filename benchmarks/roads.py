@@ -1,26 +1,31 @@
-"""How well shapes are matched to roads, and how near routing between stops comes to the real shapes.
+"""How well paths share segments; and, given an extract, how well they are matched to roads and routed.
 
-python -m benchmarks.roads GTFS OSM [--map FILE.png]
+python -m benchmarks.roads GTFS [OSM] [--map FILE.png]
 """
 
 import argparse
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import osmium
+from scipy.spatial import KDTree
 
 from bustr_transit.feeds.gtfs import read_feeds
-from bustr_transit.geometry import Plane, distances_along, points_at, project
+from bustr_transit.geometry import Plane, distances_along, headings_at, points_at, project
 from bustr_transit.network.build import build_networks
 from bustr_transit.network.model import Network
+from bustr_transit.timetable import Feed
 from schemas.config.agency import Agency
 from schemas.config.network import NetworkRules
 from schemas.config.platform import Storage
 
 NEAR_M = 25.0
 STEP_M = 10.0
+# Two paths are on the same street when this near, with 20 degrees between their headings counting as 10 m.
+SAME_STREET_M, HEADING_M = 15.0, 30.0
 
 
 def line_of(row: dict[str, Any], plane: Plane) -> np.ndarray:
@@ -32,6 +37,38 @@ def sample(line: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     vertices_m = distances_along(line)
     along_m = np.arange(STEP_M / 2, vertices_m[-1], STEP_M)
     return points_at(line, vertices_m, along_m), along_m
+
+
+def poses_of(network: Network, plane: Plane) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Points of all the paths: their position and heading, their path's number, and their segment's id."""
+    poses, paths, segments = [], [], []
+    for at, path in enumerate(network.paths.to_pylist()):
+        line = line_of(path, plane)
+        points, along_m = sample(line)
+        poses.append(np.hstack([points, HEADING_M * headings_at(line, distances_along(line), along_m, 30.0)]))
+        paths.append(np.full(len(points), at))
+        segment_ids = np.array([int(key, 16) for key in path["segment_ids"]])
+        segments.append(segment_ids[np.searchsorted(path["segment_ends_m"][:-1], along_m)])
+    return np.vstack(poses), np.concatenate(paths), np.concatenate(segments)
+
+
+def report_sharing(networks: list[Network], plane: Plane) -> None:
+    sampled = [poses_of(network, plane) for network in networks]
+    for network, (poses, paths, segments) in zip(networks, sampled, strict=True):
+        pairs = KDTree(poses).query_pairs(SAME_STREET_M, output_type="ndarray")
+        one, other = pairs[paths[pairs[:, 0]] != paths[pairs[:, 1]]].T
+        drives = np.unique(segments, return_inverse=True)[1] * (paths[-1] + 1) + paths
+        print(
+            f"{network.feed.source}: {len(poses) * STEP_M / 1000:,.0f} km of paths on "
+            f"{np.sum(network.segments['length_m'].to_numpy()) / 1000:,.0f} km of segments"
+        )
+        if len(one):
+            shared = np.isin(drives[one] - paths[one] + paths[other], drives).mean()
+            print(f"  where two paths are on one street, {shared:.1%} of it is on segments that both drive")
+    for (old_poses, _, old_segments), (poses, _, segments) in pairwise(sampled):
+        unchanged = KDTree(old_poses).query(poses)[0] <= SAME_STREET_M
+        kept = np.isin(segments[unchanged], old_segments).mean()
+        print(f"of the length on a street of the version before, {kept:.1%} keeps that version's segment ids")
 
 
 def matched_points(network: Network, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
@@ -96,22 +133,14 @@ def draw_map(
     figure.savefig(file)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("gtfs")
-    parser.add_argument("osm")
-    parser.add_argument("--map", type=Path, help="draw the result, misses in red; needs matplotlib")
-    options = parser.parse_args()
-
-    agency = Agency(id="benchmark", gtfs=options.gtfs, osm=options.osm)
-    feed, _ = read_feeds(agency, Storage())[-1]
-    plane = Plane.around(feed.stops["latitude"], feed.stops["longitude"])
-    shapeless = replace(feed, shapes=feed.shapes.slice(0, 0))
-    drawn, routed, straight = (
-        build_networks([version], agency.model_copy(update={"osm": osm}), NetworkRules(), Storage())[0]
-        for version, osm in ((feed, agency.osm), (shapeless, agency.osm), (shapeless, None))
+def report_roads(drawn: Network, agency: Agency, plane: Plane, map_file: Path | None) -> None:
+    shapeless = [without_shapes(drawn.feed)]
+    (routed,), (straight,) = (
+        build(shapeless, agency),
+        build(shapeless, agency.model_copy(update={"osm": None})),
     )
-    streets = read_streets(options.osm, plane)
+    streets = read_streets(str(agency.osm), plane)
+    nodes = KDTree(np.vstack(streets))
     results = {}
     for title, (points, near) in {
         "shapes near their matched road": matched_points(drawn, plane),
@@ -120,12 +149,40 @@ def main() -> None:
     }.items():
         inside = is_inside(points, streets)
         results[title] = points[inside], near[inside]
-        print(
-            f"{title}: {near[inside].mean():.1%} of {inside.sum() * STEP_M / 1000:,.0f} km inside the extract; "
-            f"{near.mean():.1%} of all {len(near) * STEP_M / 1000:,.0f} km"
-        )
-    if options.map:
-        draw_map(options.map, streets, dict(list(results.items())[:2]))
+        print(title)
+        # The second view is for an extract made of separate patches, whose box is mostly empty.
+        views = {
+            "inside the extract's box": inside,
+            "within 250 m of its nodes": nodes.query(points)[0] <= 250,
+        }
+        for view, counted in (views | {"in all": np.ones(len(near), bool)}).items():
+            print(f"  {near[counted].mean():.1%} of {counted.sum() * STEP_M / 1000:,.0f} km {view}")
+    if map_file:
+        draw_map(map_file, streets, results)
+
+
+def without_shapes(feed: Feed) -> Feed:
+    return replace(feed, shapes=feed.shapes.slice(0, 0))
+
+
+def build(feeds: list[Feed], agency: Agency) -> list[Network]:
+    return build_networks(feeds, agency, NetworkRules(), Storage())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("gtfs")
+    parser.add_argument("osm", nargs="?")
+    parser.add_argument("--map", type=Path, help="draw the roads' results, misses in red; needs matplotlib")
+    options = parser.parse_args()
+
+    agency = Agency(id="benchmark", gtfs=options.gtfs, osm=options.osm)
+    feeds = [feed for feed, _ in read_feeds(agency, Storage())]
+    plane = Plane.around(feeds[0].stops["latitude"], feeds[0].stops["longitude"])
+    networks = build(feeds, agency)
+    report_sharing(networks, plane)
+    if agency.osm:
+        report_roads(networks[-1], agency, plane, options.map)
 
 
 if __name__ == "__main__":

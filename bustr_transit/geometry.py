@@ -1,6 +1,7 @@
 """A flat map in metres around an agency, and polylines on it. Points are arrays of shape (n, 2)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ class Plane:
         x, y, z = (np.column_stack([2 * scaled, 1 - (scaled**2).sum(axis=1)]) @ self._axes).T
         return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
 
-    @property
+    @cached_property
     def _axes(self) -> np.ndarray:
         """East, north and up at the centre."""
         return _unit_vectors(

@@ -118,7 +118,7 @@ def _announce(network: Network, has_roads: bool) -> None:
         all_km, on_km = (np.sum(paths[name].to_numpy()) / 1000 for name in ("length_m", "on_roads_m"))
         log.log(
             logging.INFO if on_km else logging.WARNING,
-            "%s: %.1f of %.1f km of paths (%.0f%%) are off the extract's roads, and are cut from their own lines",
+            "%s: %.1f of %.1f km of paths (%.0f%%) are off the extract's roads, so keep their own lines",
             source,
             all_km - on_km,
             all_km,

@@ -13,6 +13,8 @@ from bustr_transit.timetable import Feed
 
 # A few stops are misplaced in most feeds. A shape that misses more than this belongs to another pattern.
 _MOST_STOPS_MISSED = 0.25
+# A stop farther than this beyond the end of a shape is more likely misplaced than left out.
+_LONGEST_HOP_M = 2000.0
 # Points nearer than this are one point, so that every edge has a direction.
 _SAME_POINT_M = 0.01
 
@@ -90,11 +92,16 @@ def _fit(shape: np.ndarray, stops: np.ndarray, within_m: float) -> tuple[np.ndar
     if best is None:
         return None
     line, along_m, missed = best
-    # A shape that ends short of a terminal is carried on through the stops that it left out.
     served = np.flatnonzero(~missed)
     before = stops[: served[0]][along_m[: served[0]] < within_m]
     after = stops[served[-1] + 1 :][along_m[served[-1] + 1 :] > distances_along(line)[-1] - within_m]
     if len(before) or len(after):
-        line = _without_repeats(np.vstack([before, line, after]))
+        line = _carried_on(_carried_on(line, after)[::-1], before[::-1])[::-1]
         along_m = place_stops(line, stops).along_m
     return line, along_m
+
+
+def _carried_on(line: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """A shape that ends short of its terminal goes on through the stops that it left out."""
+    hops_m = np.diff(distances_along(np.vstack([line[-1], stops])))
+    return _without_repeats(np.vstack([line, stops[np.logical_and.accumulate(hops_m <= _LONGEST_HOP_M)]]))

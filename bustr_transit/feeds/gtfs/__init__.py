@@ -35,7 +35,7 @@ def read_feeds(agency: Agency, storage: Storage) -> list[tuple[Feed, pa.Table]]:
     if not found:
         raise InputError(
             f"{agency.gtfs}: no GTFS feed here",
-            "Set `gtfs` to a zip or folder that holds stops.txt, trips.txt and the rest, or to a folder of them.",
+            "Set `gtfs` to a zip or folder with stops.txt, trips.txt and the rest, or to a folder of them.",
         )
     for passed_over in without_buses:
         log.warning("%s; passed over", passed_over.cause)

@@ -6,9 +6,13 @@ import pyarrow.compute as pc
 
 from bustr_transit.feeds.gtfs.fields import counts_of, is_blank, is_repeat, lists_of, positions_in
 from bustr_transit.feeds.gtfs.sheets import Sheets
+from bustr_transit.geometry import Plane
 
 # GTFS `location_type` of pathway nodes and boarding areas, which need no position.
 _INSIDE_STATIONS = (3, 4)
+# A lost sign or swapped coordinates put a point thousands of kilometres out, and a path would follow it.
+# The median's multiple leaves room for a coach network that really spans a continent.
+_FARTHEST_M, _FARTHEST_MEDIANS = 1_500_000.0, 10
 
 
 def read_stops(sheets: Sheets) -> pa.Table:
@@ -49,5 +53,10 @@ def read_shapes(sheets: Sheets, wanted_ids: pa.ChunkedArray) -> pa.Table:
 
 
 def _is_a_place(latitudes: np.ndarray, longitudes: np.ndarray) -> np.ndarray:
-    """(0, 0) is how exports write an unknown position."""
-    return (np.abs(latitudes) <= 90) & (np.abs(longitudes) <= 180) & ((latitudes != 0) | (longitudes != 0))
+    """Not blank, not (0, 0) as exports write a blank, and not a continent away from the rest."""
+    sound = (np.abs(latitudes) <= 90) & (np.abs(longitudes) <= 180) & ((latitudes != 0) | (longitudes != 0))
+    if sound.any():
+        places = latitudes[sound], longitudes[sound]
+        away_m = np.linalg.norm(Plane.around(*places).to_metres(*places), axis=1)
+        sound[sound] = away_m <= max(_FARTHEST_M, _FARTHEST_MEDIANS * np.median(away_m))
+    return sound

@@ -19,6 +19,7 @@ from bustr_transit.feeds.gtfs.fields import (
 from bustr_transit.feeds.gtfs.sheets import Sheets
 from bustr_transit.feeds.gtfs.times import complete_times, hop_lengths_m
 from bustr_transit.geometry import Plane
+from schemas.errors import InputError
 from schemas.ids import content_id
 
 # Bus and trolleybus, then the extended types for coaches, buses and trolleybuses.
@@ -88,6 +89,8 @@ def _read_calls(
 ) -> dict[str, np.ndarray]:
     """The sound rows of stop_times.txt for these trips, sorted by trip and sequence."""
     rows = sheets["stop_times.txt"]
+    _check_joined(sheets, rows, "trip_id", listed_ids, "trips.txt")
+    _check_joined(sheets, rows, "stop_id", stop_ids, "stops.txt")
     rows = _of_trips(sheets, "stop_times.txt", rows, listed_ids, trip_ids)
     calls = {
         "trip": positions_in(rows["trip_id"], trip_ids),
@@ -111,10 +114,20 @@ def _read_calls(
     return {name: values[order] for name, values in calls.items()}
 
 
+def _check_joined(sheets: Sheets, calls: pa.Table, column: str, known: pa.ChunkedArray, name: str) -> None:
+    ids, known = calls[column].drop_null(), known.drop_null()
+    if len(ids) and len(known) and not pc.any(pc.is_in(ids, known)).as_py():
+        raise InputError(
+            f"{sheets.source}/stop_times.txt: no {column} is in {name}: "
+            f"it has {ids[0].as_py()!r} where {name} has {known[0].as_py()!r}",
+            "Make the two files spell their ids alike, or fetch the feed again.",
+        )
+
+
 def _of_trips(
     sheets: Sheets, name: str, rows: pa.Table, listed_ids: pa.ChunkedArray, trip_ids: pa.ChunkedArray
 ) -> pa.Table:
-    """The rows of these trips. Those of other listed trips are no fault of the file's, and are passed over."""
+    """The rows of these trips. Those of other listed trips, such as trains, are passed over."""
     sheets.sift(name, rows, unknown_trip=positions_in(rows["trip_id"], listed_ids.drop_null()) < 0)
     return rows.filter(pc.is_in(rows["trip_id"], trip_ids))
 

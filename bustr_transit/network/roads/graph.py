@@ -132,7 +132,7 @@ class RoadGraph:
         from_m, to_m = along_m[-1] * (1 - self._shares[piece, ::-1] if backward else self._shares[piece])
         passed = rows[(along_m > from_m) & (along_m <= to_m)]
         spanned = rows[np.searchsorted(along_m, from_m, "right") - 1 : np.searchsorted(along_m, to_m) + 1]
-        facing = ("both", "backward" if backward else "forward")
+        oncoming = "forward" if backward else "backward"
         way = extract.ways[extract.way_of[first]]
         road = {
             "way_id": str(way.way_id),
@@ -140,6 +140,8 @@ class RoadGraph:
             "road_class": way.road_class,
             "speed_limit_mps": way.speed_limits_mps[backward],
             "intersections": int(self._is_junction[passed].sum()),
-            "signals": sum(extract.signals.get(node_id) in facing for node_id in extract.node_ids[passed]),
+            "signals": sum(
+                extract.signals.get(node, oncoming) != oncoming for node in extract.node_ids[passed]
+            ),
         }
         return Segment(cut(extract.points[rows], along_m, from_m, to_m), road)

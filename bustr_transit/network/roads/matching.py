@@ -15,6 +15,8 @@ _NOISE_M = 17.0
 _HEADING_WEIGHT = 2.0
 # The drawn line outweighs the class of road, which only settles a choice between two alongside it.
 _CLASS_WEIGHT = 0.25
+# A line that is off the roads runs beside one by chance for a few steps, as it crosses at a slant.
+_FEWEST_STEPS = 4
 # A piece that takes less of the line than this was only brushed.
 _BRUSHED_M = 0.5
 
@@ -33,6 +35,8 @@ def match_line(graph: RoadGraph, line: np.ndarray, within_m: float) -> list[Span
     )
     spans = []
     for drive in drives:
+        if len(drive.points) < min(_FEWEST_STEPS, len(steps_m)):
+            continue
         joints_m = np.concatenate([[0.0], np.cumsum(graph.lengths_m[drive.pieces])])
         joints_m = np.interp(joints_m, drive.points_along_m, steps_m[drive.points])
         spans += [

@@ -2,8 +2,11 @@
 
 import tempfile
 from array import array
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import osmium
@@ -15,6 +18,7 @@ from schemas.config.platform import Storage
 from schemas.errors import InputError
 from schemas.storage import filesystem
 
+_PER_DEGREE = 10**7  # osmium's unit of position
 _REMEDY = "Set `osm` to an OpenStreetMap extract (.pbf, .osm, .osm.gz or .osm.bz2) that covers the routes."
 
 
@@ -35,7 +39,7 @@ class Extract:
     way_of: np.ndarray
     node_ids: np.ndarray
     points: np.ndarray
-    signals: dict[int, str]  # by node id, the direction that it faces: `forward`, `backward` or `both`
+    signals: dict[int, str | None]  # by node id, the direction that it faces if it is for only one
 
 
 def read_extract(location: str, storage: Storage, plane: Plane) -> Extract:
@@ -58,21 +62,35 @@ def read_extract(location: str, storage: Storage, plane: Plane) -> Extract:
 
 def _read(path: str, plane: Plane) -> Extract:
     ways: list[Way] = []
-    signals = {}
-    counts, node_ids, degrees = array("q"), array("q"), array("d")
-    highways = osmium.FileProcessor(path, osmium.osm.NODE | osmium.osm.WAY).with_locations()
-    for item in highways.with_filter(osmium.filter.KeyFilter("highway")):
-        if isinstance(item, osmium.osm.Node) and "traffic_signals" in item.tags["highway"]:
-            facing = item.tags.get("traffic_signals:direction")
-            signals[item.id] = facing if facing in ("forward", "backward") else "both"
-        elif isinstance(item, osmium.osm.Way) and (way := _describe(item.id, dict(item.tags))):
+    nodes = array("q")
+    counts = []
+    locations = osmium.NodeLocationsForWays(osmium.index.create_map("flex_mem"))
+    locations.ignore_errors()
+
+    def highways(kind: osmium.osm.osm_entity_bits) -> Iterable[Any]:
+        located = osmium.FileProcessor(path, kind).with_filter(locations)
+        return located.with_filter(osmium.filter.KeyFilter("highway"))
+
+    # Nodes have a pass of their own, since Overpass lists them after the ways.
+    signals = {
+        node.id: node.tags.get("traffic_signals:direction") or node.tags.get("direction")
+        for node in highways(osmium.osm.NODE)
+        if "traffic_signals" in node.tags["highway"]
+    }
+    for item in highways(osmium.osm.WAY):
+        if way := _describe(item.id, dict(_items(item.tags))):
             for run in _located_runs(item):
                 ways.append(way)
-                counts.append(len(run))
-                node_ids.extend(node.ref for node in run)
-                degrees.extend(value for node in run for value in (node.lat, node.lon))
+                counts.append(len(run) // 3)
+                nodes.extend(run)
     way_of = np.repeat(np.arange(len(ways)), counts)
-    return Extract(ways, way_of, np.array(node_ids), plane.to_metres(degrees[::2], degrees[1::2]), signals)
+    node_ids, north, east = np.array(nodes).reshape(-1, 3).T
+    return Extract(ways, way_of, node_ids, plane.to_metres(north / _PER_DEGREE, east / _PER_DEGREE), signals)
+
+
+def _items(listed: Any) -> Iterable[Any]:
+    """Stops at the last item: osmium ends a loop with a C++ exception, which costs more than the loop."""
+    return islice(listed, len(listed))
 
 
 def _describe(way_id: int, tags: dict[str, str]) -> Way | None:
@@ -82,12 +100,13 @@ def _describe(way_id: int, tags: dict[str, str]) -> Way | None:
     return Way(way_id, tags["highway"], cost, meaning.directions(tags), limits)
 
 
-def _located_runs(way: osmium.osm.Way) -> list[list[osmium.osm.NodeRef]]:
-    """An extract leaves out the nodes beyond its edge, which may break a way into several runs."""
-    runs: list[list[osmium.osm.NodeRef]] = [[]]
-    for node in way.nodes:
-        if not node.location.valid():
+def _located_runs(way: osmium.osm.Way) -> list[list[int]]:
+    """Flat lists of each node's id, y and x. Nodes missing beyond an extract's edge break a way into runs."""
+    runs: list[list[int]] = [[]]
+    for node in _items(way.nodes):
+        place = node.location
+        if not place.valid():
             runs.append([])
-        elif not runs[-1] or runs[-1][-1].ref != node.ref:
-            runs[-1].append(node)
-    return [run for run in runs if len(run) > 1]
+        elif not runs[-1] or runs[-1][-3] != node.ref:
+            runs[-1] += node.ref, place.y, place.x
+    return [run for run in runs if len(run) > 3]

@@ -120,7 +120,7 @@ def _search(
     sources: tuple[int, int],
     limit: float,
 ) -> dict[int, tuple[float, int, int]]:
-    """Dijkstra. For each piece reached: the cost at its start, the piece entered before it, and the source."""
+    """Dijkstra. For each piece: the cost at its start, the piece entered before it, and the source."""
     reached = {-1: (0.0, -1, -1)}  # an entry gives Numba the types
     # The queue holds ends of pieces: the cost there, the piece, the same if it was entered, and the source.
     queue = [(0.0, 0, 0, 0)][:0]
