@@ -75,12 +75,12 @@ class BustrOperator(BaseOperator):
         airflow_url = conf.get("api", "base_url", fallback="").rstrip("/")
         self.reports_url = (settings.reports_url or f"{airflow_url}{PAGES_PATH}/reports").rstrip("/")
         self.page = _INDEX
-        self._plan, self._find_page = plan, find_page
+        self.plan, self._find_page = plan, find_page
         self._command: Command | None = None
 
     def execute(self, context: Context) -> None:
         with failing_at_once():
-            self._command = Command(self._plan(context))
+            self._command = Command(self.plan(context))
             outcome = None
             try:
                 outcome = self._command.run()
@@ -101,10 +101,10 @@ class DataSensor(BaseSensorOperator):
 
     def __init__(self, *, plan: Plan, **options: Any) -> None:
         super().__init__(mode="reschedule", **options)
-        self._plan = plan
+        self.plan = plan
 
     def poke(self, context: Context) -> bool:
-        if not (arguments := self._plan(context)):
+        if not (arguments := self.plan(context)):
             return True
         outcome = Command(arguments).run()
         if outcome.exit_code == NOT_YET:

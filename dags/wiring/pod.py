@@ -20,25 +20,32 @@ class TrainingPod(KubernetesPodOperator):
     """The template mounts the config and the home at the paths that they have for Airflow."""
 
     def __init__(self, *, plan: Plan, settings: Pod, accelerator: str, **options: Any) -> None:
-        devices = {_RESOURCES[accelerator]: str(settings.devices)} if accelerator in _RESOURCES else None
         super().__init__(
             kubernetes_conn_id=settings.connection,
             pod_template_file=settings.template,
             namespace=settings.namespace,
             image=settings.image,
             cmds=["bustr"],
-            container_resources=devices and V1ResourceRequirements(limits=devices),
             startup_timeout_seconds=_STARTUP_S,
             termination_message_policy="FallbackToLogsOnError",  # so that the failure quotes the cause
             log_pod_spec_on_failure=False,
             **options,
         )
-        self._plan = plan
+        self.plan = plan
+        self._devices = {_RESOURCES[accelerator]: str(settings.devices)} if accelerator in _RESOURCES else {}
+
+    def build_pod_request_obj(self, *arguments: Any, **options: Any) -> V1Pod:
+        """Adds to the template's resources, which `container_resources` would replace."""
+        pod = super().build_pod_request_obj(*arguments, **options)
+        container = pod.spec.containers[0]
+        container.resources = container.resources or V1ResourceRequirements()
+        container.resources.limits = (container.resources.limits or {}) | self._devices
+        return pod
 
     def execute(self, context: Context) -> Any:
         with failing_at_once():
             # Kubernetes would expand $(NAME) in an argument.
-            self.arguments = [argument.replace("$", "$$") for argument in self._plan(context)]
+            self.arguments = [argument.replace("$", "$$") for argument in self.plan(context)]
         return super().execute(context)
 
     def cleanup(self, pod: V1Pod, remote_pod: V1Pod, *arguments: Any, **options: Any) -> None:
