@@ -124,7 +124,7 @@ def draw_map(
     from matplotlib.collections import LineCollection
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(11 * len(results), 11), layout="tight")
+    figure = Figure(figsize=(10 * len(results), 12), layout="constrained")
     for at, (title, (points, near)) in enumerate(results.items(), 1):
         axes = figure.add_subplot(1, len(results), at, title=title, aspect="equal")
         axes.add_collection(LineCollection(streets, colors="0.8", linewidths=0.5))
@@ -176,7 +176,7 @@ def main() -> None:
     parser.add_argument("--map", type=Path, help="draw the roads' results, misses in red; needs matplotlib")
     options = parser.parse_args()
 
-    agency = Agency(id="benchmark", gtfs=options.gtfs, osm=options.osm)
+    agency = Agency.model_validate({"id": "benchmark", "gtfs": options.gtfs, "osm": options.osm})
     feeds = [feed for feed, _ in read_feeds(agency, Storage())]
     plane = Plane.around(feeds[0].stops["latitude"], feeds[0].stops["longitude"])
     networks = build(feeds, agency)

@@ -6,11 +6,11 @@ from schemas.config.base import Section
 
 
 class NetworkRules(Section):
-    segment_length_m: float = Field(100.0, ge=50, le=200)
+    segment_length_m: float = Field(default=100.0, ge=50, le=200)
     """Streets are cut into segments no longer than this."""
-    share_within_m: float = Field(20.0, gt=0, le=50)
+    share_within_m: float = Field(default=20.0, gt=0, le=50)
     """Paths this close, heading the same way, share segments: wider than a road, narrower than a block."""
-    stop_within_m: float = Field(100.0, gt=0)
+    stop_within_m: float = Field(default=100.0, gt=0)
     """A stop this near a shape is on it. A shape that misses over a quarter of its stops is not used."""
-    road_within_m: float = Field(40.0, gt=0, le=200)
+    road_within_m: float = Field(default=40.0, gt=0, le=200)
     """With `osm`, a shape is matched only to roads this near it."""

@@ -70,7 +70,7 @@ def _read_weekly(sheets: Sheets) -> pa.Table:
         rows,
         missing_id=is_blank(rows["service_id"]),
         bad_date=~(days_of(rows["start_date"]) <= days_of(rows["end_date"])),
-        bad_value=~(flags <= 1).all(axis=1),
+        bad_value=~(flags.max(axis=1) <= 1),
     )
     return rows.filter(kept)
 

@@ -48,7 +48,8 @@ def likeliest_drives(
     `costs` is that of each candidate, `off_road` that of each point having none, and `jumps` that of
     leaving the roads between each point and the next.
     """
-    roads = _Roads(graph.lengths_m, costs_per_m, graph.turns.indptr, graph.turns.indices, graph.turns.data)
+    turn_to = np.asarray(graph.turns.indices, np.int64)
+    roads = _Roads(graph.lengths_m, costs_per_m, graph.turns.indptr, turn_to, graph.turns.data)
     first = np.searchsorted(found.point, np.arange(len(off_road) + 1))
     chosen, driven, entered, trail = _decode(roads, first, found.piece, found.along_m, costs, off_road, jumps)
 
@@ -130,7 +131,7 @@ def _search(
     while queue and queue[0][0] < limit:
         cost, at, entered, source = heapq.heappop(queue)
         for turn in range(roads.first_turn[at], roads.first_turn[at + 1]):
-            onto, start = np.int64(roads.turn_to[turn]), cost + roads.turn_costs[turn]
+            onto, start = roads.turn_to[turn], cost + roads.turn_costs[turn]
             if onto not in reached or start < reached[onto][0]:
                 reached[onto] = (start, entered, source)
                 end = start + roads.lengths_m[onto] * roads.costs_per_m[onto]
