@@ -36,7 +36,7 @@ def check_training(days: Sequence[date], is_whole: bool, split: SplitRules, find
     elif len(days) >= 3:
         tested = max(1, len(days) // 4)
         findings.warnings.append(
-            f"Training by weeks needs three, and there are {len(weeks)}.{caveat} To train on days, add:\n"
+            f"Training by weeks needs three, and the data has {len(weeks)}.{caveat} To train on days, add:\n"
             f'[split]\ntrain = "{DateRange(days[0], days[-tested - 2])}"\n'
             f'validation = "{days[-tested - 1]}"\ntest = "{DateRange(days[-tested], days[-1])}"'
         )

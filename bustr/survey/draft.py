@@ -75,6 +75,7 @@ def draft_config(folder: Path, beside: Path) -> Draft:
 
 
 def _is_our_output(name: str) -> bool:
+    """Tables, and the simulator's ground truth, look like inputs."""
     return bool(re.match(r"[^/]*/(.*/)?(bustr-home|truth)/", name))
 
 

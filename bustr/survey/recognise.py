@@ -17,6 +17,7 @@ from schemas.errors import InputError
 
 # An archive's files are alike, so these few stand for all whose names differ only in their numbers.
 _OPENED_PER_FAMILY = 3
+_TABLE_FORMATS = {"csv": "CSV", "json": "JSON", "parquet": "Parquet"}
 _WEATHER = re.compile(r"temp|^tmp[fc]?$|precip|prcp|^rain|^snow")
 _TRAFFIC = re.compile(r"speed|travel_?time|^tmc|^(osm_)?way_?id|^link_?id|^segment_?id")
 _PLACE = re.compile(r"^(x|y)$|lat|lon|lng")
@@ -83,7 +84,7 @@ def _recognise_stream(stream: Stream) -> Recognised | None:
             return Recognised("avl", "SIRI-VM")
         return Recognised("avl", "NextBus XML") if re.search("<(vehicle|lastTime) ", text) else None
     batch = next(read_stream(stream, Agency(id="unknown", gtfs=".")), None)
-    return batch and _recognise_table(batch, {"csv": "CSV", "json": "JSON", "parquet": "Parquet"}[kind])
+    return _recognise_table(batch, _TABLE_FORMATS[kind]) if batch else None
 
 
 def _recognise_table(batch: Batch, kind: str) -> Recognised | None:

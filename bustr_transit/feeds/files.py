@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -69,8 +69,8 @@ class SourceFile:
         try:
             if "://" not in self.location:
                 return Path(self.location).open("rb")
-            bucket, path = filesystem(self.location, self.storage)
-            return bucket.open_input_file(path)
+            address = self.location.removeprefix("s3://")
+            return _connect(address.partition("/")[0], self.storage).open_input_file(address)
         except (FileNotFoundError, PermissionError) as error:
             raise InputError(
                 f"{self.name}: {error.strerror or error}", "Check that the file is there and may be read."
@@ -83,17 +83,23 @@ class SourceFile:
             yield unpack(raw, self.name, self.size, self.modified_ns / 1e9)
 
 
+@cache
+def _connect(bucket: str, storage: Storage) -> pafs.FileSystem:
+    """Once, since a connection takes longer than a snapshot."""
+    return filesystem(f"s3://{bucket}", storage)[0]
+
+
 class Stream(io.RawIOBase):
     """Bytes read once from the start, within the limits. `head` shows the first without using them."""
 
-    def __init__(self, inner: Any, name: str, packed_size: int, modified_s: float, layers: int) -> None:
+    def __init__(
+        self, inner: Any, name: str, packed_size: int, modified_s: float, layers: int, packed: "Stream | None"
+    ) -> None:
         if layers > limits.MAX_PACKING_LAYERS:
             raise limits.over_limit(name, f"packed more than {limits.MAX_PACKING_LAYERS} layers deep")
         self.name, self.packed_size, self.modified_s, self.layers = name, packed_size, modified_s, layers
-        self._inner = inner
-        self.max_bytes = min(
-            limits.MAX_UNPACKED_BYTES, max(limits.PACKING_GRACE_BYTES, packed_size * limits.MAX_PACKING_RATIO)
-        )
+        self._inner, self._packed = inner, packed
+        self.max_bytes = limits.max_unpacked_bytes(packed_size)
         self._taken = 0
         self.head = self._unread = self._take(HEAD_BYTES)
 
@@ -129,20 +135,18 @@ class Stream(io.RawIOBase):
                 raise  # a failing disk or network, which another try may get past
             raise DamagedFileError.of(self.name, error) from error
         self._taken += len(chunk)
-        if self._taken > self.max_bytes:
-            raise limits.over_limit(
-                self.name,
-                f"unpacks from {self.packed_size:,} bytes to over {self.max_bytes // limits.MIB:,} MiB",
-            )
+        # Judged by the packed bytes used so far, a bomb is refused at its start rather than its end.
+        used = min(self._packed._taken, self.packed_size) if self._packed else self.packed_size
+        if self._taken > limits.max_unpacked_bytes(used):
+            raise limits.over_limit(self.name, f"unpacks from {used:,} bytes to over {self._taken:,}")
         return chunk
 
 
 def unpack(packed: Any, name: str, packed_size: int, modified_s: float = 0.0, layers: int = 0) -> Stream:
     """Any binary file as a stream. Packing is known by its first bytes, since names are often wrong."""
-    stream = Stream(packed, name, packed_size, modified_s, layers)
-    for magic, unpacker in _UNPACKERS.items():
-        if re.match(magic, stream.head):
-            return unpack(unpacker(stream), name, packed_size, modified_s, layers + 1)
+    stream = outermost = Stream(packed, name, packed_size, modified_s, layers, None)
+    while unpacker := next((way for magic, way in _UNPACKERS.items() if re.match(magic, stream.head)), None):
+        stream = Stream(unpacker(stream), name, packed_size, modified_s, stream.layers + 1, outermost)
     return stream
 
 

@@ -77,9 +77,10 @@ def _parse_uniform(text: bytes, source: str) -> pa.Table | None:
         # Left to infer types, Arrow would parse times and forget whether they had an offset.
         options = pajson.ParseOptions(pa.schema(pa.infer_type(sample)), unexpected_field_behavior="error")
         whole = pajson.ReadOptions(use_threads=False, block_size=len(text) + 1)
-        return flatten_structs(pajson.read_json(pa.BufferReader(text), whole, options))
+        rows = flatten_structs(pajson.read_json(pa.BufferReader(text), whole, options))
     except (ValueError, TypeError, pa.ArrowException):
         return None
+    return None if any(map(pa.types.is_nested, rows.schema.types)) else rows  # lists are handed on as text
 
 
 def _parse_by_line(text: bytes, source: str) -> tuple[pa.Table, list[str]]:

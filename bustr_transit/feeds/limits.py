@@ -27,6 +27,10 @@ MAX_COLUMNS = 2000
 MAX_CELLS = 20_000_000
 
 
+def max_unpacked_bytes(packed_bytes: int) -> int:
+    return min(MAX_UNPACKED_BYTES, max(PACKING_GRACE_BYTES, packed_bytes * MAX_PACKING_RATIO))
+
+
 def over_limit(source: str, what: str) -> InputError:
     return InputError(
         f"{source}: {what}", "Split the file or take it away. docs/your-data.md lists the limits."

@@ -131,9 +131,9 @@ def _from_numbers(numbers: np.ndarray) -> _Clocks:
 def _from_spellings(
     text: pa.Array, batch: Batch, column: str | None, timezone: str, date_column: str | None
 ) -> _Clocks:
-    if date_column:
+    is_clock_alone = pc.match_substring_regex(text, r"^\d\d?:\d\d[^/]{0,18}$")
+    if date_column and pc.any(is_clock_alone).as_py():
         days = read_dates(batch, date_column).cast(pa.string())
-        is_clock_alone = pc.match_substring_regex(text, r"^\d\d?:\d\d[^/]{0,18}$")
         text = pc.if_else(is_clock_alone, pc.binary_join_element_wise(days, text, " "), text)
     coded = text.dictionary_encode()
     spellings = coded.dictionary
@@ -147,8 +147,8 @@ def _from_spellings(
     )
     # What stands around the clock is a date and a zone, of which a column has few.
     around = pc.binary_join_element_wise(parts["before"], parts["after"], "\n").dictionary_encode()
-    day_s, offset_s = _read_days_and_offsets(around.dictionary.to_pylist(), batch, column, timezone)
-    day_s, offset_s = (_as_floats(pa.array(s, pa.float64()).take(around.indices)) for s in (day_s, offset_s))
+    distinct = _read_days_and_offsets(around.dictionary.to_pylist(), batch, column, timezone)
+    day_s, offset_s = (_as_floats(pa.array(each, pa.float64()).take(around.indices)) for each in distinct)
     micros = (day_s - np.nan_to_num(offset_s)) * 1e6 + np.round(_seconds_of_day(parts) * 1e6)
     at = coded.indices.fill_null(len(spellings)).to_numpy()
     return _Clocks(np.append(micros, np.nan)[at], np.append(np.isnan(offset_s), False)[at])
@@ -179,7 +179,7 @@ def _read_days_and_offsets(
         _read_offset_s(zone, day, batch, timezone) if day and zone else None
         for zone, day in zip(afters, days, strict=True)
     ]
-    return [None if offset != offset else s for s, offset in zip(day_s, offsets, strict=True)], offsets
+    return [None if np.isnan(offset or 0) else s for s, offset in zip(day_s, offsets, strict=True)], offsets
 
 
 def _read_offset_s(zone: str, day: date, batch: Batch, timezone: str) -> float:

@@ -24,7 +24,7 @@ _SHOWS_DECIMAL = {
     for mark, other in (".,", ",.")
 }
 # A spreadsheet shows a long number like this, and saves only the digits that it shows.
-ROUNDED_BY_SPREADSHEET = r"^\d[.,]\d{1,6}[eE]\+?(09|1\d)$"
+_ROUNDED_BY_SPREADSHEET = r"^\d[.,]\d{1,6}[eE]\+?(09|1\d)$"
 
 
 def raw_values(batch: Batch, column: str | None) -> pa.Array:
@@ -84,7 +84,9 @@ def read_integers(batch: Batch, column: str | None) -> pa.Array:
 
 
 def refuse_rounded(batch: Batch, column: str | None, text: pa.Array) -> None:
-    if rounded := first_match(text, ROUNDED_BY_SPREADSHEET):
+    # R writes the odd round number this way too, and loses nothing.
+    if (pc.mean(pc.match_substring_regex(text, _ROUNDED_BY_SPREADSHEET)).as_py() or 0) > 0.05:
+        rounded = first_match(text, _ROUNDED_BY_SPREADSHEET)
         raise batch.error(
             f"{column} holds {rounded}, a long number that a spreadsheet has rounded",
             "Export the file again with that column formatted as text.",

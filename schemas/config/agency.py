@@ -82,9 +82,9 @@ class Agency(Section):
     """Units of weather columns that do not state theirs."""
     speed_unit: Literal["km/h", "mph", "m/s"] | None = None
     """Unit of road speeds whose column does not state it."""
-    clock_offset_s: int | None = Field(None, ge=-86_400, le=86_400)
+    clock_offset_s: int | None = Field(default=None, ge=-86_400, le=86_400)
     """Seconds to take off every ping's time. Left unset, pings are checked against their snapshot's time."""
     simulated: bool = False
     """The files come from a simulator, so reports label their figures as simulated."""
-    max_corrupt_share: float = Field(0.05, ge=0, le=1)
+    max_corrupt_share: float = Field(default=0.05, ge=0, le=1)
     """The share of a week's snapshots that may be corrupt before the week fails."""

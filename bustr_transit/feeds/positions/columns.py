@@ -16,9 +16,10 @@ def _with_units(names: tuple[str, ...], *units: str) -> tuple[str, ...]:
 
 
 _TIMES = (
-    *_nested("timestamp"),
-    *("event_timestamp", "event_time", "position_timestamp", "location_timestamp", "gps_timestamp"),
-    *("gps_time", "gps_datetime", "recorded_at_time", "recorded_at", "recorded_time", "reported_at"),
+    # Beside a time that says that it is the vehicle's, a bare `timestamp` is the collector's.
+    *("entity_vehicle_timestamp", "vehicle_timestamp", "event_timestamp", "position_timestamp"),
+    *("location_timestamp", "gps_timestamp", "gps_datetime", "gps_time", "recorded_at_time"),
+    *("timestamp", "properties_timestamp", "event_time", "recorded_at", "recorded_time", "reported_at"),
     *("report_time", "fix_time", "device_time", "observed_at", "datetime", "local_time", "time", "ts"),
     *("tmstmp", "tst", "epoch", "unix_time", "last_updated", "updated_at"),
 )

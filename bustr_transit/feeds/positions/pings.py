@@ -125,14 +125,14 @@ def _seconds(instants: pa.Array | pa.ChunkedArray) -> np.ndarray:
 
 
 def _example(batch: Batch, column: str) -> object:
-    return next(iter(batch.rows[column].drop_null()[:1].to_pylist()), None)
+    return next(iter(batch.rows[column].drop_null()[:1].to_pylist()), "")
 
 
 def _refuse_misread_places(batch: Batch, columns: dict[str, str], pings: pa.Table) -> None:
     north, east = (batch.titles[columns[name]] for name in ("latitude", "longitude"))
     for name in ("latitude", "longitude"):
         example = _example(batch, columns[name])
-        if pings[name].null_count == len(pings) >= _TELLING_ROWS and example is not None:
+        if pings[name].null_count == len(pings) >= _TELLING_ROWS and example != "":
             raise batch.error(f"{name} {example!r} is not a number", "Give it in decimal degrees.")
     if (pc.mean(_is_off_the_globe(pings["latitude"], pings["longitude"])).as_py() or 0) <= 0.9:
         return

@@ -49,15 +49,16 @@ class _Archive:
 
     def read(self, files: Sequence[SourceFile]) -> Iterator[Rows]:
         for file in files:
-            self._modified_s = file.modified_ns / 1e9
+            self._modified_s, members = file.modified_ns / 1e9, 0
             try:
                 with file.open() as whole:
                     for stream in streams_in(whole, self._note_damage):
+                        members += 1
                         yield from self._read_stream(stream, file.name)
             except DamagedFileError as damage:
                 self._note_damage(file.name, damage)
             if self._damaged:
-                yield from self._set_aside(file.name)
+                yield from self._set_aside(file.name, members)
         yield from self._flush()
 
     def _read_stream(self, stream: Stream, source: str) -> Iterator[Rows]:
@@ -113,14 +114,18 @@ class _Archive:
             raise InputError(damage.cause, damage.remedy) from damage
         self._damaged[name] = damage.cause
 
-    def _set_aside(self, source: str) -> Iterator[Rows]:
+    def _set_aside(self, source: str, members: int) -> Iterator[Rows]:
+        """The week's share is counted in files, so an archive with few bad members must not count as one."""
         yield from self._flush()
+        is_mostly_sound = source not in self._damaged and (
+            len(self._damaged) <= self._agency.max_corrupt_share * members
+        )
         rejected = REJECTED_ROWS.build(
             agency_id=self._agency.id,
             week=[self._guess_week(f"{source}/{name}") for name in self._damaged],
             stage="ingest",
             source=source,
-            reason="corrupt_snapshot",
+            reason="corrupt_member" if is_mostly_sound else "corrupt_snapshot",
             record=[json.dumps({"error": cause}) for cause in self._damaged.values()],
             input="pings",
         )

@@ -1,5 +1,6 @@
 """GTFS-Realtime VehiclePositions."""
 
+from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -40,6 +41,8 @@ def parse_realtime(content: bytes, source: str) -> Snapshot:
                 trip.trip_id or None,
             )
         )
+    if bytes in map(type, chain.from_iterable(reports)):  # how the bindings hand over invalid text
+        raise DamagedFileError.of(source, "an id is not UTF-8")
     return Snapshot(float(made_at) or None, reports, pa.float64())
 
 

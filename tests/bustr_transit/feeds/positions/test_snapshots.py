@@ -66,11 +66,12 @@ def test_corrupt_snapshots_are_set_aside_in_their_likely_week(read, snapshot):
             "e.pb": "Service unavailable",
             "f.json": '{"error": "rate limited"}',
             "g.xml": "<Siri><VehicleMonitoringDelivery>",
+            "h.pb": good.replace(b"\x01a", b"\x01\xff"),
         }
     )
     assert len(pings) == 1
     assert {row["reason"] for row in rejected} == {"corrupt_snapshot"}
-    assert [row["week"][-3:] for row in rejected] == ["W10", "W07", "W03", "W10", "W10", "W10"]
+    assert [row["week"][-3:] for row in rejected] == ["W10", "W07", "W03", *["W10"] * 4]
 
 
 def test_a_table_that_is_cut_short_fails_rather_than_losing_a_day(read):
@@ -85,6 +86,8 @@ def test_a_corrupt_member_costs_only_itself(read, snapshot):
         archive.writestr("2.pb", snapshot(NOON, [bus("a", NOON)]))
     pings, rejected = read({"day.zip": sink.getvalue()})
     assert [row["source"] for row in pings + rejected] == ["avl/day.zip"] * 2
+    assert rejected[0]["reason"] == "corrupt_snapshot"
+    assert read({"day.zip": sink.getvalue()}, max_corrupt_share=1)[1][0]["reason"] == "corrupt_member"
 
 
 def repacked(content, times):
