@@ -52,7 +52,7 @@ class Examples:
         return self._read("train", self.split.train, self.config.split.max_train_rows, columns)
 
     def validation(self) -> pa.Table:
-        return self._read("validation", self.split.validation, self.config.split.max_train_rows)
+        return self._read("validation", self.split.validation, self.config.split.max_validation_rows)
 
     def test(self, columns: Sequence[str] = SHINGLES.names) -> pa.Table:
         return self._read("test", self.split.test, self.config.split.max_test_rows, columns)

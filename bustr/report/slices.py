@@ -20,9 +20,10 @@ class Breakdown(NamedTuple):
 
 def breakdowns(results: Results) -> list[Breakdown]:
     """A dimension with one value says nothing, unless it is the user's own."""
+    hours = [row._replace(label=f"{row.label}:00") for row in results.slice_rows("hour")]
     found = [
         _breakdown("Route, worst first", _worst_first(results.slice_rows("route"))),
-        _breakdown("Hour, worst first", _worst_first(results.slice_rows("hour"))),
+        _breakdown("Hour, worst first", _worst_first(hours)),
         _breakdown("Weekday", _in_order(results.slice_rows("weekday"), WEEKDAYS)),
         _breakdown("Day", results.slice_rows("day")),
         _breakdown("Length", _in_order(results.slice_rows("length"), LENGTH_BANDS)),

@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 # Enough rows to see whether a model reads the bus's own progress, before paying for a second pass.
 _PROBE_ROWS = 1000
+_BATCH_ROWS = 50_000  # a model's working arrays are several times the size of its input
 
 
 class Scores:
@@ -109,8 +110,15 @@ class Scores:
 
     def _predict(self, model: TravelTimeModel, *, tracked: bool) -> Prediction:
         """Without the quanta's times, which are most of a prediction's memory."""
-        whole = model.predict(self.test.select(FEATURES.names), tracked=tracked)
-        return Prediction(whole.seconds.astype(np.float64), percentiles_s=whole.percentiles_s)
+        features, seconds, percentiles_s = self.test.select(FEATURES.names), [], []
+        for start in range(0, len(features), _BATCH_ROWS):
+            part = model.predict(features.slice(start, _BATCH_ROWS), tracked=tracked)
+            seconds.append(part.seconds.astype(np.float64))
+            if part.percentiles_s is not None:
+                percentiles_s.append(part.percentiles_s)
+        return Prediction(
+            np.concatenate(seconds), None, np.concatenate(percentiles_s) if percentiles_s else None
+        )
 
     def _reads_progress(self, model: TravelTimeModel) -> bool:
         known = pc.is_valid(pc.coalesce(*(self.test[n] for n in FEATURES.names if n.startswith("own_"))))

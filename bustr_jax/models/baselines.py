@@ -84,10 +84,10 @@ _LEVELS = {
     ("agency", "hour"): 20.0,
     ("agency", "hour", "weekend"): 20.0,
     ("agency", "hour", "weekend", "sunday"): 200.0,
-    ("place",): 0.5,
-    ("place", "hour", "weekend"): 5.0,
+    ("place",): 0.2,
+    ("place", "hour", "weekend"): 0.3,
 }
-_SWEEPS = 8
+_SWEEPS = 12
 # Where the fit starts, and so how a shingle's time is split while nothing says otherwise.
 _STOP_S, _METRE_S = 15.0, 0.13
 # A breakdown or a diversion counts as no more than this log ratio, so that it does not become the norm.

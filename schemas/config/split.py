@@ -24,8 +24,10 @@ class SplitRules(Section):
     train_weeks: int = Field(8, ge=1)
     """When rolling, the most weeks to train on before the validation week."""
     max_train_rows: int = Field(500_000, ge=1)
-    """More training or validation shingles than this are sampled down to it. Each takes about 3 kB."""
-    max_test_rows: int = Field(1_000_000, ge=1)
+    """More training shingles than this are sampled down to it. Each takes about 3.5 kB of memory."""
+    max_validation_rows: int = Field(100_000, ge=1)
+    """The same for validation shingles."""
+    max_test_rows: int = Field(500_000, ge=1)
     """The same for test shingles. Every model is scored on the same sample."""
     withhold_routes: tuple[str, ...] | Share = ()
     """Routes to keep out of training and validation: names or ids, such as ["7", "25"], or a share, 0.2."""

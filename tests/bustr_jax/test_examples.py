@@ -44,8 +44,8 @@ def test_named_days_cut_within_a_week(home):
 
 def test_the_cap_draws_the_same_rows_however_the_files_are_laid_out(home, tmp_path):
     store_shingles(make_run(tmp_path), ROWS)
-    train, validation, test = load(home, max_train_rows=100)
-    assert (len(train), len(validation), len(test)) == (100, 100, 336)
+    train, validation, test = load(home, max_train_rows=100, max_validation_rows=70)
+    assert (len(train), len(validation), len(test)) == (100, 70, 336)
     assert train == load(tmp_path, max_train_rows=100)[0]
     assert train != load(home, max_train_rows=100, seed=1)[0]
     assert set(train["service_date"].to_pylist()) == {MONDAY + timedelta(day) for day in range(7)}

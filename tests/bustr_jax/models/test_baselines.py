@@ -79,11 +79,11 @@ def test_historical_falls_back_to_the_usual_where_it_has_no_history(historical):
         assert 140 < seconds < 280
 
 
-def test_one_slow_bus_hardly_moves_historical():
+def test_one_slow_bus_moves_historical_less_than_a_quarter_of_the_way():
     model = fit(
         Historical, [*(shingle(hour=12, trip=trip) for trip in range(100)), shingle(hour=3, slowdown=3)]
     )
-    assert 140 < predict(model, shingle(hour=3)).seconds[0] < 160
+    assert 140 < predict(model, shingle(hour=3)).seconds[0] < 140 + (420 - 140) / 4
 
 
 @pytest.mark.parametrize("kind", [CarTime, Linear, Historical])
