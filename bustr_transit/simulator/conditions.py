@@ -109,7 +109,7 @@ def _rush(day: date) -> np.ndarray:
 def _add_incidents(random: np.random.Generator, speed_mps: np.ndarray) -> None:
     """A crash or a parked van slows three blocks of one side of a street for up to two hours."""
     for _ in range(random.poisson(3)):
-        x, y, heading = random.integers(1, 11), random.integers(1, 7), random.integers(4)
+        x, y, heading = (int(random.integers(*span)) for span in ((1, 11), (1, 7), (0, 4)))
         if random.random() < 0.3:
             y, heading = streets.MAIN_STREET_Y // BLOCK_STEPS, random.choice([EAST, WEST])
         wide, high = (3, 1) if heading in (EAST, WEST) else (1, 3)

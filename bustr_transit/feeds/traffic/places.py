@@ -105,7 +105,7 @@ def _unplaced(batch: Batch, example: _Record) -> InputError:
             "Give lines or end points in WGS 84 degrees, with longitude first in WKT and GeoJSON.",
         )
     return batch.error(
-        f"none of its {batch.rows.num_rows:,} links has coordinates, so their speeds cannot be put on a street",
+        f"none of its {batch.rows.num_rows:,} links has coordinates, so none can be put on a street",
         "Export it again with the start and end of each link.",
     )
 

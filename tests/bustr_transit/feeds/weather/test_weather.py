@@ -148,7 +148,8 @@ def test_open_meteo_gives_each_place_its_position_and_offset(read):
     rows, _ = read(
         "location_id,latitude,longitude,elevation,utc_offset_seconds,timezone,timezone_abbreviation",
         "0,19.1,72.9,6,19800,Asia/Kolkata,IST\n1,40.7,-74.0,9,-14400,America/New_York,EDT\n",
-        "location_id,time,temperature_2m (°F),rain (inch),snowfall (inch),wind_speed_10m (mp/h),visibility (ft)",
+        "location_id,time,temperature_2m (°F),rain (inch),snowfall (inch),"
+        "wind_speed_10m (mp/h),visibility (ft)",
         "0,2024-01-10T12:00,86,0.1,0,10,10000",
         "1,2024-01-10T12:00,23,0,0.7,0,9999",
     )
