@@ -65,6 +65,7 @@ def metres(latitudes, longitudes):
     return 111_195 * (np.cos(np.radians(42.22)) * (np.asarray(longitudes) + 93) + 1j * np.asarray(latitudes))
 
 
+@pytest.mark.slow
 def test_one_seed_gives_the_same_bytes_and_another_gives_other_pings(tmp_path):
     for name, seed in (("a", 1), ("b", 1), ("c", 2)):
         simulate(tmp_path / name, seed=seed, weeks=1)
@@ -154,6 +155,7 @@ def test_a_bus_close_behind_another_finds_fewer_riders(visits):
     assert dwell_s[gap_s < 180].mean() < 0.5 * dwell_s[gap_s.between(900, 1800)].mean()
 
 
+@pytest.mark.slow
 def test_scale_adds_boroughs_of_the_same_size(tmp_path):
     one, two = (simulate(tmp_path / str(scale), weeks=1, scale=scale) for scale in (1, 2))
     assert two == pytest.approx(2 * one, rel=0.03)
@@ -181,6 +183,7 @@ def test_snapshots_carry_the_same_pings_as_the_csv(tmp_path):
     assert decoded == list(written.itertuples(index=False, name=None))
 
 
+@pytest.mark.slow
 def test_a_new_city_replaces_the_old_one_and_keeps_an_edited_config(tmp_path):
     simulate(tmp_path, weeks=2)
     (tmp_path / "bustr.toml").write_text("seed = 5")
