@@ -1,7 +1,6 @@
 """Every path of an agency's feed versions, numbered and laid out flat for compiled code."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import NamedTuple
 
@@ -9,10 +8,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bustr_transit.geometry import Plane
 from bustr_transit.network.model import Network
 from bustr_transit.timetable import in_force
 
 NONE = -1  # in place of the number of a feed, path, trip or ping
+# A standing bus's position wanders by this much, and a bus this close to a stop is at it.
+AT_STOP_M = 30.0
+
+# A path's terminals, along it and on the plane. `rarity` falls from 1 as it has more trips.
+_ENDS = np.dtype(
+    [(name, np.float64) for name in ("first_stop_m", "last_stop_m", "rarity")]
+    + [(name, np.float64, 2) for name in ("first_point", "last_point")]
+)
 
 
 class Lists(NamedTuple):
@@ -42,8 +50,7 @@ class Lists(NamedTuple):
         return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
 
 
-@dataclass(frozen=True)
-class Claim:
+class Claim(NamedTuple):
     """What a report's route and trip allow: the paths `first` up to `end`, or else a reason for none."""
 
     first: int = 0
@@ -76,7 +83,17 @@ class Atlas:
         self.path_trip_starts = np.searchsorted(self.trip_paths, np.arange(self.paths.num_rows + 1))
         named = zip(self.path_feeds[self.trip_paths].tolist(), self.trips["trip_id"].to_pylist(), strict=True)
         self._trip_numbers = {name: number for number, name in enumerate(named)}
+
+        latitudes, longitudes = Lists.of(self.paths["latitudes"]), Lists.of(self.paths["longitudes"])
+        self.plane = Plane.around(latitudes.values, longitudes.values)
+        self.points = Lists(latitudes.starts, self.plane.to_metres(latitudes.values, longitudes.values))
+        self.ends = np.empty(self.paths.num_rows, _ENDS)
+        self.ends["first_stop_m"], self.ends["last_stop_m"] = self.stops_m.firsts, self.stops_m.lasts
+        self.ends["first_point"], self.ends["last_point"] = self.points.firsts, self.points.lasts
+        self.ends["rarity"] = 1 / np.sqrt(np.diff(self.path_trip_starts).clip(min=1))
+
         self._route_names = self.paths["route_name"].to_pylist()
+        self._siblings: dict[int, Claim] = {}  # the paths of each path's route
         self._routes = [self._claims_by_route(feed) for feed in range(len(self.feeds))]
 
     def feed_on(self, day: int) -> int:
@@ -96,17 +113,18 @@ class Atlas:
         if trip != NONE:
             path = int(self.trip_paths[trip])
             if of_route is None or of_route.first <= path < of_route.end:
-                of_route = routes[("path", self._route_names[path])]
+                of_route = self._siblings[path]
                 return Claim(of_route.first, of_route.end, trip, path)
         return of_route or Claim(refusal="unknown_route")
 
-    def _claims_by_route(self, feed: int) -> dict[object, Claim]:
+    def _claims_by_route(self, feed: int) -> dict[str | None, Claim]:
         first, end = np.searchsorted(self.path_feeds, [feed, feed + 1]).tolist()
         by_name: dict[str, Claim] = {}
         for path in range(first, end):
             name = self._route_names[path]
             by_name[name] = Claim(by_name[name].first if name in by_name else path, path + 1)
-        claims: dict[object, Claim] = {("path", name): claim for name, claim in by_name.items()}
+        self._siblings |= {path: by_name[self._route_names[path]] for path in range(first, end)}
+        claims: dict[str | None, Claim] = {}
         routes = self.feeds[feed].routes.sort_by("is_modelled").to_pylist()
         for column in ("route_name", "route_id"):  # an id wins over a name that is spelled the same
             for route in routes:

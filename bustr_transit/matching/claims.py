@@ -18,6 +18,7 @@ class Claims:
     """Consecutive pings that say the same form a block. Other fields are per block, as in `Claim`."""
 
     blocks: np.ndarray  # of each ping
+    spell: np.ndarray
     first: np.ndarray
     end: np.ndarray
     trip: np.ndarray
@@ -53,6 +54,14 @@ def read_claims(
     routes, trip_ids = (pings[name].take(firsts).to_pylist() for name in ("route_id", "trip_id"))
     said = zip(routes, trip_ids, days[firsts].tolist(), time_s[firsts].tolist(), strict=True)
     claims = [atlas.claim(feed_for(trip_id, day, at_s), route, trip_id) for route, trip_id, day, at_s in said]
-    first, end, trip, path = np.array([(c.first, c.end, c.trip, c.path) for c in claims], np.int32).T
+    first, end, trip, path = np.array([claim[:4] for claim in claims], np.int32).T
     blocks = np.repeat(np.arange(len(firsts), dtype=np.int32), np.diff(np.r_[firsts, len(time_s)]))
-    return Claims(blocks, first, end, trip, path, pa.array([claim.refusal for claim in claims], pa.string()))
+    return Claims(
+        blocks,
+        starts_spell[firsts].cumsum(),
+        first,
+        end,
+        trip,
+        path,
+        pa.array([claim.refusal for claim in claims], pa.string()),
+    )

@@ -6,10 +6,11 @@ import numpy as np
 import pyarrow.compute as pc
 from numba import njit
 
-from bustr_transit.geometry import Plane
-from bustr_transit.matching.atlas import Atlas, Lists
+from bustr_transit.matching.atlas import NONE, Atlas, Lists
 
 CELL_M = 100.0
+# Places this close along a path are one place, seen through GPS noise.
+JITTER_M = 30.0
 # Buses wait in stations and side streets that shapes leave out.
 _TERMINAL_REACH_M = 100.0
 # A road strays from the straight line between two stops by up to about this share of the line.
@@ -25,6 +26,16 @@ EDGE = np.dtype(
 )
 # Consecutive edges of one path, `first` up to `end`, that come near one cell.
 PASS = np.dtype([(name, np.int32) for name in ("path", "first", "end")])
+# What a ping says: its cell, its hour among the batch's, and the paths that its route and trip allow.
+FIX = np.dtype(
+    [(name, np.float64) for name in ("time_s", "x", "y")]
+    + [(name, np.int32) for name in ("cell", "hour", "first_path", "end_path", "reported_path")],
+    align=True,
+)
+# Where a ping could be.
+PLACE = np.dtype(
+    [(name, np.float64) for name in ("along_m", "offset_m", "tolerance_m")] + [("path", np.int64)]
+)
 
 
 class Grid(NamedTuple):
@@ -34,9 +45,9 @@ class Grid(NamedTuple):
     passes: np.ndarray  # by cell, then path
 
 
-def build_grid(atlas: Atlas, plane: Plane, max_offset_m: float) -> Grid:
+def build_grid(atlas: Atlas, max_offset_m: float) -> Grid:
     along_m = Lists.of(atlas.paths["points_along_m"])
-    x, y = plane.to_metres(*(Lists.of(atlas.paths[name]).values for name in ("latitudes", "longitudes"))).T
+    x, y = atlas.points.values.T
     owners = along_m.owners
     length2 = np.diff(x) ** 2 + np.diff(y) ** 2
     tails = np.flatnonzero((owners[:-1] == owners[1:]) & (length2 > 0))
@@ -63,7 +74,7 @@ def build_grid(atlas: Atlas, plane: Plane, max_offset_m: float) -> Grid:
 
 @njit(cache=True)
 def locate(cells: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Each point's place in `cells`, or -1 where no path is near."""
+    """Each point's place in `cells`, or NONE where no path is near."""
     places = np.empty(len(x), np.int32)
     for i in range(len(x)):
         cell = _cell(int(np.floor(x[i] / CELL_M)), int(np.floor(y[i] / CELL_M)))
@@ -72,8 +83,46 @@ def locate(cells: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
             half = size // 2
             place += half * (cells[place + half] <= cell)
             size -= half
-        places[i] = place if size and cells[place] == cell else -1
+        places[i] = place if size and cells[place] == cell else NONE
     return places
+
+
+@njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)
+def find_places(fix: np.void, reported_only: bool, grid: Grid, places: np.ndarray, room: int) -> int:
+    """Fill `places` with each point where an allowed path comes closest, and return their number."""
+    if fix.cell == NONE:
+        return 0
+    count = 0
+    for number in range(grid.pass_starts[fix.cell], grid.pass_starts[fix.cell + 1]):
+        near = grid.passes[number]
+        if (
+            not fix.first_path <= near.path < fix.end_path
+            or (near.path == fix.reported_path) != reported_only
+        ):
+            continue
+        has_approached = True
+        for e in range(near.first, near.end):
+            edge = grid.edges[e]
+            x, y = fix.x - edge.x, fix.y - edge.y
+            share = min(max((x * edge.dx + y * edge.dy) * edge.per_length2, 0.0), 1.0)
+            offset2 = (x - share * edge.dx) ** 2 + (y - share * edge.dy) ** 2
+            # At either end of an edge, its neighbour is at least as close.
+            is_closest = (share < 1 or e == near.end - 1) and (share > 0 or has_approached)
+            has_approached = share == 1
+            if not is_closest or offset2 > edge.tolerance_m**2:
+                continue
+            along_m, offset_m = edge.along_m + share * edge.length_m, np.sqrt(offset2)
+            last = places[max(count - 1, 0)]
+            if count and last.path == near.path and along_m - last.along_m < JITTER_M:
+                if offset_m >= last.offset_m:
+                    continue
+                count -= 1
+            if count < room:
+                place = places[count]
+                place.path, place.along_m = near.path, along_m
+                place.offset_m, place.tolerance_m = offset_m, edge.tolerance_m
+                count += 1
+    return count
 
 
 def _tolerances_m(atlas: Atlas, edges: np.ndarray, paths: np.ndarray, max_offset_m: float) -> np.ndarray:
@@ -112,7 +161,7 @@ def _cells_near(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             int((west - edge.tolerance_m) // CELL_M), int((east + edge.tolerance_m) // CELL_M) + 1
         ):
             x = (column + 0.5) * CELL_M - edge.x
-            # Only the part of the edge that is beside this column counts, or a long one would cost its square.
+            # Only the part of the edge that is beside this column counts, or a long one costs its square.
             enters, leaves = 0.0, 1.0
             if edge.dx != 0:
                 enters, leaves = (x - reach_m) / edge.dx, (x + reach_m) / edge.dx

@@ -7,16 +7,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.geometry import Plane
 from bustr_transit.matching import tables
 from bustr_transit.matching.alignment import Aligner, progress_of_visits
 from bustr_transit.matching.atlas import NONE, Atlas, Lists
-from bustr_transit.matching.claims import Claims, changes, read_claims
-from bustr_transit.matching.grid import Grid, build_grid, locate
+from bustr_transit.matching.placer import Placer
 from bustr_transit.matching.progress import Progress, find_traversals, find_visits, progress_of
-from bustr_transit.matching.runs import Limits, Runs, cut_runs, next_stops, reported_trips
+from bustr_transit.matching.runs import Limits, cut_runs, next_stops, reported_trips
 from bustr_transit.matching.schedule import ANCHOR, Schedule
-from bustr_transit.matching.viterbi import FIX, Placement, path_ends, place_pings
+from bustr_transit.matching.verdicts import KEPT, judge_runs, rejected_pings
 from bustr_transit.network.model import Network
 from schemas.config.matching import Matching
 from schemas.ids import content_id
@@ -39,27 +37,31 @@ class Matcher:
         if not (pings.num_rows and self._networks):
             return _all_rejected(pings, "pings")
         atlas, schedule = self._atlas, self._schedule
-        starts_vehicle = changes(pings["vehicle_id"])
-        fixes, claims, placed = self._place(pings, starts_vehicle)
-        runs, is_parked = cut_runs(placed, fixes, np.roll(starts_vehicle, -1), atlas.stops_m, self._limits)
-        is_repeat = ~starts_vehicle & np.r_[False, (np.diff(fixes["x"]) == 0) & (np.diff(fixes["y"]) == 0)]
-        progress = progress_of(runs, is_repeat)
-        visits, ahead = find_visits(progress, atlas.stops_m), next_stops(runs, atlas.stops_m)
-
-        lasts = runs.starts[1:] - 1
+        fixes, starts_vehicle, claims, placed = self._placer.place(pings)
+        runs = cut_runs(placed, fixes["time_s"], np.roll(starts_vehicle, -1), atlas.ends, self._limits)
         trips = reported_trips(runs, claims.trip[claims.blocks], atlas.trip_paths)
+        verdicts = judge_runs(runs, trips, claims, atlas, self._rules)
+        rejected, reasons = rejected_pings(runs, verdicts, claims)
+        runs, trips = runs.select(verdicts == KEPT), trips[verdicts == KEPT]
+
+        is_repeat = ~starts_vehicle & np.r_[False, (np.diff(fixes["x"]) == 0) & (np.diff(fixes["y"]) == 0)]
+        progress = progress_of(runs, fixes, starts_vehicle, is_repeat, atlas.ends, self._limits)
+        visits, ahead = find_visits(progress, atlas.stops_m), next_stops(runs, atlas.stops_m)
+        lasts = runs.starts[1:] - 1
         anchors = self._anchors(runs.paths, visits, trips, runs.time_s[lasts], (ahead[lasts] - 1).clip(min=0))
         assigned = schedule.assign(anchors, self._rules.max_delay_s)
         firsts = pings.select(["vehicle_id", "event_time"]).take(runs.pings[runs.starts[:-1]])
         trajectories = tables.trajectory_rows(
             atlas,
-            progress,
+            runs.paths,
             assigned,
             trajectory_id=self._ids(runs.paths, firsts["vehicle_id"], firsts["event_time"].cast(pa.int64())),
             vehicle_id=firsts["vehicle_id"],
             observed_by="pings",
             start_time=firsts["event_time"],
             end_time=pings["event_time"].take(runs.pings[lasts]),
+            start_m=runs.along_m[runs.starts[:-1]],
+            end_m=runs.along_m[lasts],
             reports=np.diff(runs.starts),
         )
         owners = Lists(runs.starts, runs.pings).owners
@@ -75,11 +77,11 @@ class Matcher:
         )
         return self._passed(trajectories, progress, assigned, visits, trajectories["trajectory_id"]) | {
             MATCHED_PINGS: matched,
-            REJECTED_ROWS: _rejected_pings(pings, runs, claims, placed, is_parked),
+            REJECTED_ROWS: tables.rejected_rows(pings.take(rejected), reasons, "pings"),
         }
 
     def match_visits(self, visits: pa.Table) -> Rows:
-        """`visits` are rows of whole runs, sorted by their key. The agency's times and service dates stand."""
+        """`visits` are rows of whole runs, sorted by key. The agency's times and service dates stand."""
         if not (visits.num_rows and self._networks):
             return _all_rejected(visits, "stop_visits")
         aligned = self._aligner.align(visits)
@@ -95,13 +97,15 @@ class Matcher:
         assigned = self._schedule.assign(anchors, self._rules.max_delay_s, days_are_known=True)
         trajectories = tables.trajectory_rows(
             self._atlas,
-            progress,
+            aligned.paths,
             assigned,
             trajectory_id=self._ids(aligned.paths, firsts["trip_id_performed"], firsts["service_date"]),
             vehicle_id=pc.coalesce(firsts["vehicle_id"], firsts["trip_id_performed"]),
             observed_by="stop_visits",
             start_time=tables.instants_of(np.fmin(first_visits["arrival_s"], first_visits["known_s"])),
             end_time=tables.instants_of(last_visits["known_s"]),
+            start_m=self._atlas.stops_m.values[first_visits["stop"]],
+            end_m=self._atlas.stops_m.values[last_visits["stop"]],
             reports=np.diff(starts),
         )
         reasons = pa.array(aligned.reasons, pa.string())
@@ -124,28 +128,8 @@ class Matcher:
         return Aligner(self._atlas)
 
     @cached_property
-    def _plane(self) -> Plane:
-        return Plane.around(
-            *(Lists.of(self._atlas.paths[name]).values for name in ("latitudes", "longitudes"))
-        )
-
-    @cached_property
-    def _grid(self) -> Grid:
-        return build_grid(self._atlas, self._plane, self._rules.max_offset_m)
-
-    def _place(self, pings: pa.Table, starts_vehicle: np.ndarray) -> tuple[np.ndarray, Claims, Placement]:
-        time_s = tables.seconds_of(pings["event_time"])
-        starts_spell = starts_vehicle | (np.diff(time_s, prepend=0) > self._limits.max_wait_s)
-        claims = read_claims(pings, time_s, starts_spell, self._atlas, self._schedule)
-        x, y = self._plane.to_metres(pings["latitude"].to_numpy(), pings["longitude"].to_numpy()).T
-        fixes = np.empty(pings.num_rows, FIX)
-        fixes["time_s"], fixes["x"], fixes["y"], fixes["cell"] = time_s, x, y, locate(self._grid.cells, x, y)
-        fixes["first_path"], fixes["end_path"] = claims.first[claims.blocks], claims.end[claims.blocks]
-        fixes["reported_path"] = claims.path[claims.blocks]
-        spell_starts = np.append(np.flatnonzero(starts_spell), len(fixes))
-        limits, ends = self._limits, path_ends(self._atlas)
-        placed = place_pings(fixes, spell_starts, self._grid, ends, limits.max_speed_mps, limits.max_wait_s)
-        return fixes, claims, placed
+    def _placer(self) -> Placer:
+        return Placer(self._atlas, self._schedule, self._rules)
 
     def _anchors(
         self, paths: np.ndarray, visits: np.ndarray, trips: np.ndarray, time_s: np.ndarray, stops: np.ndarray
@@ -176,7 +160,7 @@ class Matcher:
         performed_ids: pa.ChunkedArray,
     ) -> Rows:
         atlas = self._atlas
-        traversals = find_traversals(progress, atlas.segment_ends_m, self._limits.max_speed_mps)
+        traversals = find_traversals(progress, atlas.segment_ends_m, float(self._rules.max_speed_mps))
         return {
             TRAJECTORIES: trajectories,
             TRAVERSALS: tables.traversal_rows(atlas, trajectories, traversals),
@@ -184,19 +168,6 @@ class Matcher:
                 atlas, self._schedule, trajectories, progress.paths, assigned, visits, performed_ids
             ),
         }
-
-
-def _rejected_pings(
-    pings: pa.Table, runs: Runs, claims: Claims, placed: Placement, is_parked: np.ndarray
-) -> pa.Table:
-    is_rejected = np.ones(pings.num_rows, np.bool_)
-    is_rejected[runs.pings] = False
-    rows = np.flatnonzero(is_rejected)
-    outcomes = np.select([placed.path[rows] == NONE, is_parked[rows]], [0, 1], 2)
-    reasons = pa.array(["off_route", "parked", "too_short"]).take(outcomes)
-    return tables.rejected_rows(
-        pings.take(rows), pc.coalesce(claims.refusal.take(claims.blocks[rows]), reasons), "pings"
-    )
 
 
 def _all_rejected(rows: pa.Table, kind: str) -> Rows:

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from bustr_transit.matching.atlas import Lists
-from bustr_transit.matching.runs import AT_STOP_M, Runs
+from bustr_transit.matching.atlas import AT_STOP_M, Lists
+from bustr_transit.matching.runs import Limits, Runs
 
 # A town bus that is moving. It tells a stale position, which a leap follows, from a real stand.
 _CRUISE_MPS = 8.0
+# The same with its stops and lights. What this leaves of a hop to or from a terminal is layover.
+_SERVICE_MPS = 6.0
 # Between pings further apart, a bus could have stopped unseen.
 _DWELL_VISIBLE_S = 60.0
 _MOST_BRAKING_S = 15.0
@@ -38,24 +40,61 @@ class Progress(NamedTuple):
 
 
 @njit(cache=True)
-def progress_of(runs: Runs, is_repeat: np.ndarray) -> Progress:
-    """A repeated position counts as a stand only for the time that the next hop leaves over."""
-    time_s = runs.time_s.copy()
-    for run in range(len(runs.paths)):
-        first, end = runs.starts[run], runs.starts[run + 1]
-        fresh = first
-        for i in range(first + 1, end):
+def progress_of(
+    runs: Runs,
+    fixes: np.ndarray,
+    starts_vehicle: np.ndarray,
+    is_repeat: np.ndarray,
+    ends: np.ndarray,
+    limits: Limits,
+) -> Progress:
+    """A run's pings, and the ping on either side if that shows the bus at the run's terminal."""
+    size = len(runs.pings) + 2 * len(runs.paths)
+    starts, time_s, along_m = np.zeros_like(runs.starts), np.empty(size), np.empty(size)
+    is_layover, follows_gap = np.ones(size, np.bool_), np.zeros(size, np.bool_)
+    count = 0
+    for run, path in enumerate(runs.paths):
+        first, last, terminals = runs.starts[run], runs.starts[run + 1] - 1, ends[path]
+        ping, missing_m = runs.pings[first], runs.along_m[first] - terminals.first_stop_m
+        if not (starts_vehicle[ping] or runs.is_layover[first]) and _is_at_terminal(
+            fixes[ping - 1], fixes[ping], terminals.first_point, missing_m, limits
+        ):
+            time_s[count], along_m[count] = fixes[ping - 1].time_s, terminals.first_stop_m
+            count += 1
+        fresh = count
+        for i in range(first, last + 1):
+            time_s[count], along_m[count] = runs.time_s[i], runs.along_m[i]
+            is_layover[count], follows_gap[count] = runs.is_layover[i], runs.follows_gap[i] and i > first
             if not is_repeat[runs.pings[i]]:
-                left_s = max(time_s[fresh], time_s[i] - (runs.along_m[i] - runs.along_m[fresh]) / _CRUISE_MPS)
-                for repeat in range(fresh + 1, i):
+                # A repeated position counts as a stand only for the time that the next hop leaves over.
+                left_s = max(time_s[fresh], time_s[count] - (along_m[count] - along_m[fresh]) / _CRUISE_MPS)
+                for repeat in range(fresh + 1, count):
                     time_s[repeat] = min(time_s[repeat], left_s)
-                fresh = i
-    return Progress(runs.starts, runs.paths, time_s, runs.along_m, runs.is_layover, runs.follows_gap)
+                fresh = count
+            count += 1
+        ping, missing_m = runs.pings[last], terminals.last_stop_m - runs.along_m[last]
+        if not (runs.is_open[run] or runs.is_layover[last]) and _is_at_terminal(
+            fixes[ping + 1], fixes[ping], terminals.last_point, missing_m, limits
+        ):
+            time_s[count], along_m[count] = fixes[ping + 1].time_s, terminals.last_stop_m
+            count += 1
+        starts[run + 1] = count
+    return Progress(starts, runs.paths, time_s, along_m, is_layover, follows_gap)
+
+
+@njit(cache=True)
+def _is_at_terminal(
+    beside: np.void, own: np.void, terminal: np.ndarray, missing_m: float, limits: Limits
+) -> bool:
+    """Whether the ping beside a run's own is at the terminal, with the missing path driven between them."""
+    hop_s, hop_m = abs(own.time_s - beside.time_s), np.hypot(own.x - beside.x, own.y - beside.y)
+    is_near = np.hypot(beside.x - terminal[0], beside.y - terminal[1]) <= limits.terminal_m
+    return is_near and hop_s <= limits.max_gap_s and missing_m <= 2 * hop_m + limits.terminal_m
 
 
 @njit(cache=True, error_model="numpy")
 def find_traversals(progress: Progress, segment_ends_m: Lists, max_speed_mps: float) -> np.ndarray:
-    """A segment runs from first reaching its start to first reaching its end, so it holds its stops' dwell."""
+    """A segment runs from first reaching its start to first reaching its end, so it holds its stops."""
     starts, ends_m = segment_ends_m
     time_s, along_m = progress.time_s, progress.along_m
     found = np.empty((starts[progress.paths + 1] - starts[progress.paths]).sum(), TRAVERSAL)
@@ -123,7 +162,7 @@ def find_visits(progress: Progress, stops_m: Lists) -> np.ndarray:
 def _zone_m(
     progress: Progress, first: int, end: int, stops_m: np.ndarray, stop: int, first_stop: int, last_stop: int
 ) -> tuple[float, float]:
-    """Where a ping is at the stop. A terminal takes in a layover beside it, as far as the next stop's zone."""
+    """Where a ping is at the stop. A terminal takes in a layover beside it, short of the next stop."""
     at_m = stops_m[stop]
     behind_m = (at_m - stops_m[stop - 1]) / 2 if stop > first_stop else np.inf
     ahead_m = (stops_m[stop + 1] - at_m) / 2 if stop < last_stop else np.inf
@@ -145,13 +184,13 @@ def _passing_s(progress: Progress, i: int, at_m: float, side: int) -> float:
     from_s, to_s = progress.time_s[i - 1], progress.time_s[i]
     from_m, to_m = progress.along_m[i - 1], progress.along_m[i]
     steady_s = _time_at(from_s, to_s, from_m, to_m, at_m)
-    # The part of the hop that driving does not explain was as likely spent at the stop as not.
-    if side < 0:
-        spare_s = steady_s - from_s - (min(at_m, to_m) - from_m) / _CRUISE_MPS
-    else:
-        spare_s = to_s - steady_s - (to_m - max(at_m, from_m)) / _CRUISE_MPS
-    is_terminal = progress.is_layover[i if side < 0 else i - 1]
-    return steady_s + side * max(spare_s / 2 if is_terminal else min(spare_s / 2, _MOST_BRAKING_S), 0.0)
+    # The hop's time and distance on the driving side of the stop.
+    span_s = steady_s - from_s if side < 0 else to_s - steady_s
+    span_m = min(at_m, to_m) - from_m if side < 0 else to_m - max(at_m, from_m)
+    if progress.is_layover[i if side < 0 else i - 1]:
+        return steady_s + side * max(span_s - span_m / _SERVICE_MPS, 0.0)
+    # Time that driving does not explain was as likely spent at the stop as not.
+    return steady_s + side * min(max(span_s - span_m / _CRUISE_MPS, 0.0) / 2, _MOST_BRAKING_S)
 
 
 @njit(cache=True, error_model="numpy", forceinline=True)

@@ -1,15 +1,13 @@
-"""From placed pings to runs that are worth keeping, with their layovers marked."""
+"""From placed pings to runs, with their layovers and gaps marked."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
-from bustr_transit.matching.atlas import NONE, Lists
+from bustr_transit.matching.atlas import AT_STOP_M, NONE, Lists
 from bustr_transit.matching.viterbi import Placement
 
-# A standing bus's position wanders by this much, and a bus this close to a stop is at it.
-AT_STOP_M = 30.0
 # A lone bad fix is bridged. Longer off the path than this, the bus was somewhere else.
 _DETOUR_S = 35.0
 
@@ -17,8 +15,6 @@ _DETOUR_S = 35.0
 class Limits(NamedTuple):
     """The fields of `Matching` with the same names, in a form that compiled code takes."""
 
-    max_speed_mps: float
-    min_run_m: float
     max_gap_s: float
     max_wait_s: float
     terminal_m: float
@@ -26,69 +22,57 @@ class Limits(NamedTuple):
 
 
 class Runs(NamedTuple):
-    """Run `r` is the pings `pings[starts[r] : starts[r + 1]]`. The last four fields align with `pings`."""
+    """Run `r` is the pings `pings[starts[r] : starts[r + 1]]`. Fields from `pings` on are one per ping."""
 
     starts: np.ndarray
     paths: np.ndarray
+    is_parked: np.ndarray
+    is_open: np.ndarray  # it holds its vehicle's latest ping, so it may go on
     pings: np.ndarray
     time_s: np.ndarray
     along_m: np.ndarray
     is_layover: np.ndarray
     follows_gap: np.ndarray  # a silence or a detour lies between it and the one before
 
+    def select(self, keep: np.ndarray) -> "Runs":
+        sizes = np.diff(self.starts)
+        kept, first_per_ping = np.repeat(keep, sizes), self._fields.index("pings")
+        per_run = (values[keep] for values in self[1:first_per_ping])
+        return Runs(
+            np.r_[0, sizes[keep].cumsum()], *per_run, *(values[kept] for values in self[first_per_ping:])
+        )
+
 
 @njit(cache=True)
 def cut_runs(
-    placed: Placement, fixes: np.ndarray, is_latest: np.ndarray, stops_m: Lists, limits: Limits
-) -> tuple[Runs, np.ndarray]:
-    """The runs, and which pings are of a parked bus. `is_latest` marks each vehicle's last ping."""
+    placed: Placement, ping_times_s: np.ndarray, is_latest: np.ndarray, ends: np.ndarray, limits: Limits
+) -> Runs:
+    """Every placed ping, in its run. `is_latest` marks each vehicle's last ping."""
     pings = np.flatnonzero(placed.path != NONE)
-    time_s, along_m = fixes["time_s"][pings], placed.along_m[pings]
-    is_parked = np.zeros(len(fixes), np.bool_)
-    is_first = placed.starts_run[pings]
-    _mark_parked(pings, time_s, along_m, is_first, is_parked, limits.max_wait_s)
-
-    is_layover = np.zeros(len(pings), np.bool_)
-    is_kept = np.zeros(len(pings), np.bool_)
-    starts, paths = [0], []
-    bounds = np.append(np.flatnonzero(is_first), len(pings))
-    for run in range(len(bounds) - 1):
-        first, end = bounds[run], bounds[run + 1]
-        latest, path = pings[end - 1], placed.path[pings[first]]
-        if is_parked[pings[first]]:
-            continue
-        first_stop_m = stops_m.values[stops_m.starts[path]]
-        last_stop_m = stops_m.values[stops_m.starts[path + 1] - 1]
-        advance_m = along_m[end - 1] - along_m[first]
-        has_run = advance_m > 0 and advance_m >= min(limits.min_run_m, (last_stop_m - first_stop_m) / 2)
-        # A bus that has just begun the trip that it reports needs no more proof.
-        is_starting = is_latest[latest] and fixes[latest].reported_path == path
-        if has_run or (is_starting and along_m[first] < first_stop_m + limits.terminal_m):
-            departs, arrives = _driving_part(
-                time_s[first:end], along_m[first:end], first_stop_m, last_stop_m, is_latest[latest], limits
-            )
-            is_layover[first : first + departs] = True
-            is_layover[first + arrives : end] = True
-            is_kept[first:end] = True
-            starts.append(starts[-1] + end - first)
-            paths.append(np.int64(path))
-
-    kept = np.flatnonzero(is_kept)
-    pings, time_s = pings[kept], time_s[kept]
+    time_s, along_m, is_first = ping_times_s[pings], placed.along_m[pings], placed.starts_run[pings]
+    is_parked = _cut_where_parked(time_s, along_m, is_first, limits.max_wait_s)
+    firsts = np.flatnonzero(is_first)
+    starts = np.append(firsts, len(pings))
+    paths, is_open = placed.path[pings[firsts]].astype(np.int64), is_latest[pings[starts[1:] - 1]]
+    is_layover = np.ones(len(pings), np.bool_)
+    for run, path in enumerate(paths):
+        first, end = starts[run], starts[run + 1]
+        departs, arrives = _driving_part(
+            time_s[first:end], along_m[first:end], ends[path], is_open[run], limits
+        )
+        is_layover[first + departs : first + arrives] = False
     gaps = _find_gaps(pings, time_s, limits.max_gap_s)
-    return Runs(
-        np.array(starts), np.array(paths), pings, time_s, along_m[kept], is_layover[kept], gaps
-    ), is_parked
+    return Runs(starts, paths, is_parked[firsts], is_open, pings, time_s, along_m, is_layover, gaps)
 
 
 @njit(cache=True)
 def next_stops(runs: Runs, stops_m: Lists) -> np.ndarray:
-    """The index in its pattern of the stop ahead of each ping. At the end, that is the last stop."""
+    """The index in its pattern of the stop ahead of each ping, until the bus has left it."""
     ahead = np.empty(len(runs.pings), np.int64)
     for run, path in enumerate(runs.paths):
         stop, last_stop = stops_m.starts[path], stops_m.starts[path + 1] - 1
         for i in range(runs.starts[run], runs.starts[run + 1]):
-            while stop < last_stop and stops_m.values[stop] < runs.along_m[i]:
+            while stop < last_stop and stops_m.values[stop] + AT_STOP_M < runs.along_m[i]:
                 stop += 1
             ahead[i] = stop - stops_m.starts[path]
     return ahead
@@ -113,39 +97,31 @@ def reported_trips(runs: Runs, ping_trips: np.ndarray, trip_paths: np.ndarray) -
 
 
 @njit(cache=True)
-def _mark_parked(
-    pings: np.ndarray,
-    time_s: np.ndarray,
-    along_m: np.ndarray,
-    is_first: np.ndarray,
-    is_parked: np.ndarray,
-    max_wait_s: float,
-) -> None:
-    """Cut a run where the bus stands too long. Half of `max_wait_s` at each end of the stand stays a wait."""
+def _cut_where_parked(
+    time_s: np.ndarray, along_m: np.ndarray, is_first: np.ndarray, max_wait_s: float
+) -> np.ndarray:
+    """The pings in the middle of a stand that is too long. Each begins a run, as does the ping after them."""
+    is_parked = np.zeros(len(time_s), np.bool_)
     first = 0
-    for end in range(1, len(pings) + 1):
-        if end < len(pings) and not is_first[end] and along_m[end] <= along_m[first] + AT_STOP_M:
+    for end in range(1, len(time_s) + 1):
+        if end < len(time_s) and not is_first[end] and along_m[end] <= along_m[first] + AT_STOP_M:
             continue
         if time_s[end - 1] - time_s[first] > max_wait_s:
             for i in range(first + 1, end):
                 if time_s[i] - time_s[first] > max_wait_s / 2:
-                    is_parked[pings[i]] = time_s[end - 1] - time_s[i] > max_wait_s / 2
-                    is_first[i] = True
-                    if not is_parked[pings[i]]:
+                    is_parked[i], is_first[i] = time_s[end - 1] - time_s[i] > max_wait_s / 2, True
+                    if not is_parked[i]:
                         break
         first = end
+    return is_parked
 
 
 @njit(cache=True)
 def _driving_part(
-    time_s: np.ndarray,
-    along_m: np.ndarray,
-    first_stop_m: float,
-    last_stop_m: float,
-    is_open: bool,
-    limits: Limits,
+    time_s: np.ndarray, along_m: np.ndarray, terminals: np.void, is_open: bool, limits: Limits
 ) -> tuple[int, int]:
     """The first ping after the wait at the start, and the first of the wait at the end."""
+    first_stop_m, last_stop_m = terminals.first_stop_m, terminals.last_stop_m
     reach_m = min(limits.terminal_m, (last_stop_m - first_stop_m) / 4)
     departs = np.searchsorted(along_m, first_stop_m + AT_STOP_M, side="right")
     arrives = np.searchsorted(along_m, last_stop_m - AT_STOP_M)

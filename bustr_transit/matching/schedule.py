@@ -1,5 +1,6 @@
 """Which scheduled trip a run is, and so its service date."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,10 @@ _HEADWAY_MISFIT_S = 300.0
 _WHOLE_DAY_S = 23 * 3600
 # A trip's time may be on the date of the clock, or on the one before or after.
 _DAY_SHIFTS = (0, -1, 1)
+# Layovers and delays keep a bus on a pattern outside its scheduled hours.
+_MARGIN_H = 1
 
-# A moment at which a run left a stop. `day` is its service date in days since 1970, if no trip says otherwise.
+# When a run left a stop. `day` is its service date in days since 1970, unless a trip says otherwise.
 ANCHOR = np.dtype(
     [("time_s", np.float64)] + [(name, np.int64) for name in ("path", "stop_index", "day", "reported_trip")]
 )
@@ -49,6 +52,7 @@ class Schedule:
         self.stop_sequences = Lists.of(trips["stop_sequences"], np.int32)
         services = pc.binary_join_element_wise(trips["feed_id"], trips["service_id"], "/")
         self._services = pc.unique(services)
+        self._running_on, self._busy_hours = cache(self._find_running), cache(self._find_busy_hours)
         self._times = _Times(
             self.departures_s,
             Lists.of(trips["window_starts_s"]),
@@ -62,10 +66,9 @@ class Schedule:
     def days_of(self, time_s: np.ndarray) -> np.ndarray:
         """The service date of instants that no trip claims, in days since 1970."""
         # Every zone's offset is a whole number of quarter hours, and there are far fewer of those than pings.
-        quarters = pa.array((time_s // 900).astype(np.int64)).dictionary_encode()
-        instants = pc.multiply(quarters.dictionary, 900_000_000).cast(INSTANT)
-        days = service_dates_of(instants, self._atlas.timezone).cast(pa.int32()).to_numpy()
-        return days[quarters.indices.to_numpy()]
+        quarters, rows = _distinct(time_s, 900)
+        instants = pa.array(quarters * 900_000_000, INSTANT)
+        return service_dates_of(instants, self._atlas.timezone).cast(pa.int32()).to_numpy()[rows]
 
     def origin_s(self, day: int) -> float:
         return service_day_origin_s(date_of(day), self._atlas.timezone)
@@ -75,19 +78,58 @@ class Schedule:
         days = np.unique(np.add.outer(np.unique(anchors["day"]), _DAY_SHIFTS))
         origins_s = np.array([self.origin_s(day) for day in days])
         feeds = np.array([self._atlas.feed_on(day) for day in days], np.int64)
-        running = np.zeros((len(days), len(self._services)), np.bool_)
-        for row in np.flatnonzero(feeds != NONE):
-            dates = self._atlas.feeds[feeds[row]].service_dates
-            dates = dates.filter(pc.equal(dates["service_date"], date_of(days[row])))
-            names = pc.binary_join_element_wise(dates["feed_id"], dates["service_id"], "/")
-            running[row] = pc.is_in(self._services, names).to_numpy(zero_copy_only=False)
+        running = np.array([self._running_on(day) for day in days.tolist()]).reshape(-1, len(self._services))
         shifts = np.array(_DAY_SHIFTS[:1] if days_are_known else _DAY_SHIFTS)
         in_force = self._atlas.path_feeds[anchors["path"], None] == feeds
         return _assign(anchors, self._times, days, shifts, origins_s, in_force, running, max_delay_s)
 
+    def in_service(self, time_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A row number for each instant, and rows that say which paths have a trip due about then."""
+        hours, rows = _distinct(time_s, 3600)
+        in_service = np.zeros((len(hours), self._atlas.paths.num_rows), np.bool_)
+        for day in np.unique(np.add.outer(self.days_of(hours * 3600.0), _DAY_SHIFTS)).tolist():
+            busy, since = self._busy_hours(day), hours - round(self.origin_s(day) / 3600) + _MARGIN_H
+            covered = (since >= 0) & (since < len(busy))
+            in_service[covered] |= busy[since[covered]]
+        return rows, in_service
+
     def timed_rows(self, trips: np.ndarray, paths: np.ndarray) -> np.ndarray:
         """Where each run's stops begin in the lists of times. With no trip, its pattern's first stands in."""
         return self.stop_sequences.starts[np.where(trips == NONE, self._atlas.path_trip_starts[paths], trips)]
+
+    def _find_running(self, day: int) -> np.ndarray:
+        """Whether each service runs on a date, in the version that is then in force."""
+        if (feed := self._atlas.feed_on(day)) == NONE:
+            return np.zeros(len(self._services), np.bool_)
+        dates = self._atlas.feeds[feed].service_dates
+        dates = dates.filter(pc.equal(dates["service_date"], date_of(day)))
+        names = pc.binary_join_element_wise(dates["feed_id"], dates["service_id"], "/")
+        return pc.is_in(self._services, names).to_numpy(zero_copy_only=False)
+
+    def _find_busy_hours(self, day: int) -> np.ndarray:
+        """Whether a path has a trip under way, by hour of a service day and its margins, then by path."""
+        times = self._times
+        from_s, to_s = self.departures_s.firsts, self.departures_s.lasts
+        templates = times.window_starts_s.owners
+        is_plain = np.diff(times.window_starts_s.starts) == 0
+        trips = np.r_[np.flatnonzero(is_plain), templates]
+        to_s = np.r_[to_s[is_plain], times.window_ends_s + (to_s - from_s)[templates]]
+        from_s = np.r_[from_s[is_plain], times.window_starts_s.values]
+        runs = self._running_on(day)[times.services[trips]]
+        begins, ends = (
+            (from_s[runs] // 3600).astype(int),
+            (to_s[runs] // 3600).astype(int) + 2 * _MARGIN_H + 1,
+        )
+        changes = np.zeros((ends.max(initial=0) + 1, self._atlas.paths.num_rows), np.int32)
+        np.add.at(changes, (begins.clip(min=0), self._atlas.trip_paths[trips[runs]]), 1)
+        np.add.at(changes, (ends, self._atlas.trip_paths[trips[runs]]), -1)
+        return changes.cumsum(axis=0) > 0
+
+
+def _distinct(time_s: np.ndarray, period_s: int) -> tuple[np.ndarray, np.ndarray]:
+    """The periods since 1970 that hold these instants, and which of them holds each."""
+    periods = pa.array(np.floor(time_s / period_s).astype(np.int64)).dictionary_encode()
+    return periods.dictionary.to_numpy(), periods.indices.to_numpy()
 
 
 @njit(cache=True)
@@ -132,7 +174,7 @@ def _assign(
 def _fit(
     times: _Times, trip: int, anchor: np.void, day_s: float, is_own_day: bool
 ) -> tuple[float, float, float]:
-    """How late the run is for a trip on a day, the instant that the trip's times count from, and a handicap."""
+    """How late the run is for a trip on a day, the instant that its times count from, and a handicap."""
     row = times.departures_s.starts[trip]
     leaves_s, passes_s = times.departures_s.values[row], times.departures_s.values[row + anchor.stop_index]
     first, end = times.window_starts_s.starts[trip], times.window_starts_s.starts[trip + 1]

@@ -5,7 +5,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_transit.matching.atlas import NONE, Atlas
-from bustr_transit.matching.progress import Progress
 from bustr_transit.matching.schedule import Schedule
 from bustr_transit.rejections import rejections
 from schemas.table import DATE, INSTANT, Table
@@ -25,20 +24,19 @@ def instants_of(time_s: np.ndarray) -> pa.Array:
     return pa.array(np.rint(np.where(unknown, 0, time_s) * 1e6).astype(np.int64), INSTANT, mask=unknown)
 
 
-def trajectory_rows(atlas: Atlas, progress: Progress, assigned: np.ndarray, **columns: object) -> pa.Table:
-    paths = atlas.paths.select(["agency_id", "feed_id", "pattern_id", "route_id", "direction_id"])
-    paths = paths.take(progress.paths)
+def trajectory_rows(atlas: Atlas, paths: np.ndarray, assigned: np.ndarray, **columns: object) -> pa.Table:
+    of_paths = atlas.paths.select(["agency_id", "feed_id", "pattern_id", "route_id", "direction_id"]).take(
+        paths
+    )
     trips = pa.array(assigned["trip"], mask=assigned["trip"] == NONE)
     dates = pa.array(assigned["day"].astype(np.int32)).cast(DATE)
     return TRAJECTORIES.build(
-        **dict(zip(paths.column_names, paths.columns, strict=True)),
+        **dict(zip(of_paths.column_names, of_paths.columns, strict=True)),
         week=weeks_of(dates),
         service_date=dates,
         trip_id=atlas.trips["trip_id"].take(trips),
         trip_is_reported=assigned["is_reported"],
         schedule_origin_time=instants_of(assigned["origin_s"]),
-        start_m=progress.along_m[progress.starts[:-1]],
-        end_m=progress.along_m[progress.starts[1:] - 1],
         **columns,
     )
 
@@ -101,4 +99,15 @@ def visit_rows(
 
 def rejected_rows(rows: pa.Table, reasons: pa.Array, kind: str) -> pa.Table:
     shared = {name: rows[name] for name in ("agency_id", "week", "source")}
-    return rejections(rows.drop_columns(list(shared)), **shared, stage="match", reason=reasons, input=kind)
+    # Arrow writes times as text several times faster than the JSON encoder does.
+    record = {
+        field.name: _as_text(rows[field.name]) if field.type == INSTANT else rows[field.name]
+        for field in rows.schema
+        if field.name not in shared
+    }
+    return rejections(pa.table(record), **shared, stage="match", reason=reasons, input=kind)
+
+
+def _as_text(instants: pa.ChunkedArray) -> pa.ChunkedArray:
+    in_utc = instants.cast(pa.timestamp("us")).cast(pa.string())
+    return pc.binary_join_element_wise(pc.binary_replace_slice(in_utc, 10, 11, "T"), "Z", "")

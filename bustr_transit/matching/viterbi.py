@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from bustr_transit.matching.atlas import NONE, Atlas
-from bustr_transit.matching.grid import Grid
+from bustr_transit.matching.atlas import AT_STOP_M, NONE
+from bustr_transit.matching.grid import JITTER_M, PLACE, Grid, find_places
 
-# A ping weighs as much as the ground covered since the one before, so that costs hold at any ping rate.
+# A ping weighs as much as the ground or the time that it covers, so that costs hold at any ping rate.
 _UNIT_M, _UNIT_S = 100.0, 120.0
 _LEAST_WEIGHT, _MOST_WEIGHT = 0.05, 4.0
 
@@ -24,25 +24,15 @@ _WAIT_AT_END, _WAIT_AT_START = 0.2, 0.1  # a wait goes to the next run, but the 
 
 # Costs per run. Changing pattern halfway must cost more than small differences between two shapes add up to.
 _START, _START_MIDWAY, _END_MIDWAY = 3.0, 12.0, 10.0
+_NOT_SCHEDULED = 8.0  # no trip of the pattern is due within about an hour
 _RAREST_PATTERN = 1.0  # settles a tie for the pattern with the most trips
 _UNSEEN_SHARE = 0.2  # of those costs, where the pings begin or end and the run may not
 
-_AT_STOP_M = 30.0
-_NEAR_TERMINAL_M = 600.0  # the midway costs grow to their full size over this distance
+_AT_TERMINAL_M, _NEAR_TERMINAL_M = 150.0, 600.0  # the midway costs begin after one, and grow over the other
 _FREE_OFFSET = 0.3  # this share of the tolerance is lane width and GPS noise, and says nothing
-_JITTER_M = 30.0
 _STALE_S = 30.0  # a position may be this much older than its time
 _MOST_PLACES = 512  # per ping; hypotheses have twice the room
 
-# What a ping says: its cell of the grid, and the paths that its route and trip allow.
-FIX = np.dtype(
-    [(name, np.float64) for name in ("time_s", "x", "y")]
-    + [(name, np.int32) for name in ("cell", "first_path", "end_path", "reported_path")]
-)
-ENDS = np.dtype([(name, np.float64) for name in ("first_stop_m", "last_stop_m", "rarity")])
-_PLACE = np.dtype(
-    [(name, np.float64) for name in ("along_m", "offset_m", "tolerance_m")] + [("path", np.int64)]
-)
 _HYPOTHESIS = np.dtype(
     [(name, np.float64) for name in ("cost", "along_m", "cheapest_step")]
     + [(name, np.int32) for name in ("path", "step", "fix", "sibling")]
@@ -63,17 +53,18 @@ class Placement(NamedTuple):
     starts_run: np.ndarray
 
 
-def path_ends(atlas: Atlas) -> np.ndarray:
-    ends = np.empty(atlas.paths.num_rows, ENDS)
-    ends["first_stop_m"], ends["last_stop_m"] = atlas.stops_m.firsts, atlas.stops_m.lasts
-    ends["rarity"] = _RAREST_PATTERN / np.sqrt(np.diff(atlas.path_trip_starts).clip(min=1))
-    return ends
+class Model(NamedTuple):
+    """What the search takes as given."""
+
+    grid: Grid
+    ends: np.ndarray  # the atlas's
+    in_service: np.ndarray  # by a fix's hour, then by path
+    max_speed_mps: float
+    max_wait_s: float
 
 
 @njit(cache=True)
-def place_pings(
-    fixes: np.ndarray, spell_starts: np.ndarray, grid: Grid, ends: np.ndarray, speed_mps: float, wait_s: float
-) -> Placement:
+def place_pings(fixes: np.ndarray, spell_starts: np.ndarray, model: Model) -> Placement:
     """Place each spell, which is one vehicle's pings between two long silences."""
     count = len(fixes)
     placed = Placement(
@@ -83,15 +74,13 @@ def place_pings(
         np.zeros(count, np.bool_),
     )
     steps = np.empty(64 * _MOST_PLACES, _STEP)
-    places = np.empty(_MOST_PLACES, _PLACE)
+    places = np.empty(_MOST_PLACES, PLACE)
     hypotheses = np.empty((2, 2 * _MOST_PLACES), _HYPOTHESIS)
-    on_path = np.full(len(ends), NONE, np.int32)
+    on_path = np.full(len(model.ends), NONE, np.int32)
     for spell in range(len(spell_starts) - 1):
         first, end = spell_starts[spell], spell_starts[spell + 1]
         while True:
-            fits, step = _search(
-                fixes[first:end], grid, ends, speed_mps, wait_s, steps, places, hypotheses, on_path
-            )
+            fits, step = _search(fixes[first:end], model, steps, places, hypotheses, on_path)
             if fits:
                 break
             steps = np.empty(4 * len(steps), _STEP)
@@ -104,26 +93,22 @@ def place_pings(
         for ping in range(first + 1, end):
             if _adds_nothing(fixes[ping], fixes[ping - 1]):
                 placed.path[ping] = placed.path[ping - 1]
-                placed.along_m[ping], placed.offset_m[ping] = (
-                    placed.along_m[ping - 1],
-                    placed.offset_m[ping - 1],
-                )
+                placed.along_m[ping] = placed.along_m[ping - 1]
+                placed.offset_m[ping] = placed.offset_m[ping - 1]
     return placed
 
 
 @njit(cache=True, error_model="numpy", _nrt=False)
-def _search(  # noqa: C901  One loop, as splitting it would pass a dozen arrays for every ping.
+def _search(
     fixes: np.ndarray,
-    grid: Grid,
-    ends: np.ndarray,
-    speed_mps: float,
-    wait_s: float,
+    model: Model,
     steps: np.ndarray,
     places: np.ndarray,
     hypotheses: np.ndarray,
     on_path: np.ndarray,
 ) -> tuple[bool, int]:
     """Whether `steps` had room, and the last step of the cheapest account."""
+    grid, ends, in_service, speed_mps, wait_s = model
     turn = alive_count = step_count = 0
     idle_cost, idle_step = 0.0, NONE  # the cheapest account in which no run is under way
     best_cost = 0.0
@@ -135,8 +120,7 @@ def _search(  # noqa: C901  One loop, as splitting it would pass a dozen arrays 
             return False, NONE
         alive, following = hypotheses[turn], hypotheses[1 - turn]
         silence_s = fix.time_s - before.time_s
-        weight = max(_distance_m(fix, before) / _UNIT_M, silence_s / _UNIT_S) if i else 1.0
-        weight = min(max(weight, _LEAST_WEIGHT), _MOST_WEIGHT)
+        weight = _weight(fixes, i)
         skip_cost = weight * _SKIP
         for h in range(alive_count):
             alive[h].sibling, on_path[alive[h].path] = on_path[alive[h].path], h
@@ -147,21 +131,23 @@ def _search(  # noqa: C901  One loop, as splitting it would pass a dozen arrays 
         for reported_only in (True, False):
             if reported_only and fix.reported_path == NONE:
                 continue
-            for p in range(_find_places(fix, reported_only, grid, places, _MOST_PLACES - count)):
+            for p in range(find_places(fix, reported_only, grid, places, _MOST_PLACES - count)):
                 place = places[p]
                 terminals = ends[place.path]
                 extra = weight * _AGAINST_REPORT * (fix.reported_path != NONE and not reported_only)
-                extra += weight * _WAIT_AT_START * (place.along_m < terminals.first_stop_m + _AT_STOP_M)
-                start = _START + terminals.rarity
+                extra += weight * _WAIT_AT_START * (place.along_m < terminals.first_stop_m + AT_STOP_M)
+                start = _START + _RAREST_PATTERN * terminals.rarity
+                unscheduled = 0.0
                 if not reported_only:
                     start += _START_MIDWAY * _remoteness(place.along_m - terminals.first_stop_m)
-                cost = idle_cost + start * (1.0 if i else _UNSEEN_SHARE)
+                    unscheduled = _NOT_SCHEDULED * (not in_service[fix.hour, place.path])
+                cost = idle_cost + start * (1.0 if i else _UNSEEN_SHARE) + unscheduled
                 cost += weight * _misfit(place.offset_m, place.tolerance_m)
                 source, h = NONE, on_path[place.path]
                 while h != NONE:
                     held = alive[h]
                     move = _move_cost(fixes[held.fix], fix, silence_s, held.along_m, place, weight, speed_mps)
-                    move += weight * _WAIT_AT_END * (held.along_m > terminals.last_stop_m - _AT_STOP_M)
+                    move += weight * _WAIT_AT_END * (held.along_m > terminals.last_stop_m - AT_STOP_M)
                     held.cheapest_step = min(held.cheapest_step, move + extra)
                     if held.cost + move <= cost:
                         cost, source = held.cost + move, h
@@ -200,41 +186,17 @@ def _search(  # noqa: C901  One loop, as splitting it would pass a dozen arrays 
 
 
 @njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)
-def _find_places(fix: np.void, reported_only: bool, grid: Grid, places: np.ndarray, room: int) -> int:
-    """Fill `places` with each point where an allowed path comes closest, and return their number."""
-    if fix.cell == NONE:
-        return 0
-    count = 0
-    for number in range(grid.pass_starts[fix.cell], grid.pass_starts[fix.cell + 1]):
-        near = grid.passes[number]
-        if (
-            not fix.first_path <= near.path < fix.end_path
-            or (near.path == fix.reported_path) != reported_only
-        ):
-            continue
-        previous2 = np.inf
-        for e in range(near.first, near.end):
-            edge = grid.edges[e]
-            x, y = fix.x - edge.x, fix.y - edge.y
-            share = min(max((x * edge.dx + y * edge.dy) * edge.per_length2, 0.0), 1.0)
-            offset2 = (x - share * edge.dx) ** 2 + (y - share * edge.dy) ** 2
-            # At either end of an edge, its neighbour is at least as close.
-            is_closest = (share < 1 or e == near.end - 1) and (share > 0 or previous2 == np.inf)
-            previous2 = np.inf if share == 1 else offset2
-            if not is_closest or offset2 > edge.tolerance_m**2:
-                continue
-            along_m, offset_m = edge.along_m + share * edge.length_m, np.sqrt(offset2)
-            last = places[max(count - 1, 0)]
-            if count and last.path == near.path and along_m - last.along_m < _JITTER_M:
-                if offset_m >= last.offset_m:
-                    continue
-                count -= 1
-            if count < room:
-                place = places[count]
-                place.path, place.along_m = near.path, along_m
-                place.offset_m, place.tolerance_m = offset_m, edge.tolerance_m
-                count += 1
-    return count
+def _weight(fixes: np.ndarray, i: int) -> float:
+    """A ping also speaks for its repeats, which the search passes over."""
+    if i == 0:
+        return 1.0
+    last = i
+    while last + 1 < len(fixes) and _adds_nothing(fixes[last + 1], fixes[i]):
+        last += 1
+    spanned_s = fixes[last].time_s - fixes[i - 1].time_s
+    return min(
+        max(_distance_m(fixes[i], fixes[i - 1]) / _UNIT_M, spanned_s / _UNIT_S, _LEAST_WEIGHT), _MOST_WEIGHT
+    )
 
 
 @njit(cache=True, error_model="numpy", forceinline=True)
@@ -247,7 +209,7 @@ def _move_cost(
     weight: float,
     speed_mps: float,
 ) -> float:
-    """A bus never backs up, so a ping behind it is noise. Ahead, the path should be about as long as the hop."""
+    """A bus never backs up, so a ping behind it is noise. Ahead, the path is about as long as the hop."""
     advance_m = place.along_m - from_m
     if advance_m <= 0:
         error_m = np.sqrt(advance_m**2 + place.offset_m**2)
@@ -256,7 +218,7 @@ def _move_cost(
         return np.inf
     hop_m = _distance_m(fix, last)
     # The longer the hop and the silence, the more the street can have wound in between.
-    winding = max(abs(advance_m - hop_m) - _JITTER_M, 0.0) / (20 + 0.3 * hop_m + 1.5 * silence_s)
+    winding = max(abs(advance_m - hop_m) - JITTER_M, 0.0) / (20 + 0.3 * hop_m + 1.5 * silence_s)
     return weight * _misfit(place.offset_m, place.tolerance_m) + winding
 
 
@@ -280,7 +242,7 @@ def _finish(
 
 @njit(cache=True, error_model="numpy", forceinline=True)
 def _remoteness(from_terminal_m: float) -> float:
-    return min(max(from_terminal_m / _NEAR_TERMINAL_M, 0.0), 1.0)
+    return min(max((from_terminal_m - _AT_TERMINAL_M) / _NEAR_TERMINAL_M, 0.0), 1.0)
 
 
 @njit(cache=True, forceinline=True)

@@ -40,10 +40,10 @@ def test_a_route_with_no_patterns_is_rejected_even_beside_a_bus_route(route, rea
 
 @pytest.mark.parametrize("trip", [None, "loop-0800"])
 def test_each_lap_of_a_loop_is_a_trajectory(trip):
-    laps = LOOP.track(EIGHT, np.arange(0, 12_000, 190) % 4000)
+    laps = LOOP.track(EIGHT, np.arange(0, 12_000, 220) % 4000)
     result = match([LOOP], pings(laps, trip=trip))
     assert result.patterns == ["loop"] * 3
-    assert result.matched_pings.along_m.tolist() == pytest.approx(np.arange(0, 12_000, 190) % 4000, abs=1)
+    assert result.matched_pings.along_m.tolist() == pytest.approx(np.arange(0, 12_000, 220) % 4000, abs=1)
 
 
 def test_out_and_back_street_keeps_moving_forward():
@@ -112,6 +112,26 @@ def test_a_garage_run_is_rejected_and_the_service_run_kept():
     from_garage = Line("garage", [(1500, -2000), (1500, 400), (0, 400)]).drive(EIGHT - 420)
     result = match([east(), west()], pings(from_garage, east().drive()))
     assert (result.patterns, result.reasons) == (["east"], {"off_route": len(from_garage)})
+
+
+def test_a_drive_from_the_garage_along_the_route_is_out_of_service():
+    from_garage = west().drive(EIGHT - 200, from_m=1500, to_m=2800)
+    result = match([east(), west()], pings(from_garage, east().drive(), trip="east-0800"))
+    assert result.trajectories.start_time.tolist() == [0]
+    assert result.reasons["out_of_service"] >= 6
+
+
+def test_a_drive_round_the_block_before_the_trip_is_a_false_start():
+    out = Line("block", [(0, 0), (700, 0), (700, 300), (0, 300)]).drive(EIGHT - 200)
+    result = match([east()], pings(out, east().drive(), trip="east-0800"))
+    assert result.trajectories.start_time.tolist() == [0]
+    assert set(result.reasons) == {"false_start", "off_route"}
+
+
+@pytest.mark.parametrize(("hour", "pattern"), [(8, "east"), (22, "night")])
+def test_like_patterns_are_told_apart_by_their_hours(hour, pattern):
+    night = Line("night", east().points, trips={"late": 22 * HOUR})
+    assert match([east(), night], pings(night.drive(EIGHT + (hour - 8) * HOUR))).patterns == [pattern]
 
 
 def test_a_bus_parked_between_runs_is_not_a_long_layover():

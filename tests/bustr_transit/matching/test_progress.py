@@ -45,6 +45,13 @@ def test_the_arrival_ends_one_run_and_the_wait_begins_the_next():
     assert result.trajectories.reports.tolist() == [16, 26]
 
 
+def test_the_last_stop_is_reached_though_the_ping_there_names_the_next_trip():
+    out, back = east().drive(to_m=2800), west().drive(EIGHT + 300)
+    result = match([east(), west()], pings(out, back, trip=["east-0800"] * 15 + ["west-0800"] * 16))
+    arrival = result.stop_visits.query("pattern_id == 'east'").iloc[-1]
+    assert (arrival.stop_index, arrival.actual_arrival_time, arrival.known_time) == (6, 300, 300)
+
+
 def test_a_stale_position_and_its_leap_are_steady_driving():
     result = match([east()], pings(east().track(EIGHT, [250, 450, 650, 650, 650, 1250, 1450])))
     assert result.matched_pings.is_repeat.tolist() == [False] * 3 + [True] * 2 + [False] * 2
