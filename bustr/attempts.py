@@ -1,6 +1,8 @@
 """A record of each attempt at a stage, in a plain file that survives a lake that cannot be written."""
 
+import logging
 import os
+import re
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,9 +13,12 @@ from typing import Any, Literal
 from filelock import FileLock, Timeout
 from pydantic import BaseModel, ValidationError
 
+from bustr.stages import STAGES
 from schemas.errors import BustrError
 from schemas.run import Home, Run
 from schemas.storage import write_atomically
+
+log = logging.getLogger(__name__)
 
 # The codes of failures that another try may get past. Those of `schemas.errors` need a person.
 FAULT, DISK_FULL, KILLED = PASSING_CODES = ("fault", "disk-full", "killed")
@@ -65,13 +70,29 @@ def attempt(run: Run, stage: str) -> Iterator[None]:
 
 
 def describe(error: Exception, home: Home) -> Failure:
+    """The answer stays with the error, because Spark's can no longer be read once its JVM has stopped."""
     if isinstance(error, BustrError):
         return Failure(code=error.code, cause=error.cause, remedy=error.remedy, samples=error.samples)
-    if "No space left on device" in str(error):
+    if "bustr_failure" not in vars(error):
+        log.debug("A fault", exc_info=error)
+        vars(error)["bustr_failure"] = _describe_fault(error, home)
+    return vars(error)["bustr_failure"]
+
+
+def _describe_fault(error: Exception, home: Home) -> Failure:
+    text = str(error).strip()
+    if "No space left on device" in text:
         return Failure(code=DISK_FULL, cause="The disk is full", remedy="Free some space and run it again.")
-    first_line = next(iter(str(error).strip().splitlines()), "")[:300]
+    # A worker's error comes wrapped in its trace, which ends with the cause.
+    quoted = re.findall(r"^[\w.]+(?:Error|Exception)\b.*", text, re.MULTILINE) if "Traceback" in text else []
+    cause = quoted[-1] if quoted else f"{type(error).__name__}: {next(iter(text.splitlines()), '')}"
     remedy = f"This may pass, so run it again. The whole trace is in {home.logs / 'bustr.log'}."
-    return Failure(code=FAULT, cause=f"{type(error).__name__}: {first_line}", remedy=remedy)
+    return Failure(code=FAULT, cause=cause[:300], remedy=remedy)
+
+
+def repeating(stage: str) -> list[str]:
+    """The words that run a stage again. Mended files reach a Spark stage only through those before it."""
+    return ["run", "--until", stage] if any(s.name == stage and s.uses_spark for s in STAGES[1:]) else [stage]
 
 
 def read_attempts(home: Home) -> list[Attempt]:
@@ -88,9 +109,9 @@ def attempt_path(home: Home, record: Attempt) -> Path:
 
 
 def _begin(run: Run, stage: str) -> Attempt:
-    started, weeks = datetime.now(UTC), run.weeks and str(run.weeks)
+    started, weeks = datetime.now(UTC), str(run.weeks) if run.weeks else None
     models = run.config.models if stage == "train" else ()
-    command = ["bustr", stage, "--config", str(run.config_path), "--home", str(run.home.root)]
+    command = ["bustr", *repeating(stage), "--config", str(run.config_path), "--home", str(run.home.root)]
     command += ["--weeks", weeks] if weeks else []
     command += ["--models", ",".join(models)] if models else []
     command += ["--force"] if run.force else []

@@ -63,6 +63,10 @@ services:
     <<: *airflow
     command: [airflow, scheduler, --skip-serve-logs]
 
+  triggerer:
+    <<: *airflow
+    command: [airflow, triggerer, --skip-serve-logs]
+
   spark-master:
     <<: *bustr
     command: [spark-class, org.apache.spark.deploy.master.Master, --host, spark-master]

@@ -55,7 +55,8 @@ class Holdings:
 
 
 def read_holdings(run: Run, today: date) -> Holdings:
-    built, unfinished = defaultdict(set), defaultdict(set)
+    built: dict[str, set[str]] = defaultdict(set)
+    unfinished: dict[str, set[str]] = defaultdict(set)
     last_days: dict[tuple[str, str], date] = {}
     for row in run.lake.read(BUILDS, where=of_agencies(run.config)).sort_by("service_date").to_pylist():
         is_finished = row["fingerprint"] != "unfinished"

@@ -1,4 +1,4 @@
-"""A standing Airflow: scheduler, DAG processor and API server with its UI, all on 127.0.0.1."""
+"""A standing Airflow: scheduler, DAG processor, triggerer and API server with its UI, all on 127.0.0.1."""
 
 import json
 import logging
@@ -31,8 +31,9 @@ _USER = "admin"
 _SERVICES = {
     "api-server": [],
     "dag-processor": [],
-    # Its log server can only listen on every address. The API server reads the same logs from disk.
+    # Their log servers can only listen on every address. The API server reads the same logs from disk.
     "scheduler": ["--skip-serve-logs"],
+    "triggerer": ["--skip-serve-logs"],
 }
 
 

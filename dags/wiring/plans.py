@@ -5,6 +5,7 @@ from datetime import timedelta
 from airflow.sdk import Context
 from airflow.sdk.exceptions import AirflowSkipException
 
+from bustr.attempts import repeating
 from bustr.stages import Stage
 from dags.wiring.operators import place_options, run_of
 from dags.wiring.settings import EVERY_WEEK
@@ -38,8 +39,10 @@ def plan_wait(context: Context) -> list[str]:
 
 
 def plan_stage(stage: Stage, context: Context) -> list[str]:
+    """A task that has been cleared also takes in the files that were mended since its first try."""
+    words = repeating(stage.name) if context["ti"].try_number > 1 else [stage.name]
     look_back = run_of(context).config.airflow.look_back_weeks if stage.uses_spark else 0
-    return _command(stage.name, context, context["params"]["models"], look_back)
+    return _command(words, context, context["params"]["models"], look_back)
 
 
 def plan_training(model: str | None, context: Context) -> list[str]:
@@ -49,7 +52,7 @@ def plan_training(model: str | None, context: Context) -> list[str]:
     if not ours:
         raise AirflowSkipException("Neither the config's `models` nor the run's asks for this.")
     _skip_first_weeks(context)
-    return _command("train", context, ",".join(ours))
+    return _command(["train"], context, ",".join(ours))
 
 
 def find_report(context: Context) -> str:
@@ -68,7 +71,7 @@ def _skip_first_weeks(context: Context) -> None:
                 raise AirflowSkipException(error.cause) from None
 
 
-def _command(stage: str, context: Context, models: str | None, look_back: int = 0) -> list[str]:
+def _command(words: list[str], context: Context, models: str | None, look_back: int = 0) -> list[str]:
     options = {"weeks": chosen_weeks(context, look_back), "models": models}
     given = [f"--{name}={value}" for name, value in options.items() if value]
-    return [stage, *place_options(context), *given, *(["--force"] if context["params"]["force"] else [])]
+    return [*words, *place_options(context), *given, *(["--force"] if context["params"]["force"] else [])]

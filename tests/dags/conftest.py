@@ -1,4 +1,5 @@
 import runpy
+from types import SimpleNamespace
 
 import pytest
 
@@ -31,7 +32,8 @@ def command_of():
     """A task's command line, less its --config and --home."""
 
     def plan(dag, task_id, context=None, **params):
-        arguments = dag.get_task(task_id).plan({"params": dag.params.dump() | params, **(context or {})})
+        first_try = {"params": dag.params.dump() | params, "ti": SimpleNamespace(try_number=1)}
+        arguments = dag.get_task(task_id).plan(first_try | (context or {}))
         return " ".join(word for word in arguments if not word.startswith(("--config=", "--home=")))
 
     return plan

@@ -67,6 +67,12 @@ def test_a_dated_run_waits_for_its_week_and_takes_in_late_files_before_it(load_d
     assert command_of(dag, "evaluate", WEEK_5) == "evaluate --weeks=2022-W05"
 
 
+def test_a_cleared_task_takes_in_mended_files(load_dag, command_of):
+    dag, again = load_dag("weekly"), {"ti": SimpleNamespace(try_number=2)}
+    commands = [command_of(dag, task_id, again, weeks="all") for task_id in ("ingest", "match", "evaluate")]
+    assert commands == ["ingest", "run --until match", "evaluate"]
+
+
 def test_a_run_with_no_dates_takes_the_week_before_it_was_asked_for(load_dag, command_of):
     context = {"dag_run": SimpleNamespace(run_after=datetime(2022, 2, 9, tzinfo=UTC))}
     assert command_of(load_dag("weekly"), "report", context) == "report --weeks=2022-W05"
@@ -138,6 +144,7 @@ def test_a_training_pod_asks_for_its_accelerator(load_dag, accelerator, resource
 
     ended = V1ContainerState(terminated=V1ContainerStateTerminated(exit_code=3, message="no GPU"))
     built.status = V1PodStatus(phase="Failed", container_statuses=[SimpleNamespace(name="base", state=ended)])
-    task.patch_already_checked = task.process_pod_deletion = lambda *_, **__: None  # these need a cluster
+    task.client = None  # so that no cluster is ever asked
+    task.is_istio_enabled = task.patch_already_checked = task.process_pod_deletion = lambda *_, **__: None
     with pytest.raises(AirflowFailException, match="no GPU"):
         task.cleanup(pod=built, remote_pod=built)

@@ -1,5 +1,4 @@
 import json
-import shlex
 import subprocess
 import sys
 from datetime import date
@@ -50,12 +49,8 @@ def test_a_failure_shows_its_week_cause_rows_and_command(run):
     assert "\x1b" not in result.output
     found = json.loads(status_command(run, "--json").output)
     assert [week["stages"]["match"] for week in found["weeks"]] == ["none", "failed", "none"]
-    assert shlex.split(found["failures"][0]["command"])[:4] == [
-        "bustr",
-        "match",
-        "--config",
-        str(run.config_path),
-    ]
+    command = f"bustr run --until match --config {run.config_path} --home {run.home.root}"
+    assert found["failures"][0]["command"] == f"{command} --weeks 2024-W09..2024-W11"
 
 
 def test_a_failure_stands_until_its_own_week_succeeds(run):
