@@ -59,5 +59,7 @@ class Peers:
             networks = {network.feed: network for network in load_networks(case.lake, agency_id, day, day)}
             feed = in_force(list(networks), day)
             inputs = read_inputs(case.lake, agency_id, day, rules)
-            self._days[agency_id, day] = feed and Conditions.of(Layout(networks[feed]), day, inputs, rules)
+            self._days[agency_id, day] = (
+                Conditions.of(Layout(networks[feed]), day, inputs, rules) if feed else None
+            )
         return self._days[agency_id, day]

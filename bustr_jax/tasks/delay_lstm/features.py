@@ -108,8 +108,8 @@ def _weather(case: Case, days: DateRange, stop: np.ndarray, known_s: np.ndarray)
     weather = Weather(
         case.lake.read(WEATHER, weeks, where=pc.field("agency_id") == line.agency_id), _WEATHER_MAX_AGE_S
     )
-    places = (np.array(degrees)[stop.ravel()] for degrees in (line.latitudes, line.longitudes))
-    readings = weather.at(*places, known_s.ravel())
+    latitudes, longitudes = (np.array(degrees)[stop.ravel()] for degrees in (line.latitudes, line.longitudes))
+    readings = weather.at(latitudes, longitudes, known_s.ravel())
 
     def read(name: str) -> np.ndarray:
         return readings[name].cast(pa.float64()).to_numpy().reshape(stop.shape)

@@ -17,7 +17,9 @@ class StopLstm(nnx.Module):
 
     def __init__(self, inputs: int, settings: DelayLstmSettings, rngs: nnx.Rngs) -> None:
         self.lstm = Lstm(inputs, settings.cells, rngs, activation=nnx.relu, peepholes=True)
-        self.head = nnx.Linear(settings.cells, settings.stops_ahead, rngs=rngs)
+        self.head = nnx.Linear(
+            settings.cells, settings.stops_ahead, kernel_init=nnx.initializers.zeros, rngs=rngs
+        )
 
     def __call__(self, visits: jax.Array) -> jax.Array:
         return self.head(self.lstm(visits.swapaxes(0, 1))[-1])

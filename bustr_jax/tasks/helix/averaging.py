@@ -10,7 +10,7 @@ KEPT_SETTINGS = 3
 # A sample whose weight is below exp(-20) of the greatest cannot move the average.
 _NEGLIGIBLE = 20.0
 # Neighbouring settings give nearly the same estimates, which would otherwise get huge opposite weights.
-_RIDGE = 1e-4
+_RIDGE = 1e-2
 
 
 @njit(cache=True)

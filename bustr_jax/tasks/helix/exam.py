@@ -54,6 +54,6 @@ def examine(model: Helix, peers: Peers) -> Iterator[Outcome]:
 
 def _historical(model: Helix) -> Estimator:
     case = model.case
-    past = model.samples(case.split.train, days_before=0)
+    past = model.past_samples()
     profile = fit_profile(past.segment, case.clock(past.enter_s), past.duration_s, len(model.bounds_m) - 1)
     return lambda segment, reached_s, _: usual_at(profile, case.clock(reached_s), segment)

@@ -36,7 +36,7 @@ class Helix(LineModel):
 
     def fit(self) -> None:
         split, settings = self.case.split, self.settings
-        samples = self.samples(DateRange(split.train.first, split.validation.last), days_before=0)
+        samples = self.past_samples()
         candidates = np.array(list(product(settings.periods_s, settings.pitches, settings.widths)), float)
         train, validation = (
             self._examples(samples, days, candidates) for days in (split.train, split.validation)
@@ -51,12 +51,14 @@ class Helix(LineModel):
         runs = Runs.of(visits, len(self.stops_m))
         return runs, find_sightings(runs, pings, self.stops_m)
 
-    def samples(self, days: DateRange, *, days_before: int) -> Samples:
-        return find_samples(self.read(days, days_before=days_before)[1], self.bounds_m)
+    def past_samples(self) -> Samples:
+        """Of the training and validation days."""
+        split = self.case.split
+        return find_samples(self.read(DateRange(split.train.first, split.validation.last))[1], self.bounds_m)
 
     def estimator(self, days: DateRange) -> Estimator:
         """For questions asked on these days. Each sees only the samples that were known when it was asked."""
-        samples = self.samples(days, days_before=self.settings.history_days + 1)
+        samples = find_samples(self.read(days, days_before=self.settings.history_days + 1)[1], self.bounds_m)
 
         def estimate_s(segment: int, reached_s: np.ndarray, asked_s: np.ndarray) -> np.ndarray:
             averages_s = self._averages(samples, segment, reached_s, asked_s, self.chosen)

@@ -54,7 +54,7 @@ def test_the_three_settings_that_explain_the_durations_are_kept():
     durations = 5 + estimates[..., [1, 4, 7]] @ [1, 2, 3]
     kept, weights = choose_settings((estimates[0], durations[0]), (estimates[1], durations[1]))
     assert kept.tolist() == [1, 4, 7]
-    assert weights == pytest.approx([1, 2, 3, 5], abs=0.01)
+    assert weights == pytest.approx([1, 2, 3, 5], abs=0.05)
 
 
 def test_a_crossing_is_interpolated_and_known_with_the_sighting_after_it():
