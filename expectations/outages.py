@@ -38,7 +38,7 @@ def apply(
         if found.problem and getattr(rules, found.check) == "block":
             raise BlockedWeekError(
                 f"{found.week} of agency {agency.id} is blocked: {found.problem}",
-                f'Mend its input and run the stage again, or accept it: {found.check} = "warn" under [quality].',
+                f'Mend its input and run the stage again, or set {found.check} = "warn" under [quality].',
             )
         publication.note(
             table, [found.week], [found.statement], found.problem and f"{agency.id}: {found.problem}."

@@ -8,10 +8,15 @@ from collections.abc import Iterator
 import great_expectations.expectations as gxe
 
 from schemas.table import Column, Table
-from schemas.tables.movement import STOP_VISITS, TRAJECTORIES, TRAVERSALS
+from schemas.tables.links import HEADWAYS, LINK_TIMES
+from schemas.tables.movement import SEGMENT_DAYS, STOP_VISITS, TRAJECTORIES, TRAVERSALS
 from schemas.tables.network import PATHS
+from schemas.tables.observations import PINGS, REPORTED_VISITS, ROAD_SPEEDS
 from schemas.tables.shingles import QUANTA, SHINGLES
 from schemas.tables.timetable import FEEDS, PATTERNS, TRIPS
+
+# Grouped on their key, or one row per checked stop visit: a check of the key would shuffle and never fail.
+_GROUPED_BY_KEY = (PINGS, REPORTED_VISITS, ROAD_SPEEDS, SEGMENT_DAYS, LINK_TIMES, HEADWAYS)
 
 
 def expectations_for(table: Table) -> list[gxe.Expectation]:
@@ -39,6 +44,8 @@ def _declared(column: Column) -> Iterator[gxe.Expectation]:
 
 
 def _unique(table: Table) -> Iterator[gxe.Expectation]:
+    if table in _GROUPED_BY_KEY:
+        return
     statement = f"no two rows share their {', '.join(table.key)}"
     if len(table.key) == 1:
         yield gxe.ExpectColumnValuesToBeUnique(column=table.key[0], description=statement)

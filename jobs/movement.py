@@ -1,7 +1,6 @@
 """Match pings and reported stop visits to patterns, and derive stop visits and traversals."""
 
 import logging
-import math
 from datetime import UTC, date, datetime, time, timedelta
 from functools import reduce
 
@@ -12,12 +11,13 @@ from pyspark.sql import functions as F
 
 from expectations.gate import Publication
 from jobs.builds import around, building, built, stale_weeks
-from jobs.frames import add_frame, read_frame
+from jobs.frames import add_frame, add_harvest, read_frame
 from jobs.funnel import total_funnel
 from jobs.health import check_movement
 from jobs.links import headways, link_times
 from jobs.session import spark_session
-from jobs.tasks import Harvest
+from jobs.staging import Staging
+from jobs.tasks import Harvest, task_count
 from jobs.workers import MatchWork
 from schemas.config.agency import Agency
 from schemas.errors import NotEnoughDataError
@@ -58,18 +58,18 @@ def match_movement(
         return
 
     work = MatchWork(run.lake, agency.id, weeks, run.config.matching, table is PINGS)
-    harvest = Harvest(_by_vehicle(run, agency, table, weeks, work), work, (*_OUTPUTS, REJECTED_ROWS, FUNNEL))
+    harvest = Harvest(_by_vehicle(run, agency, table, weeks, work), work, Staging.of(run))
     funnel = total_funnel(harvest.collect(FUNNEL))
     _refuse_if_nothing_matched(agency, funnel)
     check_movement(run, agency, weeks, harvest[TRAJECTORIES], funnel, publication)
     scope = {"week": weeks, "agency_id": [agency.id]}
     with building(publication, agency.id, TRAJECTORIES, weeks, fingerprints):
         for output in _OUTPUTS:
-            add_frame(publication, output, harvest[output], scope)
-        add_frame(publication, SEGMENT_DAYS, _sum_by_day(harvest[TRAVERSALS]).persist(), scope)
-        add_frame(publication, LINK_TIMES, link_times(harvest[STOP_VISITS]).persist(), scope)
-        add_frame(publication, HEADWAYS, headways(harvest[STOP_VISITS]).persist(), scope)
-        add_frame(publication, REJECTED_ROWS, harvest[REJECTED_ROWS], {**scope, "stage": ["match"]})
+            add_harvest(publication, output, harvest, scope)
+        add_frame(publication, SEGMENT_DAYS, _sum_by_day(harvest[TRAVERSALS]), scope)
+        add_frame(publication, LINK_TIMES, link_times(harvest[STOP_VISITS]), scope)
+        add_frame(publication, HEADWAYS, headways(harvest[STOP_VISITS]), scope)
+        add_harvest(publication, REJECTED_ROWS, harvest, {**scope, "stage": ["match"]})
         publication.add(FUNNEL, funnel, {**scope, "stage": ["match"]})
 
 
@@ -79,8 +79,7 @@ def _by_vehicle(run: Run, agency: Agency, table: Table, weeks: list[str], work: 
     reports = read_frame(spark, run.lake, table, {"week": near, "agency_id": [agency.id]})
     if table is PINGS:
         reports = reports.where(reduce(Column.__or__, map(_within_reach_of, weeks)))
-    cores = spark.sparkContext.defaultParallelism
-    tasks = cores * math.ceil((run.lake.dataset(table, weeks).count_rows() + 1) / _ROWS_PER_TASK / cores)
+    tasks = task_count(spark, run.lake.dataset(table, weeks).count_rows(), _ROWS_PER_TASK)
     return reports.repartition(tasks, *work.group).sortWithinPartitions(*table.key[1:])
 
 

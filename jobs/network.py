@@ -1,6 +1,5 @@
 """Lay each GTFS version's patterns on shared segments. This is done once per version, on the driver."""
 
-import logging
 from datetime import date
 
 import pyarrow as pa
@@ -18,8 +17,6 @@ from schemas.run import Run
 from schemas.tables.network import PATHS, SEGMENTS
 from schemas.tables.timetable import FEEDS
 from schemas.weeks import week_of
-
-log = logging.getLogger(__name__)
 
 
 def build_network(run: Run, agency: Agency) -> list[tuple[date, date, str]]:
@@ -46,7 +43,4 @@ def build_network(run: Run, agency: Agency) -> list[tuple[date, date, str]]:
             publication.merge(SEGMENTS, pa.concat_tables(n.segments for n in networks), agency.id)
             publication.add(PATHS, pa.concat_tables(n.paths for n in networks), {"agency_id": [agency.id]})
         publication.commit()
-        log.info(
-            "  paths: %d patterns on %s segments", len(networks[-1].paths), f"{len(networks[-1].segments):,}"
-        )
     return spans

@@ -1,7 +1,6 @@
 """Ingest pings, stop visits, weather and road speeds: read the files in parallel, and drop duplicates."""
 
 import logging
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -20,7 +19,8 @@ from jobs.builds import building, stale_weeks
 from jobs.frames import add_frame, read_frame
 from jobs.session import spark_session
 from jobs.sources import Sources, days_touched
-from jobs.tasks import Harvest, harvest_each
+from jobs.staging import Staging
+from jobs.tasks import Harvest, harvest_each, task_count
 from schemas.config.agency import Agency
 from schemas.errors import InputError
 from schemas.lake import Scope
@@ -96,8 +96,7 @@ def _read(run: Run, files: list[SourceFile], agency: Agency, timezone: str, give
     spark = spark_session(run)
     size = sum(file.size for file in files)
     log.info("  %s: reading %s files, %.1f MB", given.setting, f"{len(files):,}", size / 1e6)
-    cores = spark.sparkContext.defaultParallelism
-    tasks = cores * math.ceil((size + 1) / _BYTES_PER_TASK / cores)
+    tasks = task_count(spark, size, _BYTES_PER_TASK)
     read = given.read
 
     def work(share: list[SourceFile]) -> Iterator[Rows]:
@@ -105,9 +104,7 @@ def _read(run: Run, files: list[SourceFile], agency: Agency, timezone: str, give
             yield rows | {SOURCE_FILES: days_touched(rows, timezone)}
 
     shares = [files[first::tasks] for first in range(min(tasks, len(files)))]
-    return harvest_each(
-        spark, shares, work, (given.table, *given.undated, REJECTED_ROWS, SOURCE_FILES), tasks
-    )
+    return harvest_each(spark, shares, work, Staging.of(run), tasks)
 
 
 def _gather(
@@ -163,8 +160,15 @@ def _add_weeks(
         outcome=counts["outcome"],
         rows=counts["count"],
     )
-    add_frame(publication, table, kept, scope)
-    add_frame(publication, REJECTED_ROWS, rejected, _ingest_scope(scope, given))
+    kept_rows = sum(row["rows"] for row in funnel.to_pylist() if row["outcome"] == "kept")
+    add_frame(publication, table, kept, scope, kept_rows)
+    add_frame(
+        publication,
+        REJECTED_ROWS,
+        rejected,
+        _ingest_scope(scope, given),
+        sum(funnel["rows"].to_pylist()) - kept_rows,
+    )
     publication.add(FUNNEL, funnel, _ingest_scope(scope, given))
     return funnel
 

@@ -40,7 +40,7 @@ _SETTINGS = {
     "spark.ui.showConsoleProgress": "false",
     # A task has one core, and the libraries in it would each start a thread per core of the machine.
     "spark.executorEnv.OMP_NUM_THREADS": "1",
-    "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:-UsePerfData",
+    "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:-UsePerfData -XX:TieredStopAtLevel=1",
 }
 
 

@@ -1,19 +1,19 @@
 """Cut matched trajectories into training examples, with the speeds and weather known at their start."""
 
 import logging
-import math
 
 import pyarrow.compute as pc
 
 from bustr_transit.features.conditions import INPUTS
 from expectations.gate import Publication
 from jobs.builds import Fingerprints, around, building, built, stale_weeks
-from jobs.frames import add_frame
+from jobs.frames import add_harvest
 from jobs.funnel import total_funnel
 from jobs.health import check_shingles
 from jobs.session import spark_session
 from jobs.sources import static_fingerprint
-from jobs.tasks import harvest_each
+from jobs.staging import Staging
+from jobs.tasks import harvest_each, task_count
 from jobs.workers import ShingleWork
 from schemas.config.agency import Agency
 from schemas.ids import content_id
@@ -44,13 +44,12 @@ def cut_shingles(run: Run, agency: Agency, publication: Publication) -> None:
     )
     days = sorted(set(zip(runs["service_date"].to_pylist(), runs["feed_id"].to_pylist(), strict=True)))
     spark = spark_session(run)
-    cores = spark.sparkContext.defaultParallelism
-    tasks = cores * math.ceil((sum(runs["reports"].to_numpy()) + 1) / _REPORTS_PER_TASK / cores)
+    tasks = task_count(spark, runs["reports"].to_numpy().sum(), _REPORTS_PER_TASK)
     harvest = harvest_each(
         spark,
         days,
         ShingleWork(lake, agency.id, run.config),
-        (SHINGLES, SHINGLE_DAYS, REJECTED_ROWS, FUNNEL),
+        Staging.of(run),
         tasks,
     )
 
@@ -58,9 +57,9 @@ def cut_shingles(run: Run, agency: Agency, publication: Publication) -> None:
     check_shingles(run, agency, weeks, summed, publication)
     scope = {"week": weeks, "agency_id": [agency.id]}
     with building(publication, agency.id, SHINGLES, weeks, fingerprints):
-        add_frame(publication, SHINGLES, harvest[SHINGLES], scope)
+        add_harvest(publication, SHINGLES, harvest, scope)
         publication.add(SHINGLE_DAYS, summed, scope)
-        add_frame(publication, REJECTED_ROWS, harvest[REJECTED_ROWS], {**scope, "stage": ["features"]})
+        add_harvest(publication, REJECTED_ROWS, harvest, {**scope, "stage": ["features"]})
         publication.add(FUNNEL, total_funnel(harvest.collect(FUNNEL)), {**scope, "stage": ["features"]})
 
 

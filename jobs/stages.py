@@ -10,6 +10,7 @@ from jobs.movement import match_movement
 from jobs.network import build_network
 from jobs.observations import INPUTS, ingest_observations
 from jobs.shingles import cut_shingles
+from jobs.staging import Staging
 from jobs.timetable import ingest_timetable
 from schemas.run import Run
 
@@ -42,5 +43,6 @@ def _publishing(run: Run, stage: str) -> Iterator[Publication]:
         yield publication
         publication.commit()
     finally:
+        Staging.of(run).clear()
         if spark := SparkSession.getActiveSession():
             spark.catalog.clearCache()

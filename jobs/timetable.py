@@ -1,7 +1,5 @@
 """Ingest GTFS. A feed is small beside its pings, so this runs on the driver."""
 
-import logging
-
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -13,8 +11,6 @@ from schemas.run import Run
 from schemas.tables.audit import REJECTED_ROWS, SOURCE_FILES
 from schemas.tables.timetable import FEEDS, PATTERNS, ROUTES, SERVICE_DATES, SHAPES, STOPS, TRIPS
 
-log = logging.getLogger(__name__)
-
 
 def ingest_timetable(run: Run, agency: Agency, publication: Publication) -> str:
     """Add the agency's GTFS versions to those stored, and return its time zone."""
@@ -24,10 +20,6 @@ def ingest_timetable(run: Run, agency: Agency, publication: Publication) -> str:
         return stored["timezone"][-1].as_py()
 
     feeds, rejected = zip(*read_feeds(agency, run.config.storage), strict=True)
-    for feed in feeds:
-        log.info(
-            "  %s: %d patterns, %s to %s", feed.source, len(feed.patterns), feed.start_date, feed.end_date
-        )
     tables = {table: pa.concat_tables(feed.tables()[table] for feed in feeds) for table in feeds[0].tables()}
     feed_ids = [feed.feed_id for feed in feeds]
     for table in (ROUTES, STOPS, TRIPS, SERVICE_DATES, SHAPES):

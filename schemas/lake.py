@@ -98,20 +98,19 @@ class Lake:
         """Rows in no particular order: sort them if a result depends on it."""
         return self.dataset(table, weeks).to_table(columns and list(columns), where)
 
-    def create(self, table: Table) -> None:
-        """Make the table if it is absent, with its comments and format version."""
-        if self.open(table) is None:
-            DeltaTable.create(
-                self.uri(table),
-                pa.schema(pa.field(c.name, c.type, metadata={"comment": c.meaning}) for c in table.columns),
-                mode="ignore",
-                partition_by=["week"] if table.is_weekly else None,
-                name=table.name,
-                description=f"One row is {table.row}.",
-                configuration={_FORMAT_PROPERTY: str(FORMAT_VERSION)},
-                storage_options=self._options,
-                raise_if_key_not_exists=False,
-            )
+    def create(self, table: Table) -> DeltaTable:
+        """Open the table, first making it with its comments and format version if it is absent."""
+        return self.open(table) or DeltaTable.create(
+            self.uri(table),
+            pa.schema(pa.field(c.name, c.type, metadata={"comment": c.meaning}) for c in table.columns),
+            mode="ignore",
+            partition_by=["week"] if table.is_weekly else None,
+            name=table.name,
+            description=f"One row is {table.row}.",
+            configuration={_FORMAT_PROPERTY: str(FORMAT_VERSION)},
+            storage_options=self._options,
+            raise_if_key_not_exists=False,
+        )
 
     def replace(self, table: Table, rows: pa.Table, scope: Scope) -> None:
         """Replace the scope's rows in one commit. Stages go through `expectations.gate.publish`."""

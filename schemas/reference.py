@@ -27,9 +27,9 @@ def _tables() -> Iterator[str]:
 
 {_GENERATED}
 
-Each is a Delta table at `HOME/tables/NAME` that any Delta reader opens, `deltalake` without a JVM. Those with a
-`week` column are partitioned by it. Instants are UTC, ids are strings, and a unit ends a column's name, except
-where TIDES fixes the name. The table property `bustr.formatVersion` is {FORMAT_VERSION}.
+Each is a Delta table at `HOME/tables/NAME` that any Delta reader opens, `deltalake` without a JVM. Those
+with a `week` column are partitioned by it. Instants are UTC, ids are strings, and a unit ends a column's name
+except where TIDES fixes the name. The table property `bustr.formatVersion` is {FORMAT_VERSION}.
 
 | Table | One row is |
 |---|---|"""
@@ -40,7 +40,7 @@ where TIDES fixes the name. The table property `bustr.formatVersion` is {FORMAT_
         yield f"\n## {table.name}\n\nOne row is {table.row}.{key}\n\n| Column | Type | Meaning |\n|---|---|---|"
         for column in table.columns:
             kind = _type_name(column.type) + (", may be null" if column.optional else "")
-            values = f" One of {', '.join(f'`{value}`' for value in column.one_of)}." if column.one_of else ""
+            values = f" One of `{'`, `'.join(column.one_of)}`." if column.one_of else ""
             yield f"| `{column.name}` | {kind} | {_cell(column.meaning)}{values} |"
 
 

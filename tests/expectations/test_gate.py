@@ -41,7 +41,6 @@ def test_every_table_has_a_suite_over_its_own_columns(table):
     [
         ({"latitude": [1.0, 91.0]}, "1 of 2 rows break the rule that latitude is between -90 and 90"),
         ({"source": ["avl.csv", None]}, "every row has its source"),
-        ({"vehicle_id": ["1", "1"]}, "no two rows share their agency_id, vehicle_id, event_time"),
     ],
 )
 def test_one_failed_table_keeps_every_table_as_it_was(tmp_path, changes, rule):
@@ -53,6 +52,13 @@ def test_one_failed_table_keeps_every_table_as_it_was(tmp_path, changes, rule):
     assert lake.read(PINGS).equals(pings())
     assert lake.read(FUNNEL).equals(funnel(2))
     assert "latitude is between -90 and 90" in lake.read(QUALITY_CHECKS)["statement"].to_pylist()
+
+
+def test_a_key_that_stands_twice_is_refused(tmp_path):
+    with pytest.raises(
+        GateError, match="2 of 2 rows break the rule that no two rows share their agency_id, week"
+    ):
+        publish(Lake(str(tmp_path)), "ingest", {FUNNEL: funnel([1, 2])}, WEEK)
 
 
 def test_merging_keeps_old_rows_and_prefers_new_ones(tmp_path):

@@ -44,7 +44,7 @@ def test_a_table_from_a_newer_release_is_neither_read_nor_written(tmp_path):
     DeltaTable(lake.uri(FUNNEL)).alter.set_table_properties(
         {"bustr.formatVersion": "2"}, raise_if_not_exists=False
     )
-    with pytest.raises(FormatError, match="format 2.*Upgrade bustr"):
+    with pytest.raises(FormatError, match=r"format 2.*Upgrade bustr"):
         lake.read(FUNNEL)
     with pytest.raises(FormatError):
         write(lake, "a", "2024-W01", 2)

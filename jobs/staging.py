@@ -1,0 +1,112 @@
+"""Parquet files that tasks write beside the tables, to be audited before any reader can see them."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from uuid import uuid4
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from schemas.config.platform import Storage
+from schemas.ids import content_id
+from schemas.run import Run
+from schemas.storage import filesystem
+from schemas.table import Rows, Table
+
+_BUFFERED_BYTES = 2**26  # in one task, before they are written out as row groups
+
+
+@dataclass(frozen=True)
+class StagedFile:
+    table_name: str
+    week: str | None
+    path: str  # within the table's folder, here and once it is published
+    rows: int
+    size: int
+
+
+@dataclass(frozen=True)
+class Staging:
+    root: str
+    storage: Storage
+
+    @classmethod
+    def of(cls, run: Run) -> "Staging":
+        """One per home, whose lock keeps other runs out of it. So a run clears up after one that crashed."""
+        return cls(f"{run.lake.root}/.staging-{content_id(run.home.root)}", run.config.storage)
+
+    def folder(self, table_name: str) -> str:
+        return f"{self.root}/{table_name}"
+
+    def write(self, yielded: Iterable[Rows]) -> Iterator[StagedFile]:
+        """A file per table and week. Only those that are returned count, so a task may be tried twice."""
+        files: dict[tuple[Table, str | None], _File] = {}
+        buffers: dict[_File, list[pa.Table]] = defaultdict(list)
+        buffered_bytes = 0
+        for rows in yielded:
+            for table, part in rows.items():
+                for week, of_week in _by_week(table, table.conform(part)):
+                    if (table, week) not in files:
+                        files[table, week] = _File(self, table.name, week, of_week.schema)
+                    buffers[files[table, week]].append(of_week)
+                    buffered_bytes += of_week.nbytes
+            if buffered_bytes > _BUFFERED_BYTES:
+                _flush(buffers)
+                buffered_bytes = 0
+        _flush(buffers)
+        return (file.close() for file in files.values())
+
+    def clear(self) -> None:
+        files, folder = filesystem(self.root, self.storage)
+        with suppress(FileNotFoundError):
+            files.delete_dir(folder)
+
+
+class _File:
+    def __init__(self, staging: Staging, table_name: str, week: str | None, schema: pa.Schema) -> None:
+        self._table_name, self._week, self._rows = table_name, week, 0
+        self._path = (f"week={week}/" if week else "") + f"part-{uuid4()}.parquet"
+        files, folder = filesystem(staging.folder(table_name), staging.storage)
+        files.create_dir(f"{folder}/{self._path}".rpartition("/")[0])
+        self._sink = files.open_output_stream(f"{folder}/{self._path}")
+        self._writer = pq.ParquetWriter(self._sink, schema, use_dictionary=list(_repetitive(schema)))
+
+    def add(self, rows: pa.Table) -> None:
+        self._writer.write_table(rows)
+        self._rows += len(rows)
+
+    def close(self) -> StagedFile:
+        self._writer.close()
+        size = self._sink.tell()
+        self._sink.close()
+        return StagedFile(self._table_name, self._week, self._path, self._rows, size)
+
+
+def _by_week(table: Table, rows: pa.Table) -> Iterator[tuple[str | None, pa.Table]]:
+    if not table.is_weekly:
+        yield None, rows
+        return
+    weeks = pc.unique(rows["week"]).to_pylist()
+    for week in weeks:
+        yield (
+            week,
+            (rows if len(weeks) == 1 else rows.filter(pc.equal(rows["week"], week))).drop_columns("week"),
+        )
+
+
+def _flush(buffers: dict[_File, list[pa.Table]]) -> None:
+    while buffers:
+        file, parts = buffers.popitem()
+        file.add(pa.concat_tables(parts))
+
+
+def _repetitive(schema: pa.Schema) -> Iterator[str]:
+    """The Parquet columns that a dictionary shrinks. On measurements it only costs time."""
+    for field in schema:
+        is_list = pa.types.is_list(field.type)
+        kind = field.type.value_type if is_list else field.type
+        if not (pa.types.is_floating(kind) or pa.types.is_timestamp(kind)):
+            yield f"{field.name}.list.element" if is_list else field.name
