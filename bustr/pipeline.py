@@ -4,12 +4,13 @@ import logging
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from importlib import import_module
 from itertools import groupby
+from pkgutil import resolve_name
 
 from filelock import FileLock, Timeout
 
 from bustr.attempts import attempt
+from bustr.oncall.publish import publish_status
 from bustr.stages import Stage
 from schemas.run import Home, Run
 
@@ -25,7 +26,7 @@ def run_stages(run: Run, stages: Sequence[Stage]) -> None:
                     _run_stage(run, stage)
             finally:
                 if uses_spark:
-                    import_module("jobs.session").stop_spark()
+                    resolve_name("jobs.session:stop_spark")()
 
 
 @contextmanager
@@ -47,6 +48,10 @@ def exclusive(home: Home) -> Iterator[None]:
 def _run_stage(run: Run, stage: Stage) -> None:
     log.info("%s: %s", stage.name, stage.summary)
     started = time.perf_counter()
-    with attempt(run, stage.name):
-        getattr(import_module(stage.module), stage.name)(run)
+    try:
+        with attempt(run, stage.name):
+            for step in stage.steps:
+                resolve_name(step)(run)
+    finally:
+        publish_status(run)
     log.info("%s: done in %.0f s", stage.name, time.perf_counter() - started)

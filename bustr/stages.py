@@ -7,20 +7,34 @@ from dataclasses import dataclass
 class Stage:
     name: str
     summary: str
-    module: str  # has a function of the stage's name that takes a `Run`
+    steps: tuple[str, ...]  # functions that take a `Run`, as module:name
 
     @property
     def uses_spark(self) -> bool:
-        return self.module.startswith("jobs.")
+        return self.steps[0].startswith("jobs.")
 
 
 STAGES = (
-    Stage("ingest", "Read GTFS, pings, stop visits, weather and road speeds into tables.", "jobs.stages"),
     Stage(
-        "match", "Place buses on their patterns; derive stop visits and segment traversals.", "jobs.stages"
+        "ingest",
+        "Read GTFS, pings, stop visits, weather and road speeds into tables.",
+        ("jobs.stages:ingest",),
     ),
-    Stage("features", "Cut trajectories into shingles, with speeds and weather.", "jobs.stages"),
-    Stage("train", "Fit the models on the training days.", "bustr_jax.stages"),
-    Stage("evaluate", "Test the models on held-out days, and promote one that earns it.", "bustr_jax.stages"),
-    Stage("report", "Write the run's HTML report.", "bustr.report.stage"),
+    Stage(
+        "match",
+        "Place buses on their patterns; derive stop visits and segment traversals.",
+        ("jobs.stages:match",),
+    ),
+    Stage("features", "Cut trajectories into shingles, with speeds and weather.", ("jobs.stages:features",)),
+    Stage("train", "Fit the models on the training days.", ("bustr_jax.stages:train",)),
+    Stage(
+        "evaluate",
+        "Test the models on held-out days, and promote one that earns it.",
+        ("bustr_jax.stages:evaluate",),
+    ),
+    Stage(
+        "report",
+        "Write the run's HTML report.",
+        ("expectations.data_docs:build_data_docs", "bustr.report.stage:report"),
+    ),
 )

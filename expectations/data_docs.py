@@ -14,7 +14,7 @@ from great_expectations.data_context.types.resource_identifiers import (
     ValidationResultIdentifier,
 )
 
-from schemas.run import Home
+from schemas.run import Home, Run
 from schemas.storage import write_atomically
 
 
@@ -26,8 +26,8 @@ def keep_verdict(home: Home, stage: str, table_name: str, verdict: Any) -> None:
     write_atomically(_verdicts(home) / f"{stage}-{table_name}.json", json.dumps(document))
 
 
-def build_data_docs(home: Home) -> None:
-    context = gx.get_context(mode="ephemeral")
+def build_data_docs(run: Run) -> None:
+    home, context = run.home, gx.get_context(mode="ephemeral")
     for path in sorted(_verdicts(home).glob("*.json")):
         verdict = ExpectationSuiteValidationResultSchema().load(json.loads(path.read_text()))
         name = ExpectationSuiteIdentifier(verdict.suite_name)

@@ -29,6 +29,15 @@ def delta_artifacts() -> list[str]:
     return [f"io.delta:{name}:{version('delta-spark')}" for name in names]
 
 
+def s3_artifacts() -> list[str]:
+    """What Spark's own Hadoop needs for S3. The SDK is some 600 MB, so only a lake on S3 fetches it."""
+    return [
+        "org.apache.hadoop:hadoop-aws:3.4.2",
+        "software.amazon.awssdk:bundle:2.29.52",
+        "software.amazon.s3.analyticsaccelerator:analyticsaccelerator-s3:1.2.1",
+    ]
+
+
 def ensure_jars(artifacts: list[str], named_folder: str | None = None) -> list[Path]:
     """The JARs in the folder that the config names; else those in the user's cache, fetched if need be."""
     if named_folder:

@@ -14,8 +14,9 @@ from pyspark.errors import PySparkRuntimeError
 from pyspark.java_gateway import launch_gateway
 from pyspark.sql import SparkSession
 
-from jobs.jars import delta_artifacts, ensure_jars
+from jobs.jars import delta_artifacts, ensure_jars, s3_artifacts
 from jobs.java import find_java_home
+from schemas.config.platform import Storage
 from schemas.errors import SetupError
 from schemas.run import Run
 
@@ -85,9 +86,14 @@ def _start(run: Run) -> SparkSession:
 
 def _settings(run: Run) -> dict[str, str]:
     spark = run.config.spark
-    jars = [str(jar) for jar in ensure_jars(delta_artifacts(), spark.jars)]
+    on_s3 = run.lake.root.startswith("s3://")
+    jars = [
+        str(jar) for jar in ensure_jars(delta_artifacts() + (s3_artifacts() if on_s3 else []), spark.jars)
+    ]
     settings = _SETTINGS | {"spark.master": spark.master, "spark.driver.memory": spark.driver_memory}
     settings["spark.sql.warehouse.dir"] = str(run.home.root / "spark-warehouse")
+    if on_s3:
+        settings |= _s3_settings(run.config.storage)
     if spark.master.startswith("local"):
         settings["spark.driver.extraClassPath"] = os.pathsep.join(jars)
     else:
@@ -97,6 +103,17 @@ def _settings(run: Run) -> dict[str, str]:
     return settings | {
         key: str(v).lower() if isinstance(v, bool) else str(v) for key, v in spark.conf.items()
     }
+
+
+def _s3_settings(storage: Storage) -> dict[str, str]:
+    """Keys stay in the environment, off command lines, and nothing looks for a metadata service."""
+    settings = {
+        "aws.credentials.provider": "software.amazon.awssdk.auth.credentials.EnvironmentVariableCredentialsProvider",
+        "endpoint.region": storage.region,
+    }
+    if storage.endpoint:
+        settings |= {"endpoint": storage.endpoint, "path.style.access": "true"}
+    return {f"spark.hadoop.fs.s3a.{key}": value for key, value in settings.items()}
 
 
 def _ship_code(context: SparkContext) -> None:

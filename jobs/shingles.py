@@ -11,16 +11,16 @@ from jobs.frames import add_harvest
 from jobs.funnel import total_funnel
 from jobs.health import check_shingles
 from jobs.session import spark_session
-from jobs.sources import static_fingerprint
 from jobs.staging import Staging
 from jobs.tasks import harvest_each, task_count
 from jobs.workers import ShingleWork
 from schemas.config.agency import Agency
 from schemas.ids import content_id
 from schemas.run import Run
+from schemas.table import Table
 from schemas.tables.audit import FUNNEL, REJECTED_ROWS
 from schemas.tables.movement import MATCHED_PINGS, STOP_VISITS, TRAJECTORIES
-from schemas.tables.observations import ROAD_SPEEDS, WEATHER
+from schemas.tables.observations import ROAD_LINKS, ROAD_PROFILES, ROAD_SPEEDS, WEATHER
 from schemas.tables.shingles import SHINGLE_DAYS, SHINGLES
 
 log = logging.getLogger(__name__)
@@ -66,7 +66,7 @@ def cut_shingles(run: Run, agency: Agency, publication: Publication) -> None:
 def _fingerprints(run: Run, agency: Agency) -> Fingerprints:
     movement, weather, traffic = (built(run.lake, agency.id, t) for t in (TRAJECTORIES, WEATHER, ROAD_SPEEDS))
     settings = run.config.model_dump_json(include={"shingles", "speeds"})
-    roads = static_fingerprint(run.lake, agency.id, "traffic")
+    roads = [_digest(run, agency, table) for table in (ROAD_LINKS, ROAD_PROFILES)]
     history_days = run.config.speeds.history_days
     return {
         day: content_id(
@@ -74,3 +74,8 @@ def _fingerprints(run: Run, agency: Agency) -> Fingerprints:
         )
         for day in movement
     }
+
+
+def _digest(run: Run, agency: Agency, undated: Table) -> str:
+    rows = run.lake.read(undated, where=pc.field("agency_id") == agency.id)
+    return content_id(rows.sort_by([(name, "ascending") for name in undated.key]).to_pydict())

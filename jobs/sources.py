@@ -77,12 +77,6 @@ class Sources:
         return content_id(file.name, file.signature, self._settings)
 
 
-def static_fingerprint(lake: Lake, agency_id: str, kind: str) -> str:
-    """Stands for the files of a kind that have no dated rows."""
-    undated = _indexed(lake, agency_id, kind).filter(pc.field("service_date").is_null())
-    return content_id(*sorted(undated["signature"].to_pylist()))
-
-
 def days_touched(rows: Rows, timezone: str) -> pa.Table:
     """The files and days in a reader's batch, as rows of `source_files` with the rest left blank."""
     touched = [SOURCE_FILES.empty()]

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from bustr_transit.features.arrays import instants, positions
 from bustr_transit.features.fleet import TRAVERSAL_COLUMNS, Asker, Fleet
+from bustr_transit.features.habits import Habits, alike_days
 from bustr_transit.features.quanta import Layout, Quanta
 from bustr_transit.features.stretches import Stretches
 from bustr_transit.features.traffic import Traffic
@@ -17,11 +18,11 @@ from bustr_transit.features.weather import Weather
 from bustr_transit.network.links import link_segments
 from schemas.config.features import SpeedRules
 from schemas.lake import Lake
-from schemas.table import Rows, Table
+from schemas.table import Rows
 from schemas.tables.movement import SEGMENT_DAYS, TRAVERSALS
 from schemas.tables.observations import ROAD_LINKS, ROAD_PROFILES, ROAD_SPEEDS, WEATHER
 from schemas.tables.shingles import FEATURES, SpeedSource
-from schemas.weeks import DateRange, service_day_origin_s
+from schemas.weeks import DateRange, service_day_origin_s, week_of
 
 INPUTS = (TRAVERSALS, SEGMENT_DAYS, WEATHER, ROAD_LINKS, ROAD_SPEEDS, ROAD_PROFILES)
 
@@ -38,13 +39,13 @@ def read_inputs(lake: Lake, agency_id: str, day: date, rules: SpeedRules) -> Row
     of_agency = pc.field("agency_id") == agency_id
     on_date = pc.field("event_time").cast(pa.date32())
     near = of_agency & (on_date >= day - _DAY) & (on_date <= day + 2 * _DAY)
-
-    def read(table: Table, days: DateRange, columns: tuple[str, ...] | None = None) -> pa.Table:
-        return lake.read(table, days.weeks, columns=columns, where=of_agency & days.covers())
-
+    driven = [day - _DAY, day, day + _DAY, *alike_days(day, rules)]
+    on_driven = of_agency & pc.field("service_date").isin(driven)
     return {
-        TRAVERSALS: read(TRAVERSALS, around, TRAVERSAL_COLUMNS),
-        SEGMENT_DAYS: read(SEGMENT_DAYS, before),
+        TRAVERSALS: lake.read(
+            TRAVERSALS, set(map(week_of, driven)), columns=TRAVERSAL_COLUMNS, where=on_driven
+        ),
+        SEGMENT_DAYS: lake.read(SEGMENT_DAYS, before.weeks, where=of_agency & before.covers()),
         WEATHER: lake.read(WEATHER, around.weeks, where=near),
         ROAD_SPEEDS: lake.read(ROAD_SPEEDS, around.weeks, where=near),
         ROAD_LINKS: lake.read(ROAD_LINKS, where=of_agency),
@@ -58,6 +59,7 @@ class Conditions:
 
     layout: Layout
     fleet: Fleet
+    habits: Habits
     traffic: Traffic
     weather: Weather
 
@@ -66,9 +68,11 @@ class Conditions:
         segments = layout.network.segments
         origin_s = service_day_origin_s(day, layout.network.feed.timezone)
         links = link_segments(inputs[ROAD_LINKS].sort_by("link_id"), segments)
+        lately = inputs[TRAVERSALS].filter(pc.field("service_date") >= day - _DAY)
         return cls(
             layout,
-            Fleet(layout, inputs[TRAVERSALS], inputs[SEGMENT_DAYS], origin_s, rules),
+            Fleet(layout, lately, inputs[SEGMENT_DAYS], origin_s, rules),
+            Habits(layout, inputs[TRAVERSALS], day, rules),
             Traffic(
                 segments["segment_id"],
                 links,
@@ -93,6 +97,7 @@ class Conditions:
         first = place[quanta.bounds[:-1]]
         weather = self.weather.at(layout.latitudes[first], layout.longitudes[first], stretches.start_s)
         gap_ahead_s, gap_before_s = self.fleet.gaps_s(stretches.pattern, quanta, asker)
+        habit_mps, habit_weight = self.habits.speeds(stretches, quanta, fleet.usual_mps)
         lists = {
             "quantum_is_stop": is_stop,
             "quantum_place": layout.keys[place],
@@ -108,6 +113,8 @@ class Conditions:
             "quantum_speed_age_s": fleet.age_s,
             "quantum_speed_weight": fleet.weight,
             "quantum_cell_slowdown": self.fleet.cell_slowdown(quanta, asker),
+            "quantum_hour_speed_mps": habit_mps[0],
+            "quantum_slot_speed_mps": habit_mps[1],
         }
         offsets = pa.array(quanta.bounds.astype(np.int32))
         return FEATURES.build(
@@ -125,6 +132,8 @@ class Conditions:
             city_slowdown=self.fleet.city_slowdown(asker),
             gap_ahead_s=gap_ahead_s,
             gap_before_s=gap_before_s,
+            hour_weight=habit_weight[0],
+            slot_weight=habit_weight[1],
             **dict(zip(weather.column_names, weather.columns, strict=True)),
             **self._own_progress(stretches, asker),
             **{name: pa.ListArray.from_arrays(offsets, pa.array(values)) for name, values in lists.items()},

@@ -15,6 +15,7 @@ from schemas.config.features import SpeedRules
 from schemas.tables.shingles import SpeedSource
 
 TRAVERSAL_COLUMNS = (
+    "service_date",
     "segment_id",
     "vehicle_id",
     "pattern_id",

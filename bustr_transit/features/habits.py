@@ -15,6 +15,7 @@ from scipy.ndimage import convolve1d
 
 from bustr_transit.features.arrays import group_bounds, positions, seconds
 from bustr_transit.features.quanta import Layout, Quanta
+from bustr_transit.features.stretches import Stretches
 from schemas.config.features import SpeedRules
 from schemas.weeks import service_day_origin_s
 
@@ -76,11 +77,13 @@ class Habits:
         self._by_hour = convolve1d(by_bin, _HOUR_KERNEL, axis=1, mode="constant")
 
     def speeds(
-        self, pattern: np.ndarray, quanta: Quanta, start_s: np.ndarray, usual_mps: np.ndarray
+        self, stretches: Stretches, quanta: Quanta, usual_mps: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Speeds per quantum, and the traversals behind them per stretch. Two rows each: hour, then slot."""
         road = (quanta.bounds, quanta.segment, quanta.length_m, quanta.offset_m, usual_mps)
-        return _look_up(self._passes, self._by_hour, pattern, start_s - self._origin_s, *road)
+        return _look_up(
+            self._passes, self._by_hour, stretches.pattern, stretches.start_s - self._origin_s, *road
+        )
 
 
 def _without_accidents(pace: np.ndarray, segment: np.ndarray, day_bin: np.ndarray, days: int) -> np.ndarray:

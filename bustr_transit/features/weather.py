@@ -9,6 +9,8 @@ from schemas.tables.observations import WEATHER_READINGS
 
 # In squared degrees. A station that gives no position is used when no other is fresh.
 _UNPLACED = 1e9
+# Stations send partial reports between their hourly ones, which should not hide those.
+_CARRY_S = 3599.0
 
 
 class Weather:
@@ -18,7 +20,10 @@ class Weather:
         self._bounds = group_bounds(positions(readings["station_id"], stations), len(stations))
         self._time_s = seconds(readings["event_time"])
         self._latitudes, self._longitudes = readings["latitude"].to_numpy(), readings["longitude"].to_numpy()
-        self._values = readings.select([column.name for column in WEATHER_READINGS]).combine_chunks()
+        station_starts = np.repeat(self._bounds[:-1], np.diff(self._bounds))
+        self._values = pa.table(
+            {c.name: _carried_over(readings[c.name], self._time_s, station_starts) for c in WEATHER_READINGS}
+        ).combine_chunks()
         self._max_age_s = max_age_s
 
     def at(self, latitudes: np.ndarray, longitudes: np.ndarray, now_s: np.ndarray) -> pa.Table:
@@ -31,3 +36,9 @@ class Weather:
             better = (last >= low) & (now_s - self._time_s[last] <= self._max_age_s) & (distance < nearest)
             chosen[better], nearest[better] = last[better], distance[better]
         return self._values.take(pa.array(chosen, mask=chosen < 0))
+
+
+def _carried_over(values: pa.ChunkedArray, time_s: np.ndarray, station_starts: np.ndarray) -> pa.ChunkedArray:
+    """A blank takes its station's last value from within the hour."""
+    last = np.maximum.accumulate(np.where(values.is_valid().to_numpy(), np.arange(len(values)), -1))
+    return values.take(pa.array(last, mask=(last < station_starts) | (time_s - time_s[last] > _CARRY_S)))

@@ -20,6 +20,7 @@ _CONFIG = """\
 # A simulated city, written by `bustr simulate`. Paths are relative to this file.
 [[agency]]
 id = "sim"
+simulated = true
 gtfs = "gtfs"
 avl = "avl"
 weather = "weather"

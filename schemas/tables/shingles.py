@@ -37,6 +37,8 @@ _CONTEXT = (
     Column("city_slowdown", FLOAT, "Other buses' recent time over their usual time, across the agency."),
     Column("gap_ahead_s", FLOAT, "Time since the last other bus of the route passed here.", optional=True),
     Column("gap_before_s", FLOAT, "The gap that the bus ahead had to its own leader.", optional=True),
+    Column("hour_weight", FLOAT, "Mean traversals behind `quantum_hour_speed_mps`.", optional=True),
+    Column("slot_weight", FLOAT, "Mean traversals behind `quantum_slot_speed_mps`.", optional=True),
     Column("own_slowdown", FLOAT, "Tracked bus only: its time so far over the usual.", optional=True),
     Column("own_speed_mps", FLOAT, "Tracked bus only: its speed since its last report.", optional=True),
     Column("own_delay_s", FLOAT, "Tracked bus only: its lateness at the start.", optional=True),
@@ -58,6 +60,18 @@ QUANTA = (
     Column("quantum_speed_age_s", list_of(FLOAT), "Age of the newest traversal, capped at the horizon."),
     Column("quantum_speed_weight", list_of(FLOAT), "Recent traversals, each counted less as it ages."),
     Column("quantum_cell_slowdown", list_of(FLOAT), "As `city_slowdown`, within its level-12.5 cell."),
+    Column(
+        "quantum_hour_speed_mps",
+        list_of(FLOAT),
+        "The fleet's speed there around this hour, on earlier working days or weekend days.",
+        optional=True,
+    ),
+    Column(
+        "quantum_slot_speed_mps",
+        list_of(FLOAT),
+        "The same for this pattern's buses within ten minutes of now: mostly the same scheduled trip.",
+        optional=True,
+    ),
 )
 
 FEATURES = Table("features", "a stretch of a pattern at a moment, as a model sees it", (*_CONTEXT, *QUANTA))

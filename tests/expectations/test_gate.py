@@ -5,9 +5,10 @@ import pytest
 from expectations.data_docs import build_data_docs
 from expectations.gate import Publication, publish
 from expectations.suites import expectations_for
+from schemas.config import Config
 from schemas.errors import GateError
 from schemas.lake import Lake
-from schemas.run import Home
+from schemas.run import Home, Run
 from schemas.tables import all_tables
 from schemas.tables.audit import FUNNEL, QUALITY_CHECKS
 from schemas.tables.observations import PINGS
@@ -77,7 +78,7 @@ def test_data_docs_show_a_failed_table(tmp_path):
     home = Home(tmp_path)
     with pytest.raises(GateError):
         Publication(Lake(str(home.tables)), "ingest", home).add(PINGS, pings(latitude=91.0), WEEK)
-    build_data_docs(home)
+    build_data_docs(Run(Config(agency=[{"id": "a", "gtfs": "gtfs"}]), home))
     (page,) = home.data_docs.glob("validations/pings/**/*.html")
     assert "latitude is between -90 and 90" in page.read_text()
     assert "Failed" in page.read_text()

@@ -115,6 +115,13 @@ def test_weather_comes_from_the_nearest_station_that_has_a_fresh_reading():
     assert described({WEATHER: readings.slice(0, 1)})["temperature_c"] is None
 
 
+def test_a_partial_report_does_not_hide_the_hourly_one_before_it():
+    assert described({WEATHER: weather(("s", 0.0, -600, 2.0), ("s", 0.0, -60, None))})["temperature_c"] == 2
+    assert (
+        described({WEATHER: weather(("r", 0.1, -600, 2.0), ("s", 0.0, -60, None))})["temperature_c"] is None
+    )
+
+
 def road(link, from_m, to_m):
     ends = [from_m * DEGREES_PER_M, to_m * DEGREES_PER_M]
     return {"agency_id": "a", "link_id": link, "latitudes": [0.0, 0.0], "longitudes": ends}
