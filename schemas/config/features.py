@@ -47,6 +47,8 @@ class SpeedRules(Section):
     """Traversals older than this are history, not recent."""
     history_days: int = Field(14, ge=2)
     """Days of history behind a segment's usual speed."""
+    habit_days: int = Field(5, ge=0)
+    """Earlier working days, or weekend days, whose buses show what is usual at each time of day."""
     history_weight: float = Field(2.0, gt=0)
     """Recent speeds are shrunk toward the usual speed as if it were this many fresh traversals."""
     default_speed_mps: float = Field(5.5, gt=0)
