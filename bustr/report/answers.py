@@ -57,9 +57,14 @@ def _is_it_better(results: Results, record: RunRecord) -> Answer:
         others.insert(0, f"{overall.incumbent_mape:.1f}% for the model in use")
     score = f"{results.leader} is off by {overall.mape:.1f}% on average"
     score += f", against {' and '.join(others)}." if others else "."
+    details = [record.verdict.reason, score]
+    if record.verdict.outcome != "promoted" and record.verdict.incumbent is None:
+        details.append(
+            f"Nothing was in use. To use it anyway: bustr models promote {record.run_id}/{record.leader}"
+        )
     headline, tone = outcome_of(record)
     question = "Is the new model better than the one in use?"
-    return Answer(question, headline, [record.verdict.reason, score], tone, "models")
+    return Answer(question, headline, details, tone, "models")
 
 
 def _where_it_fails(results: Results) -> Answer:

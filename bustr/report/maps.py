@@ -125,7 +125,9 @@ def _edges(values: np.ndarray) -> np.ndarray:
 
 
 def _worst_places(mape: np.ndarray, places_km: np.ndarray) -> list[int]:
-    left = mape.copy()
+    """Among the worse half of the segments."""
+    known = mape[~np.isnan(mape)]
+    left = np.where(mape >= (np.median(known) if len(known) else np.inf), mape, np.nan)
     found: list[int] = []
     while len(found) < _SPOTS and not np.isnan(left).all():
         found.append(int(np.nanargmax(left)))

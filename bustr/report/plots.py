@@ -48,7 +48,8 @@ def line_plot(
     xs = {x for points in shown.values() for x, _ in points}
     if len(xs) < 2:
         return None
-    ys = [y for points in shown.values() for _, y in points if y is not None] + list(band or ())
+    ys = [y for points in shown.values() for _, y in points if y is not None]
+    ys += [band[0] - 1, band[1] + 1] if band else []
     y_ticks = round_numbers(min(ys), max(ys))
     x_ticks = [x for x in round_numbers(min(xs), max(xs), least_step=1) if min(xs) <= x <= max(xs)]
     across = _scale(min(xs), max(xs), LEFT + 8, RIGHT)

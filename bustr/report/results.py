@@ -114,6 +114,12 @@ class Results:
     def simulated(self) -> bool:
         return any(agency.simulated for agency in self.run.config.agency)
 
+    @property
+    def missing_days_note(self) -> str:
+        """Says so if some test days have no shingles, as in a week that is not over."""
+        days, found = (self.split.test.last - self.split.test.first).days + 1, self.figures.values_of("day")
+        return f" (data on {len(found)} of {days} days)" if 0 < len(found) < days else ""
+
     def slice_row(self, name: str, label: str) -> SliceRow:
         figures, baseline = self.figures, self.figures.best_baseline(name)
         return SliceRow(

@@ -37,7 +37,8 @@ def _one_line(results: Results) -> str:
 def _heading(results: Results) -> str:
     label = " (simulated data)" if results.simulated else ""
     count = f", {results.figures.count('all'):,} shingles" if results.record else ""
-    return f"Run {results.split.run_id}{label}: tested on {results.split.test}{count}"
+    days = f"{results.split.test}{results.missing_days_note}"
+    return f"Run {results.split.run_id}{label}: tested on {days}{count}"
 
 
 def _ranking(results: Results) -> list[str]:
@@ -62,4 +63,4 @@ def _task_lines(figures: Figures) -> list[str]:
 
 
 def _indented(text: str) -> str:
-    return textwrap.fill(text, _WIDTH, initial_indent="  ", subsequent_indent="  ")
+    return textwrap.fill(text, _WIDTH, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False)

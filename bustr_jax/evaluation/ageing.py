@@ -1,5 +1,6 @@
 """What it costs not to retrain: the errors of earlier weeks' models on this week."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,8 +11,12 @@ from bustr_jax.examples import seeded_draws
 from bustr_jax.model import Prediction
 from bustr_jax.registry import Registry
 from schemas.config.evaluation import Evaluation
+from schemas.errors import BustrError
 from schemas.records import ModelRecord
+from schemas.tables.shingles import FEATURES
 from schemas.weeks import monday_of
+
+log = logging.getLogger(__name__)
 
 
 def score_ageing(
@@ -25,10 +30,13 @@ def score_ageing(
     if not elders:
         return {}, 0
     rows = np.sort(np.argsort(seeded_draws(test["shingle_id"], 0))[: rules.ageing_rows])
-    sample, actual_s = test.take(rows), test["duration_s"].to_numpy()
+    sample, actual_s = test.select(FEATURES.names).take(rows), test["duration_s"].to_numpy()
     by_age = {0: figures(prediction, actual_s, rows)}
     for age, elder in elders.items():
-        by_age[age] = figures(registry.load(elder).predict(sample), actual_s[rows], slice(None))
+        try:
+            by_age[age] = figures(registry.load(elder).predict(sample), actual_s[rows], slice(None))
+        except BustrError as error:  # nothing is decided on it, so it must not stop this week's run
+            log.warning("Ageing leaves out %s: %s", elder.id, error.cause)
     return by_age, len(rows)
 
 

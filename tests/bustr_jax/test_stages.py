@@ -145,6 +145,13 @@ def test_a_week_whose_incumbent_was_retired_can_still_be_run_again(home):
     assert (verdict(run).outcome, Registry(run.home).in_use().week) == ("held", "2024-W05")
 
 
+def test_an_old_model_that_cannot_be_loaded_only_drops_out_of_the_ageing(home):
+    run = run_of(home, "2024-W06", force=True)
+    shutil.rmtree(Registry(run.home).files(Registry(run.home).get("2024-W04/bustr")))
+    evaluate(run)
+    assert {name for _, name, _ in figures(run) if name.startswith("age_")} == {"age_weeks=0", "age_weeks=1"}
+
+
 def test_a_model_that_answers_nan_publishes_and_replaces_nothing(home, monkeypatch):
     run = make_run(home, "2024-W06", seed=1)
     train(run)

@@ -171,6 +171,18 @@ def test_a_run_is_reported_once_any_task_has_figures(run, tmp_path):
     assert "rmse_s 70.25" in summary(other)
 
 
+def test_a_simulated_part_week_of_baselines_says_all_three(tmp_path):
+    run = make_run(tmp_path, models=["linear"], agency=[{"id": "village", "gtfs": "gtfs", "simulated": True}])
+    store_shingles(run, [*week_of_shingles(1), *week_of_shingles(2), *week_of_shingles(3)[:5]])
+    for stage in (train, evaluate, report):
+        stage(run)
+    for text in (summary(run), run.home.report(splits_of(run)[0].run_id).read_text()):
+        assert "simulated data" in text.lower()
+        assert "data on 1 of 7 days" in text
+        assert "No candidate" in text
+        assert "Too few rows to say" in text
+
+
 def test_reporting_needs_no_jax():
     code = "import sys, bustr.report.stage, bustr.report.summary; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
