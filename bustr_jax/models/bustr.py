@@ -75,14 +75,14 @@ class Network(nnx.Module):
 
 @dataclass(frozen=True)
 class Loss:
-    """Mean squared error in minutes, plus each level's weight times the mean size of its embeddings."""
+    """Mean squared error in minutes, plus each level's weight times the absolute sum of its embeddings."""
 
     l1_weights: tuple[float, ...] = ()
 
     def __call__(self, network: Network, batch: Batch) -> jax.Array:
         loss = jnp.mean(jnp.square((network(batch).seconds - batch.rows["duration_s"]) / 60))
         for weight, cells in zip(self.l1_weights, network.cells, strict=False):
-            loss += weight * jnp.mean(jnp.abs(cells.table[...]))
+            loss += weight * jnp.sum(jnp.abs(cells.table[...]))
         return loss
 
 
@@ -106,8 +106,7 @@ class BusTr(NeuralModel[BusTrSettings]):
         disguise = partial(ablate, settings.ablation_rates)
         model = cls.untrained(lesson, settings, vocabularies)
         if settings.l1_weight and settings.spatial_size and settings.cell_levels:
-            weights = tuple(settings.l1_weight * settings.l1_base ** float(level) for level in CELL_COLUMNS)
-            model.learn(lesson, "selection", Loss(weights), decaying_adam, disguise, keep_best=False)
+            model.learn(lesson, "selection", Loss(model.l1_weights()), decaying_adam, disguise, keep_best=False)
             curve = model.curve
             model = cls.untrained(lesson, settings, vocabularies | model.selected_cells())
             model.curve = curve
@@ -120,11 +119,17 @@ class BusTr(NeuralModel[BusTrSettings]):
         unused = {column: Vocabulary([]) for column in CELL_COLUMNS.values()}
         return unused | learn_vocabularies(shingles, ["pattern_id", *used])
 
+    def l1_weights(self) -> tuple[float, ...]:
+        """The paper's, each over the size of its table: the penalty is on a level's mean embedding."""
+        weight, base, size = self.settings.l1_weight, self.settings.l1_base, self.settings.spatial_size
+        sizes = {level: size * len(self.vocabularies[column]) for level, column in CELL_COLUMNS.items()}
+        return tuple(weight * base ** float(level) / entries for level, entries in sizes.items())
+
     def selected_cells(self) -> dict[str, Vocabulary]:
         selected = {}
         for column, cells in zip(CELL_COLUMNS.values(), self.network.cells, strict=True):
-            norms = np.linalg.norm(np.asarray(cells.table[...])[UNKNOWN + 1 :], axis=1)
             keys = np.array(self.vocabularies[column].keys, np.int64)
+            norms = np.linalg.norm(np.asarray(cells.table[...])[self.vocabularies[column](keys)], axis=1)
             selected[column] = Vocabulary(keys[norms > self.settings.selection_threshold].tolist())
         return selected
 

@@ -9,6 +9,8 @@ from flax import nnx
 
 from bustr_jax.models.encoding import UNKNOWN, Vocabulary
 
+# Tables of nearly the same length get one shape, so that another seed or week need not compile again.
+_ROW_MULTIPLE = 256
 _HALF_HOURS = 48
 _IS_WEEKEND = np.arange(7) >= 5
 
@@ -32,8 +34,8 @@ class Embedding(nnx.Module):
     """The unknown key has a row too, which starts at zero and learns from examples whose key is hidden."""
 
     def __init__(self, keys: int, size: int, random: np.random.Generator, scale: float = 0.03) -> None:
-        table = random.normal(0, scale, (keys, size))
-        table[UNKNOWN] = 0
+        table = np.zeros((-(-keys // _ROW_MULTIPLE) * _ROW_MULTIPLE, size))
+        table[UNKNOWN + 1 : keys] = random.normal(0, scale, (keys - 1, size))
         self.table = parameter(table)
 
     def __call__(self, index: jax.Array) -> jax.Array:

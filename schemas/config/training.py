@@ -24,9 +24,9 @@ class NetworkSettings(Section):
 
     steps: int | None = Field(None, ge=1)
     """Training steps. By default, enough for `epochs` passes over the data, up to `max_steps`."""
-    epochs: float = Field(30.0, gt=0)
+    epochs: float = Field(15.0, gt=0)
     """Passes over the training shingles, when `steps` is not set."""
-    max_steps: int = Field(20_000, ge=1)
+    max_steps: int = Field(15_000, ge=1)
     """The most steps that `epochs` may come to."""
     batch_size: int = Field(200, ge=1)
     """Shingles per step, over all devices."""
@@ -34,7 +34,7 @@ class NetworkSettings(Section):
     """Adam's highest learning rate."""
     check_every: int | None = Field(None, ge=1)
     """Steps between validations; the best one's weights are kept. By default, a twentieth of the steps."""
-    patience: int = Field(8, ge=0)
+    patience: int = Field(12, ge=0)
     """Stop after this many validations without a new best. 0 never stops early."""
     validation_rows: int = Field(20_000, ge=1)
     """The most validation shingles that a check scores."""
@@ -68,7 +68,7 @@ class BusTrSettings(DecayingSettings):
     """The levels of S2 cell that locate a quantum."""
     ablation_rates: tuple[Share, Share, Share] = (0.2, 0.1, 0.1)
     """How often an example loses its route and its cells up to level 15, 12.5 and 4.5."""
-    l1_weight: float = Field(0.1, ge=0)
+    l1_weight: float = Field(0.01, ge=0)
     """Penalty on cell embeddings in the first pass, against squared minutes. 0 trains in one pass."""
     l1_base: float = Field(1.25, gt=0)
     """The penalty grows by this factor with each level."""
