@@ -11,6 +11,7 @@ Dates = Annotated[
     DateRange, BeforeValidator(lambda days: DateRange.parse(str(days))), PlainSerializer(str, return_type=str)
 ]
 Share = Annotated[float, Field(gt=0, lt=1)]
+Route = Annotated[str, Field(coerce_numbers_to_str=True)]
 Point = tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=180)]]
 
 
@@ -29,7 +30,7 @@ class SplitRules(Section):
     """The same for validation shingles."""
     max_test_rows: int = Field(500_000, ge=1)
     """The same for test shingles. Every model is scored on the same sample."""
-    withhold_routes: tuple[str, ...] | Share = ()
+    withhold_routes: tuple[Route, ...] | Share = ()
     """Routes to keep out of training and validation: names or ids, such as ["7", "25"], or a share, 0.2."""
     withhold_areas: tuple[Point, ...] | Share = ()
     """Level-12.5 cells to keep out: a point in each, such as [[43.65, -79.38]], or a share."""
