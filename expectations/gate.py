@@ -2,6 +2,7 @@
 
 import json
 import logging
+import time
 from collections.abc import Callable, Iterable
 from functools import cache
 from itertools import product
@@ -53,6 +54,7 @@ class Publication:
 
     def audit(self, table: Table, frame: Any, engine: str, weeks: Iterable[str]) -> None:
         """Run the table's suite on a pandas or Spark frame whose lists are replaced by their lengths."""
+        started = time.perf_counter()
         batch = _batch_definition(engine).get_batch({"dataframe": frame})
         expectations = {expectation.description: expectation for expectation in expectations_for(table)}
         # Asking for no more than a verdict lets Great Expectations fold most of a suite into one pass.
@@ -64,6 +66,7 @@ class Publication:
             if not result.success:
                 raise _refusal(table, batch, expectations[result.expectation_config.description])
         self.note(table, weeks, expectations)
+        log.debug("Checked %s in %.2f s", table.name, time.perf_counter() - started)
 
     def note(
         self, table: Table, weeks: Iterable[str], statements: Iterable[str], warning: str | None = None

@@ -64,12 +64,10 @@ def _announce(table: Table, rows: int, scope: Scope) -> int:
 def _add(
     publication: Publication, table: Table, frame: DataFrame, scope: Scope, write: Callable[[], None]
 ) -> None:
-    started = time.perf_counter()
     flat = [
         F.size(c.name).alias(c.name) if pa.types.is_list(c.type) else F.col(c.name) for c in table.columns
     ]
     publication.audit(table, frame.select(*flat), "spark", scope["week"])
-    log.debug("Checked %s in %.1f s", table.name, time.perf_counter() - started)
     publication.defer(write)
 
 

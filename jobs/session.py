@@ -107,8 +107,9 @@ def _settings(run: Run) -> dict[str, str]:
 
 def _s3_settings(storage: Storage) -> dict[str, str]:
     """Keys stay in the environment, off command lines, and nothing looks for a metadata service."""
+    provider = "software.amazon.awssdk.auth.credentials.EnvironmentVariableCredentialsProvider"
     settings = {
-        "aws.credentials.provider": "software.amazon.awssdk.auth.credentials.EnvironmentVariableCredentialsProvider",
+        "aws.credentials.provider": provider,
         "endpoint.region": storage.region,
     }
     if storage.endpoint:

@@ -29,7 +29,7 @@ def _tables() -> Iterator[str]:
 
 Each is a Delta table at `HOME/tables/NAME` that any Delta reader opens, `deltalake` without a JVM. Those
 with a `week` column are partitioned by it. Instants are UTC, ids are strings, and a unit ends a column's name
-except where TIDES fixes the name. The table property `bustr.formatVersion` is {FORMAT_VERSION}.
+except where TIDES fixes the name. The property `bustr.formatVersion` is {FORMAT_VERSION}.
 
 | Table | One row is |
 |---|---|"""
@@ -37,7 +37,8 @@ except where TIDES fixes the name. The table property `bustr.formatVersion` is {
         yield f"| [`{table.name}`](#{table.name}) | {table.row} |"
     for table in all_tables().values():
         key = f" Key: {', '.join(f'`{name}`' for name in table.key)}." if table.key else ""
-        yield f"\n## {table.name}\n\nOne row is {table.row}.{key}\n\n| Column | Type | Meaning |\n|---|---|---|"
+        yield f"\n## {table.name}\n\nOne row is {table.row}.{key}\n"
+        yield "| Column | Type | Meaning |\n|---|---|---|"
         for column in table.columns:
             kind = _type_name(column.type) + (", may be null" if column.optional else "")
             values = f" One of `{'`, `'.join(column.one_of)}`." if column.one_of else ""

@@ -1,0 +1,18 @@
+"""The pipeline's peer: Spark merely reads an agency's CSV files and writes one Delta table."""
+
+import sys
+from pathlib import Path
+
+from benchmarks.small_city import run_of
+from jobs.session import spark_session, stop_spark
+
+if __name__ == "__main__":
+    run = run_of(Path(sys.argv[1]), Path(sys.argv[2]))
+    agency = run.config.agency[0]
+    rows = spark_session(run).read.csv(
+        agency.avl or agency.stop_visits, header=True, recursiveFileLookup=True
+    )
+    rows.toDF(*(f"c{n}" for n in range(len(rows.columns)))).write.format("delta").save(
+        str(run.home.tables / "plain")
+    )
+    stop_spark()

@@ -1,0 +1,26 @@
+"""A measurement beside its peer's from the same run."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Ratio:
+    work: str
+    ours: float
+    peer: float
+    unit: str
+    at_most: float | None = None
+    at_least: float | None = None
+
+    def __str__(self) -> str:
+        """A row of a Markdown table."""
+        ratio = self.ours / self.peer
+        if self.at_most is not None:
+            target, met = f"at most {self.at_most}", ratio <= self.at_most
+        else:
+            target, met = f"at least {self.at_least}", ratio >= (self.at_least or 0)
+        sides = [
+            f"{value:,.3g} {self.unit}" if value < 1000 else f"{value:,.0f} {self.unit}"
+            for value in (self.ours, self.peer)
+        ]
+        return f"| {self.work} | {sides[0]} | {sides[1]} | {ratio:.2f} | {target}: {'met' if met else 'missed'} |"
