@@ -15,6 +15,7 @@ import pyarrow as pa
 
 from benchmarks.matching_city import PING_KEY, City
 from bustr_transit.geometry import Plane
+from bustr_transit.matching.tables import seconds_of
 from bustr_transit.simulator.city import simulate
 from schemas.table import Rows
 from schemas.tables.audit import REJECTED_ROWS
@@ -34,11 +35,28 @@ def score_toronto(city: City) -> Figures:
     tagged = raw[moved].merge(tags.add_prefix("tag_"), left_on="dir_tag", right_on="tag_shape_id")
     rows = city.match()
     matched = tagged.merge(_placed(rows), on=PING_KEY)
-    return _outcomes(city, rows) | {
-        "scored pings": len(tagged),
-        "scored pings matched %": 100 * len(matched) / len(tagged),
-        "in the tag's direction %": _percent(matched.direction_id == matched.tag_direction_id),
-        "on the tag's pattern %": _percent(matched.pattern_id == matched.tag_pattern_id),
+    return (
+        _outcomes(city, rows)
+        | {
+            "scored pings": len(tagged),
+            "scored pings matched %": 100 * len(matched) / len(tagged),
+            "in the tag's direction %": _percent(matched.direction_id == matched.tag_direction_id),
+            "on the tag's pattern %": _percent(matched.pattern_id == matched.tag_pattern_id),
+        }
+        | _latest_pings(city, tagged)
+    )
+
+
+def _latest_pings(city: City, tagged: pd.DataFrame) -> Figures:
+    """As a live feed sees it: each bus's last ping in every fifth half hour, given only that half hour."""
+    half_hours = seconds_of(city.reports["event_time"]) // 1800
+    windows = replace(city, reports=city.reports.filter(half_hours % 5 == 0))
+    pings = windows.reports.select(PING_KEY).to_pandas()
+    latest = pings.groupby(["vehicle_id", half_hours[half_hours % 5 == 0]]).tail(1).merge(tagged)
+    matched = latest.merge(_placed(windows.match()), on=PING_KEY)
+    return {
+        "latest pings matched %": 100 * len(matched) / len(latest),
+        "latest in the tag's direction %": _percent(matched.direction_id == matched.tag_direction_id),
     }
 
 

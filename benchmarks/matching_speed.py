@@ -47,7 +47,7 @@ def measure(folder: Path | None = None) -> dict[str, float]:
     """Rates, their ratio and accuracy, in a simulated city's folder or else in a new city."""
     with tempfile.TemporaryDirectory() as scratch:
         if folder is None:
-            simulate(folder := Path(scratch) / "city", weeks=2)
+            simulate(folder := Path(scratch) / "city", weeks=4)
         city = City.load(folder)
         pings = _pings_on_trips(city)
         ours_s, whole_s, ours_m = _run_ours(city, pings)
@@ -83,7 +83,13 @@ def _run_fastmm(city: City, pings: pd.DataFrame, cache: Path) -> tuple[float, np
     paths = {path["pattern_id"]: path for network in city.networks for path in network.paths.to_pylist()}
     trips = pd.concat(network.feed.trips.to_pandas() for network in city.networks)
     patterns = dict(zip(trips.trip_id, trips.pattern_id, strict=True))
-    matchers = {name: _fastmm_matcher(path, plane, cache) for name, path in paths.items()}
+    # A matcher does not keep its network alive, and crashes without it.
+    networks = {name: _fastmm_network(path, plane) for name, path in paths.items()}
+    mode = fastmm.TransitionMode.SHORTEST
+    matchers = {
+        name: fastmm.FastMapMatch(network, mode, _FASTMM_LONGEST_HOP_M, cache_dir=cache)
+        for name, network in networks.items()
+    }
     points = plane.to_metres(pings.latitude, pings.longitude)
     runs = [
         (patterns[trip_id], rows, fastmm.Trajectory.from_xy_tuples(list(map(tuple, points[rows]))))
@@ -102,14 +108,13 @@ def _run_fastmm(city: City, pings: pd.DataFrame, cache: Path) -> tuple[float, np
     return seconds, along_m
 
 
-def _fastmm_matcher(path: dict[str, Any], plane: Plane, cache: Path) -> "fastmm.FastMapMatch":
+def _fastmm_network(path: dict[str, Any], plane: Plane) -> fastmm.Network:
     line = plane.to_metres(path["latitudes"], path["longitudes"]).tolist()
     network = fastmm.Network()
     for edge in range(len(line) - 1):
         network.add_edge(edge, source=edge, target=edge + 1, geom=[tuple(line[edge]), tuple(line[edge + 1])])
     network.finalize()
-    mode = fastmm.TransitionMode.SHORTEST
-    return fastmm.FastMapMatch(network, mode, _FASTMM_LONGEST_HOP_M, cache_dir=cache)
+    return network
 
 
 def _best_of(work: Callable[[], _Result]) -> tuple[float, _Result]:

@@ -54,7 +54,8 @@ class Aligner:
         )
         performed = reported["trip_id_performed"].to_pylist()
         feed_on, find_path = lru_cache(None)(self._atlas.feed_on), lru_cache(None)(self._find_path)
-        runs, found = [], []
+        runs: list[tuple[int, int]] = []
+        found = []
         for first, end in pairwise([*np.flatnonzero(starts_run).tolist(), reported.num_rows]):
             # Many agencies name a run after its scheduled trip, and say no more.
             trip_id = next(filter(None, trip_ids[first:end]), performed[first])

@@ -39,29 +39,34 @@ def read_claims(
     starts_block = starts_spell | changes(pings["route_id"]) | changes(pings["trip_id"])
     starts_block[1:] |= days[1:] != days[:-1]
     firsts = np.flatnonzero(starts_block)
-    feeds = {day: atlas.feed_on(day) for day in np.unique(np.add.outer(days[firsts], (-1, 0, 1))).tolist()}
-
-    def feed_for(trip_id: str | None, day: int, at_s: float) -> int:
-        """Where one version gives way to another, a trip in the small hours may be of either."""
-        for other in (day, day - 1, day + 1) if feeds[day - 1] != feeds[day + 1] else ():
-            if (trip := atlas.trip_named(feeds[other], trip_id)) != NONE:
-                starts, times_s = schedule.departures_s
-                first_s, last_s = times_s[[starts[trip], starts[trip + 1] - 1]] + schedule.origin_s(other)
-                if first_s - _TRIP_MARGIN_S <= at_s <= last_s + _TRIP_MARGIN_S:
-                    return feeds[other]
-        return feeds[day]
-
     routes, trip_ids = (pings[name].take(firsts).to_pylist() for name in ("route_id", "trip_id"))
-    said = zip(routes, trip_ids, days[firsts].tolist(), time_s[firsts].tolist(), strict=True)
-    claims = [atlas.claim(feed_for(trip_id, day, at_s), route, trip_id) for route, trip_id, day, at_s in said]
-    first, end, trip, path = np.array([claim[:4] for claim in claims], np.int32).T
-    blocks = np.repeat(np.arange(len(firsts), dtype=np.int32), np.diff(np.r_[firsts, len(time_s)]))
-    return Claims(
-        blocks,
-        starts_spell[firsts].cumsum(),
-        first,
-        end,
-        trip,
-        path,
-        pa.array([claim.refusal for claim in claims], pa.string()),
+    feeds = _feeds_of(trip_ids, days[firsts], time_s[firsts], atlas, schedule)
+    numbers: dict[tuple[int, str | None, str | None], int] = {}
+    rows = np.array(
+        [numbers.setdefault(said, len(numbers)) for said in zip(feeds, routes, trip_ids, strict=True)]
     )
+    *ranges, refusals = zip(*(atlas.claim(*said) for said in numbers), strict=True)
+    first, end, trip, path = np.array(ranges, np.int32)[:, rows]
+    blocks = np.repeat(np.arange(len(firsts)), np.diff(np.r_[firsts, len(time_s)]))
+    refusal = pa.array(refusals, pa.string()).take(rows)
+    return Claims(blocks, starts_spell[firsts].cumsum(), first, end, trip, path, refusal)
+
+
+def _feeds_of(
+    trip_ids: list[str | None], days: np.ndarray, time_s: np.ndarray, atlas: Atlas, schedule: Schedule
+) -> list[int]:
+    """The version in force. Where one gives way to another, a trip in the small hours may be of either."""
+    distinct, rows = np.unique(days, return_inverse=True)
+    shifts = (0, -1, 1)
+    nearby = np.array([[atlas.feed_on(day + shift) for shift in shifts] for day in distinct.tolist()])[rows]
+    feeds = nearby[:, 0].tolist()
+    starts, departures_s = schedule.departures_s
+    for block in np.flatnonzero((nearby != nearby[:, :1]).any(axis=1)).tolist():
+        for shift, feed in zip(shifts, nearby[block].tolist(), strict=True):
+            if (trip := atlas.trip_named(feed, trip_ids[block])) != NONE:
+                at_s = time_s[block] - schedule.origin_s(int(days[block]) + shift)
+                first_s, last_s = departures_s[starts[trip]], departures_s[starts[trip + 1] - 1]
+                if first_s - _TRIP_MARGIN_S <= at_s <= last_s + _TRIP_MARGIN_S:
+                    feeds[block] = feed
+                    break
+    return feeds

@@ -88,7 +88,7 @@ def locate(cells: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)
-def find_places(fix: np.void, reported_only: bool, grid: Grid, places: np.ndarray, room: int) -> int:
+def find_places(fix: np.record, reported_only: bool, grid: Grid, places: np.ndarray, room: int) -> int:
     """Fill `places` with each point where an allowed path comes closest, and return their number."""
     if fix.cell == NONE:
         return 0

@@ -37,15 +37,15 @@ class Matcher:
         if not (pings.num_rows and self._networks):
             return _all_rejected(pings, "pings")
         atlas, schedule = self._atlas, self._schedule
-        fixes, starts_vehicle, claims, placed = self._placer.place(pings)
-        runs = cut_runs(placed, fixes["time_s"], np.roll(starts_vehicle, -1), atlas.ends, self._limits)
+        fixes, starts_spell, claims, placed = self._placer.place(pings)
+        runs = cut_runs(placed, fixes["time_s"], np.roll(starts_spell, -1), atlas.ends, self._limits)
         trips = reported_trips(runs, claims.trip[claims.blocks], atlas.trip_paths)
         verdicts = judge_runs(runs, trips, claims, atlas, self._rules)
         rejected, reasons = rejected_pings(runs, verdicts, claims)
         runs, trips = runs.select(verdicts == KEPT), trips[verdicts == KEPT]
 
-        is_repeat = ~starts_vehicle & np.r_[False, (np.diff(fixes["x"]) == 0) & (np.diff(fixes["y"]) == 0)]
-        progress = progress_of(runs, fixes, starts_vehicle, is_repeat, atlas.ends, self._limits)
+        is_repeat = ~starts_spell & np.r_[False, (np.diff(fixes["x"]) == 0) & (np.diff(fixes["y"]) == 0)]
+        progress = progress_of(runs, fixes, starts_spell, is_repeat, atlas.ends, self._limits)
         visits, ahead = find_visits(progress, atlas.stops_m), next_stops(runs, atlas.stops_m)
         lasts = runs.starts[1:] - 1
         anchors = self._anchors(runs.paths, visits, trips, runs.time_s[lasts], (ahead[lasts] - 1).clip(min=0))

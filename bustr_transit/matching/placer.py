@@ -16,7 +16,7 @@ from schemas.config.matching import Matching
 
 class Placed(NamedTuple):
     fixes: np.ndarray
-    starts_vehicle: np.ndarray
+    starts_spell: np.ndarray  # it is its vehicle's first ping, or follows a long silence
     claims: Claims
     placement: Placement
 
@@ -28,8 +28,8 @@ class Placer:
         self._max_speed_mps, self._max_wait_s = float(rules.max_speed_mps), float(rules.max_wait_s)
 
     def place(self, pings: pa.Table) -> Placed:
-        time_s, starts_vehicle = seconds_of(pings["event_time"]), changes(pings["vehicle_id"])
-        starts_spell = starts_vehicle | (np.diff(time_s, prepend=0) > self._max_wait_s)
+        time_s = seconds_of(pings["event_time"])
+        starts_spell = changes(pings["vehicle_id"]) | (np.diff(time_s, prepend=0) > self._max_wait_s)
         claims = read_claims(pings, time_s, starts_spell, self._atlas, self._schedule)
         x, y = self._atlas.plane.to_metres(pings["latitude"], pings["longitude"]).T
 
@@ -43,4 +43,4 @@ class Placer:
         fixes["hour"], in_service = self._schedule.in_service(time_s)
         model = Model(self._grid, self._atlas.ends, in_service, self._max_speed_mps, self._max_wait_s)
         spell_starts = np.append(np.flatnonzero(starts_spell), len(fixes))
-        return Placed(fixes, starts_vehicle, claims, place_pings(fixes, spell_starts, model))
+        return Placed(fixes, starts_spell, claims, place_pings(fixes, spell_starts, model))

@@ -43,7 +43,7 @@ class Progress(NamedTuple):
 def progress_of(
     runs: Runs,
     fixes: np.ndarray,
-    starts_vehicle: np.ndarray,
+    starts_spell: np.ndarray,
     is_repeat: np.ndarray,
     ends: np.ndarray,
     limits: Limits,
@@ -56,7 +56,7 @@ def progress_of(
     for run, path in enumerate(runs.paths):
         first, last, terminals = runs.starts[run], runs.starts[run + 1] - 1, ends[path]
         ping, missing_m = runs.pings[first], runs.along_m[first] - terminals.first_stop_m
-        if not (starts_vehicle[ping] or runs.is_layover[first]) and _is_at_terminal(
+        if not (starts_spell[ping] or runs.is_layover[first]) and _is_at_terminal(
             fixes[ping - 1], fixes[ping], terminals.first_point, missing_m, limits
         ):
             time_s[count], along_m[count] = fixes[ping - 1].time_s, terminals.first_stop_m
@@ -84,7 +84,7 @@ def progress_of(
 
 @njit(cache=True)
 def _is_at_terminal(
-    beside: np.void, own: np.void, terminal: np.ndarray, missing_m: float, limits: Limits
+    beside: np.record, own: np.record, terminal: np.ndarray, missing_m: float, limits: Limits
 ) -> bool:
     """Whether the ping beside a run's own is at the terminal, with the missing path driven between them."""
     hop_s, hop_m = abs(own.time_s - beside.time_s), np.hypot(own.x - beside.x, own.y - beside.y)

@@ -27,7 +27,7 @@ class Runs(NamedTuple):
     starts: np.ndarray
     paths: np.ndarray
     is_parked: np.ndarray
-    is_open: np.ndarray  # it holds its vehicle's latest ping, so it may go on
+    is_open: np.ndarray  # nothing is heard of the bus after it, so it may have gone on
     pings: np.ndarray
     time_s: np.ndarray
     along_m: np.ndarray
@@ -47,7 +47,7 @@ class Runs(NamedTuple):
 def cut_runs(
     placed: Placement, ping_times_s: np.ndarray, is_latest: np.ndarray, ends: np.ndarray, limits: Limits
 ) -> Runs:
-    """Every placed ping, in its run. `is_latest` marks each vehicle's last ping."""
+    """Every placed ping, in its run. `is_latest` marks the last ping of each spell."""
     pings = np.flatnonzero(placed.path != NONE)
     time_s, along_m, is_first = ping_times_s[pings], placed.along_m[pings], placed.starts_run[pings]
     is_parked = _cut_where_parked(time_s, along_m, is_first, limits.max_wait_s)
@@ -118,7 +118,7 @@ def _cut_where_parked(
 
 @njit(cache=True)
 def _driving_part(
-    time_s: np.ndarray, along_m: np.ndarray, terminals: np.void, is_open: bool, limits: Limits
+    time_s: np.ndarray, along_m: np.ndarray, terminals: np.record, is_open: bool, limits: Limits
 ) -> tuple[int, int]:
     """The first ping after the wait at the start, and the first of the wait at the end."""
     first_stop_m, last_stop_m = terminals.first_stop_m, terminals.last_stop_m

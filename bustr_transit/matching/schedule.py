@@ -52,6 +52,7 @@ class Schedule:
         self.stop_sequences = Lists.of(trips["stop_sequences"], np.int32)
         services = pc.binary_join_element_wise(trips["feed_id"], trips["service_id"], "/")
         self._services = pc.unique(services)
+        self.origin_s = cache(self._find_origin_s)
         self._running_on, self._busy_hours = cache(self._find_running), cache(self._find_busy_hours)
         self._times = _Times(
             self.departures_s,
@@ -70,13 +71,10 @@ class Schedule:
         instants = pa.array(quarters * 900_000_000, INSTANT)
         return service_dates_of(instants, self._atlas.timezone).cast(pa.int32()).to_numpy()[rows]
 
-    def origin_s(self, day: int) -> float:
-        return service_day_origin_s(date_of(day), self._atlas.timezone)
-
     def assign(self, anchors: np.ndarray, max_delay_s: float, *, days_are_known: bool = False) -> np.ndarray:
         """The reported trip where it fits, else the one that runs nearest in time, else NONE."""
         days = np.unique(np.add.outer(np.unique(anchors["day"]), _DAY_SHIFTS))
-        origins_s = np.array([self.origin_s(day) for day in days])
+        origins_s = np.array([self.origin_s(day) for day in days.tolist()])
         feeds = np.array([self._atlas.feed_on(day) for day in days], np.int64)
         running = np.array([self._running_on(day) for day in days.tolist()]).reshape(-1, len(self._services))
         shifts = np.array(_DAY_SHIFTS[:1] if days_are_known else _DAY_SHIFTS)
@@ -96,6 +94,9 @@ class Schedule:
     def timed_rows(self, trips: np.ndarray, paths: np.ndarray) -> np.ndarray:
         """Where each run's stops begin in the lists of times. With no trip, its pattern's first stands in."""
         return self.stop_sequences.starts[np.where(trips == NONE, self._atlas.path_trip_starts[paths], trips)]
+
+    def _find_origin_s(self, day: int) -> float:
+        return service_day_origin_s(date_of(day), self._atlas.timezone)
 
     def _find_running(self, day: int) -> np.ndarray:
         """Whether each service runs on a date, in the version that is then in force."""
@@ -172,7 +173,7 @@ def _assign(
 
 @njit(cache=True, _nrt=False)
 def _fit(
-    times: _Times, trip: int, anchor: np.void, day_s: float, is_own_day: bool
+    times: _Times, trip: int, anchor: np.record, day_s: float, is_own_day: bool
 ) -> tuple[float, float, float]:
     """How late the run is for a trip on a day, the instant that its times count from, and a handicap."""
     row = times.departures_s.starts[trip]

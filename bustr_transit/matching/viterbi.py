@@ -24,7 +24,7 @@ _WAIT_AT_END, _WAIT_AT_START = 0.2, 0.1  # a wait goes to the next run, but the 
 
 # Costs per run. Changing pattern halfway must cost more than small differences between two shapes add up to.
 _START, _START_MIDWAY, _END_MIDWAY = 3.0, 12.0, 10.0
-_NOT_SCHEDULED = 8.0  # no trip of the pattern is due within about an hour
+_NOT_SCHEDULED = 20.0  # no trip of the pattern is due within about an hour
 _RAREST_PATTERN = 1.0  # settles a tie for the pattern with the most trips
 _UNSEEN_SHARE = 0.2  # of those costs, where the pings begin or end and the run may not
 
@@ -201,11 +201,11 @@ def _weight(fixes: np.ndarray, i: int) -> float:
 
 @njit(cache=True, error_model="numpy", forceinline=True)
 def _move_cost(
-    last: np.void,
-    fix: np.void,
+    last: np.record,
+    fix: np.record,
     silence_s: float,
     from_m: float,
-    place: np.void,
+    place: np.record,
     weight: float,
     speed_mps: float,
 ) -> float:
@@ -246,11 +246,11 @@ def _remoteness(from_terminal_m: float) -> float:
 
 
 @njit(cache=True, forceinline=True)
-def _distance_m(fix: np.void, other: np.void) -> float:
+def _distance_m(fix: np.record, other: np.record) -> float:
     return np.sqrt((fix.x - other.x) ** 2 + (fix.y - other.y) ** 2)
 
 
 @njit(cache=True, forceinline=True)
-def _adds_nothing(fix: np.void, before: np.void) -> bool:
+def _adds_nothing(fix: np.record, before: np.record) -> bool:
     same_claim = fix.reported_path == before.reported_path and fix.first_path == before.first_path
     return fix.x == before.x and fix.y == before.y and same_claim and fix.end_path == before.end_path
