@@ -1,6 +1,7 @@
 """Keep a home small and quick, without losing anything that a kept model's record points to."""
 
 import math
+import os
 import shutil
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -29,6 +30,7 @@ from schemas.tables.results import PREDICTIONS
 _DETAIL_TABLES = (REJECTED_ROWS, PREDICTIONS)
 # Left on, any writer drops log entries after 30 days, and with them the versions that models point to.
 _LOG_CLEANUP = "delta.enableExpiredLogCleanup"
+_MAX_LOG_BYTES = 20_000_000
 
 
 def maintain_home(run: Run, dry_run: bool = False) -> list[str]:
@@ -67,6 +69,7 @@ class _Maintenance:
                 if done := list(self._tidy(table, delta, sorted(versions))):
                     yield f"{table.name}: {', '.join(done)}"
         yield from self._retire_logs()
+        yield from self._shorten_logs()
 
     def _models_to_keep(self, records: Sequence[ModelRecord]) -> list[ModelRecord]:
         ledgers = [Registry(self.run.home).ledger(task) for task in {record.task for record in records}]
@@ -126,3 +129,13 @@ class _Maintenance:
                 path.with_suffix(".lock").unlink(missing_ok=True)  # a killed attempt leaves one
         if old:
             yield f"logs: {len(old):,} old files removed"
+
+    def _shorten_logs(self) -> Iterator[str]:
+        """In place, since Airflow's services hold theirs open."""
+        for path in sorted(self.run.home.logs.glob("*.log")):
+            if path.stat().st_size > _MAX_LOG_BYTES:
+                if not self.dry_run:
+                    with path.open("rb") as file:
+                        file.seek(-_MAX_LOG_BYTES // 2, os.SEEK_END)
+                        path.write_bytes(file.read())
+                yield f"logs: {path.name} cut to its end"

@@ -48,6 +48,8 @@ def standing_airflow(run: Run) -> Installation:
         "core.auth_manager": "airflow.api_fastapi.auth.managers.simple.simple_auth_manager.SimpleAuthManager",
         "core.simple_auth_manager_all_admins": False,
         "core.simple_auth_manager_passwords_file": _passwords(run),
+        "dag_processor.min_file_process_interval": 300,  # only a few of the config's settings shape a DAG
+        "dag_processor.print_stats_interval": 0,
         "api.host": _LOOPBACK,
         "api.port": settings.port,
         "api.base_url": _address(run),

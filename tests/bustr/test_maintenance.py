@@ -117,3 +117,15 @@ def test_old_logs_go_and_new_ones_stay(tmp_path):
     maintain_home(run)
     assert [path.name for path in logs.iterdir()] == ["new.log"]
     assert [found.stage for found in read_attempts(run.home)] == ["ingest", "maintain"]
+
+
+def test_a_huge_log_keeps_its_end_and_its_writer(tmp_path):
+    run = new_run(tmp_path)
+    run.home.logs.mkdir(parents=True)
+    path = run.home.logs / "airflow-scheduler.log"
+    with path.open("ab", buffering=0) as service:
+        service.write(b"x" * 21_000_000 + b"before ")
+        maintain_home(run)
+        service.write(b"after")
+    assert path.read_bytes().endswith(b"xbefore after")
+    assert path.stat().st_size == 10_000_005
