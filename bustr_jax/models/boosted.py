@@ -1,4 +1,4 @@
-"""LightGBM on what `bustr_plus` is given, summed or averaged over each trip: the peer to beat."""
+"""LightGBM on what `bustr_plus` is given of an untracked bus, summed over each trip: the peer to beat."""
 
 import json
 import time
@@ -23,10 +23,9 @@ from bustr_jax.models.encoding import (
     values,
 )
 
-_PATIENCE_TREES = 100
-_CHECK_EVERY_TREES = 10
+_CHECK_EVERY_TREES, _PATIENCE_CHECKS = 10, 10
 _VALIDATION_ROWS = 50_000
-# A log ratio this large counts in proportion, as it does in MAPE; a smaller one by its square.
+# A log ratio larger than this counts in proportion, as it does in MAPE; a smaller one by its square.
 _HUBER_DELTA = 0.1
 
 
@@ -36,7 +35,6 @@ class BoostedTrees:
 
     booster: Any
     patterns: Vocabulary
-    factor: float  # the least percentage error lies a little below the median
     curve: list[CurvePoint]
 
     @classmethod
@@ -48,7 +46,7 @@ class BoostedTrees:
         parameters = {
             "objective": "huber",
             "alpha": _HUBER_DELTA,
-            "metric": "None",
+            "metric": "huber",
             "learning_rate": settings.learning_rate,
             "num_leaves": settings.leaves,
             "min_data_in_leaf": settings.min_leaf_rows,
@@ -59,34 +57,28 @@ class BoostedTrees:
             "force_col_wise": True,
             "verbosity": -1,
         }
-        started_at, curve = time.monotonic(), []
-
-        def score(predicted: np.ndarray, _: Any) -> tuple[str, float, bool]:
-            return "mape", mape(np.exp(predicted), held_ratio), False
-
-        def record(state: Any) -> None:
-            elapsed_s, figure = time.monotonic() - started_at, state.evaluation_result_list[0][2]
-            curve.append(CurvePoint("final", state.iteration + 1, elapsed_s, np.nan, figure))
-
-        # Weighting by 1 / ratio turns the median of the ratio into what has the least percentage error.
-        train = lightgbm.Dataset(
-            inputs, np.log(ratio), weight=1 / ratio.clip(0.5, 2), categorical_feature=[0]
-        )
-        booster = lightgbm.train(
-            parameters,
-            train,
-            settings.max_trees,
-            [train.create_valid(held_inputs, np.log(held_ratio))],
-            feval=score,
-            callbacks=[record, lightgbm.early_stopping(_PATIENCE_TREES, verbose=False)],
-        )
-        return cls(booster, patterns, 1.0, curve[::_CHECK_EVERY_TREES])
+        # Weighted by 1 / ratio, the median is the answer with the least percentage error.
+        rows = lightgbm.Dataset(inputs, np.log(ratio), weight=1 / ratio.clip(0.5, 2), categorical_feature=[0])
+        booster = lightgbm.Booster(parameters, rows)
+        started_at, predicted, curve = time.monotonic(), np.zeros(len(held_ratio)), []
+        for grown in range(0, settings.max_trees, _CHECK_EVERY_TREES):
+            is_spent = any(
+                booster.update() for _ in range(min(_CHECK_EVERY_TREES, settings.max_trees - grown))
+            )
+            if booster.num_trees() > grown:
+                predicted += booster.predict(held_inputs, grown, booster.num_trees() - grown)
+            loss, score = float(booster.eval_train()[0][2]), mape(np.exp(predicted), held_ratio)
+            curve.append(CurvePoint("final", booster.num_trees(), time.monotonic() - started_at, loss, score))
+            best = min(curve, key=lambda point: point.validation_mape)
+            if is_spent or best not in curve[-_PATIENCE_CHECKS:]:
+                break
+        return cls(lightgbm.Booster(model_str=booster.model_to_string(best.step)), patterns, curve)
 
     @classmethod
     def load(cls, folder: Path) -> Self:
         stored = json.loads((folder / "trees.json").read_text(encoding="utf-8"))
         curve = [CurvePoint(**point) for point in stored["curve"]]
-        return cls(lightgbm.Booster(model_str=stored["trees"]), Vocabulary(stored["patterns"]), 1.0, curve)
+        return cls(lightgbm.Booster(model_str=stored["trees"]), Vocabulary(stored["patterns"]), curve)
 
     def save(self, folder: Path) -> None:
         stored = {
@@ -97,10 +89,9 @@ class BoostedTrees:
         (folder / "trees.json").write_text(json.dumps(stored), encoding="utf-8")
 
     def predict(self, features: pa.Table, *, tracked: bool = False) -> Prediction:
-        parts = (_describe(chunk, self.patterns) for chunk in chunks(features))
-        return Prediction(
-            np.concatenate([np.zeros(0), *(s * np.exp(self.booster.predict(x)) for x, s in parts)])
-        )
+        described = (_describe(chunk, self.patterns) for chunk in chunks(features))
+        parts = [plain_s * np.exp(self.booster.predict(inputs)) for inputs, plain_s in described]
+        return Prediction(np.concatenate([np.zeros(0), *parts]))
 
 
 def _labelled(shingles: pa.Table, patterns: Vocabulary) -> tuple[np.ndarray, np.ndarray]:
@@ -112,23 +103,28 @@ def _labelled(shingles: pa.Table, patterns: Vocabulary) -> tuple[np.ndarray, np.
 def _describe(features: pa.Table, patterns: Vocabulary) -> tuple[np.ndarray, np.ndarray]:
     """The inputs, with the pattern first, and the plain estimate."""
     counts, length_m = quantum_counts(features), values(features, "length_m")
-    lasts = np.cumsum(counts) - 1
     usual_s = values(features, "quantum_length_m") / values(features, "quantum_usual_speed_mps") + 1e-3
-    total_s, plain_s = row_totals(counts, usual_s), values(features, "car_time_s") + 1.0
+    total_s = row_totals(counts, usual_s)
+
+    def mean(per_quantum: np.ndarray) -> np.ndarray:
+        return row_totals(counts, per_quantum * usual_s) / total_s
+
+    per_quantum = signals.quantum_signals(features)
+    slowdowns = {name: mean(np.exp(logs)) for name, logs in signals.slowdowns(features).items()}
     inputs = {
         "pattern": patterns(values(features, "pattern_id")),
         "time_of_day_s": values(features, "time_of_day_s"),
         "end_m": values(features, "start_m") + length_m,
-        "stops": values(features, "stop_count"),
         "stops_per_m": values(features, "stop_count") / (length_m + 1),
-        "plain_s": plain_s,
-        "pace": plain_s / (length_m + 1),
+        "usual_s": total_s,
+        **slowdowns,
         **signals.trip_signals(features),
         **signals.weather_signals(features),
+        **{name: mean(signal) for name, signal in per_quantum.items()},
     }
-    per_quantum = signals.quantum_signals(features)
-    inputs |= {name: row_totals(counts, signal * usual_s) / total_s for name, signal in per_quantum.items()}
-    for end, at in (("first", lasts - counts + 1), ("last", lasts)):
-        inputs |= {f"{end}_{name}": per_quantum[name][at] for name in ("usual_pace", "slowdown")}
-        inputs |= {f"{end}_{n}": values(features, n)[at] for n in ("quantum_length_m", "quantum_offset_m")}
+    for end, at in (("first", np.cumsum(counts) - counts), ("last", np.cumsum(counts) - 1)):
+        inputs[f"{end}_pace"] = per_quantum["usual_pace"][at]
+        inputs[f"{end}_length_m"] = values(features, "quantum_length_m")[at]
+    # Trees cannot go beyond what they were trained on, so the estimate carries what today's buses show.
+    plain_s = total_s * slowdowns["recent"] * slowdowns["hour"] ** 0.5 * slowdowns["slot"]
     return signals.as_matrix(inputs), plain_s

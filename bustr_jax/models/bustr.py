@@ -106,7 +106,9 @@ class BusTr(NeuralModel[BusTrSettings]):
         disguise = partial(ablate, settings.ablation_rates)
         model = cls.untrained(lesson, settings, vocabularies)
         if settings.l1_weight and settings.spatial_size and settings.cell_levels:
-            model.learn(lesson, "selection", Loss(model.l1_weights()), decaying_adam, disguise, keep_best=False)
+            model.learn(
+                lesson, "selection", Loss(model.l1_weights()), decaying_adam, disguise, keep_best=False
+            )
             curve = model.curve
             model = cls.untrained(lesson, settings, vocabularies | model.selected_cells())
             model.curve = curve

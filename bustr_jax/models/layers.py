@@ -1,6 +1,7 @@
 """Layers that several networks use. NumPy draws their first weights: JAX would compile for each shape."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from bustr_jax.models.encoding import UNKNOWN, Vocabulary
 
 # Tables of nearly the same length get one shape, so that another seed or week need not compile again.
 _ROW_MULTIPLE = 256
+_LEAST_DEVIATION = 0.3  # so that a rare flag is not blown up
 _HALF_HOURS = 48
 _IS_WEEKEND = np.arange(7) >= 5
 
@@ -84,3 +86,29 @@ def _alike_known(days: Sequence[int]) -> np.ndarray:
     alike = known & np.equal.outer(_IS_WEEKEND, _IS_WEEKEND)
     mix = np.where(known[:, None], np.eye(7), np.where(alike.any(axis=1, keepdims=True), alike, known))
     return (mix / mix.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+class Standardised(nnx.Module):
+    """Gives each input mean 0 and deviation 1, and says which are missing.
+
+    An input stays within the range of training, so one that never varied there has no effect.
+    """
+
+    def __init__(self, inputs: int, *, may_be_missing: bool = False) -> None:
+        self.may_be_missing = may_be_missing
+        self.size = inputs * (1 + may_be_missing)
+        self.statistics = nnx.Variable(jax.device_put(np.ones((4, self.size), np.float32)))
+
+    def adapt(self, sample: np.ndarray) -> None:
+        columns = np.ma.masked_invalid(self._with_flags(sample.astype(np.float32), np), copy=False)
+        deviation = np.maximum(columns.std(axis=0, dtype=float), _LEAST_DEVIATION)
+        found = [columns.min(axis=0), columns.max(axis=0), columns.mean(axis=0, dtype=float), 1 / deviation]
+        self.statistics.set_value(jax.device_put(np.ma.stack(found).filled(0).astype(np.float32)))
+
+    def __call__(self, inputs: jax.Array) -> jax.Array:
+        low, high, mean, scale = self.statistics[...]
+        inputs = self._with_flags(inputs.astype(jnp.float32), jnp)
+        return jnp.where(jnp.isnan(inputs), 0, (inputs.clip(low, high) - mean) * scale)
+
+    def _with_flags(self, inputs: Any, arrays: Any) -> Any:
+        return arrays.concatenate([inputs, arrays.isnan(inputs)], axis=-1) if self.may_be_missing else inputs

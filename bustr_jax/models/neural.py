@@ -27,7 +27,7 @@ Settings = TypeVar("Settings", bound=NetworkSettings)
 
 # However little data there is, Adam needs about this long to get anywhere.
 _LEAST_STEPS = 500
-_CHECKS = 20
+_CHECKS = 10
 
 
 class Output(NamedTuple):

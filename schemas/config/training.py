@@ -33,8 +33,8 @@ class NetworkSettings(Section):
     learning_rate: float = Field(0.01, gt=0)
     """Adam's highest learning rate."""
     check_every: int | None = Field(None, ge=1)
-    """Steps between validations; the best one's weights are kept. By default, a twentieth of the steps."""
-    patience: int = Field(12, ge=0)
+    """Steps between validations; the best one's weights are kept. By default, a tenth of the steps."""
+    patience: int = Field(6, ge=0)
     """Stop after this many validations without a new best. 0 never stops early."""
     validation_rows: int = Field(20_000, ge=1)
     """The most validation shingles that a check scores."""
@@ -87,7 +87,7 @@ class BusTrSettings(DecayingSettings):
 
 
 class BusTrPlusSettings(NetworkSettings):
-    epochs: float = Field(10.0, gt=0)
+    epochs: float = Field(3.0, gt=0)
     """Passes over the training shingles, when `steps` is not set."""
     max_steps: int = Field(8000, ge=1)
     """The most steps that `epochs` may come to."""
@@ -101,10 +101,12 @@ class BusTrPlusSettings(NetworkSettings):
     """Size of the embedding of a segment, stop, cell or pattern."""
     weight_decay: float = Field(0.02, ge=0)
     """AdamW's decay of the layers."""
-    embedding_decay: float = Field(0.3, ge=0)
+    embedding_decay: float = Field(3.0, ge=0)
     """AdamW's decay of the embeddings, which pulls a rarely seen place toward an ordinary one."""
     novelty_rate: Share = 0.15
     """How often an example is shown as if its route, or its route and area, were new."""
+    storm_rate: Share = 0.04
+    """How often an example is shown as if the whole city were slowed by a storm."""
 
 
 class DeepTTESettings(DecayingSettings):
