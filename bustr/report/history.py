@@ -82,5 +82,5 @@ class History:
 
 
 def _by_age(figures: Figures, model: str) -> dict[int, float]:
-    ages = sorted(map(int, figures.values_of("age_weeks")))
+    ages = map(int, figures.values_of("age_weeks"))
     return {age: mape for age in ages if (mape := figures.value(model, f"age_weeks={age}"))}

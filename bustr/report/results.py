@@ -1,5 +1,6 @@
 """What is stored about one run, arranged for reading."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -14,6 +15,8 @@ from schemas.records import ModelRecord, RunRecord
 from schemas.run import Run
 from schemas.split import Split
 from schemas.tables.results import EVALUATIONS, INCUMBENT, TRAVEL_TIME
+
+_ERRORS = ("mape", "mae_s", "rmse_s")
 
 
 class Figures:
@@ -33,17 +36,24 @@ class Figures:
         return self._counts.get(slice_name, 0)
 
     @property
-    def models(self) -> list[str]:
-        return sorted({model for model, _, _ in self._values})
+    def slices(self) -> list[str]:
+        """With numbers in their own order: 5 before 10."""
+        return sorted(self._counts, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(9), name))
 
-    @property
-    def measures(self) -> list[tuple[str, str]]:
-        """Each slice and metric, those of `all` first."""
-        return sorted({key[1:] for key in self._values}, key=lambda pair: (pair[0] != "all", pair))
+    def metrics(self, slice_name: str = "all") -> list[str]:
+        """Those with a figure, the one that ranks the models first."""
+        found = {key[2] for key, value in self._values.items() if key[1] == slice_name and value is not None}
+        return [*(name for name in _ERRORS if name in found), *sorted(found.difference(_ERRORS))]
+
+    def ranking(self, slice_name: str = "all") -> list[str]:
+        """The models that have a figure, least error first; by name if no metric is an error."""
+        found = {key[0] for key, value in self._values.items() if key[1] == slice_name and value is not None}
+        error = next((name for name in self.metrics(slice_name) if name in _ERRORS), "")
+        return sorted(found, key=lambda model: (self.value(model, slice_name, error) or 0, model))
 
     def values_of(self, dimension: str) -> list[str]:
         prefix = f"{dimension}="
-        return sorted(name.removeprefix(prefix) for name in self._counts if name.startswith(prefix))
+        return [name.removeprefix(prefix) for name in self.slices if name.startswith(prefix)]
 
     def best_baseline(self, slice_name: str = "all") -> str | None:
         scored = {name: mape for name in BASELINES if (mape := self.value(name, slice_name)) is not None}
@@ -103,8 +113,7 @@ class Results:
 
     @property
     def ranking(self) -> list[str]:
-        """The models that were scored, best first."""
-        return sorted(self.figures.models, key=lambda model: self.figures.value(model) or 0)
+        return self.figures.ranking()
 
     @property
     def agency_ids(self) -> list[str]:

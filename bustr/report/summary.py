@@ -54,11 +54,11 @@ def _ranking(results: Results) -> list[str]:
 
 
 def _task_lines(figures: Figures) -> list[str]:
-    metrics = [metric for slice_name, metric in figures.measures if slice_name == "all"]
-    lines = []
-    for model in figures.models:
-        values = {metric: figures.value(model, metric=metric) for metric in metrics}
-        lines.append(f"  {model:16} " + ", ".join(f"{m} {v:.2f}" for m, v in values.items() if v is not None))
+    models, lines = figures.ranking(), []
+    for model in models:
+        values = {metric: figures.value(model, metric=metric) for metric in figures.metrics()}
+        listed = ", ".join(f"{metric} {value:.2f}" for metric, value in values.items() if value is not None)
+        lines.append(f"  {model:{max(map(len, models))}}  {listed}")
     return lines
 
 

@@ -51,7 +51,7 @@ def store_delays(run, split):
         model=["delay_lstm", "stays"],
         slice="all",
         metric="rmse_s",
-        value=[61.5, 70.25],
+        value=[70.25, 61.5],
         n=900,
     )
     run.lake.replace(EVALUATIONS, rows, {"task": ["delay"]})
@@ -117,7 +117,7 @@ def test_every_section_has_its_figures(page):
         *("Error week by week", "Coverage week by week", "Older models on this week", "The cost of age"),
     }
     assert page.locator("#funnel tr", has_text="off route").inner_text().split()[-2:] == ["2,500", "25.0%"]
-    assert page.locator("#tasks tbody tr").inner_text().split() == ["all", "rmse_s", "61.50", "70.25", "900"]
+    assert page.inner_text("#tasks tbody").split() == ["stays", "61.50", "delay_lstm", "70.25"]
     assert all(
         page.locator(link.get_attribute("href")).count() for link in page.locator("a[href^='#']").all()
     )
@@ -156,7 +156,7 @@ def test_data_docs_are_linked_once_they_exist(run):
 def test_the_summary_gives_the_results_and_the_path(run):
     lines = summary(run).splitlines()
     assert lines[0] == "2024-W03  bustr 3.0%  promoted"
-    assert "  delay_lstm       rmse_s 61.50" in lines
+    assert "  stays       rmse_s 61.50" in lines
     assert lines[-1] == f"Report: {run.home.report(splits_of(run)[-1].run_id)}"
 
 
