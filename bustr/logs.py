@@ -7,6 +7,7 @@ _PACKAGES = ("bustr", "jobs", "bustr_jax", "expectations", "bustr_transit", "sch
 
 
 def log_to_terminal() -> None:
+    logging.getLogger().addHandler(logging.NullHandler())  # or JAX's logger adds one that prints everything
     terminal = logging.StreamHandler()
     terminal.setLevel(logging.INFO)
     terminal.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
