@@ -1,0 +1,1 @@
+"""Questions put to the lake with DuckDB: views, exports and plots. Nothing here needs a JVM."""

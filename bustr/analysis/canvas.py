@@ -1,0 +1,54 @@
+"""A figure in the report's colours, saved to a file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import matplotlib as mpl
+from matplotlib.dates import AutoDateLocator, DateFormatter
+from matplotlib.figure import Figure
+
+from bustr.output import open_output
+from schemas.errors import ConfigError
+
+INK, SOFT, RULE, GREY = "#1d2228", "#636b75", "#e3e2dc", "#858d98"
+BLUE, ORANGE, RED = "#2563c9", "#d9730d", "#bb2d2d"
+SLOW_TO_FAST = ("#741446", "#bf3537", "#f0a648", "#0b8f86", BLUE)
+
+_FORMATS = ("png", "svg", "pdf")
+_STYLE = {
+    "text.parse_math": False,  # a stop's name may hold dollar signs
+    "font.size": 9,
+    "text.color": INK,
+    "axes.edgecolor": RULE,
+    "axes.labelcolor": SOFT,
+    "axes.titlelocation": "left",
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": RULE,
+    "grid.linewidth": 0.5,
+    "xtick.color": SOFT,
+    "ytick.color": SOFT,
+    "legend.frameon": False,
+}
+
+
+@contextmanager
+def canvas(destination: Path, title: str, size_inches: tuple[float, float]) -> Iterator[Figure]:
+    format = destination.suffix.lower().lstrip(".")
+    if format not in _FORMATS:
+        raise ConfigError(
+            f"{destination}: cannot draw this kind of file", "End its name in .png, .svg or .pdf."
+        )
+    with mpl.rc_context(_STYLE):
+        figure = Figure(size_inches, dpi=130, layout="constrained")
+        figure.suptitle(title, x=0.01, ha="left", fontsize=13, fontweight="bold")
+        yield figure
+        with open_output(destination) as sink:
+            figure.savefig(sink, format=format)
+
+
+def label_clock(axis: mpl.axis.Axis) -> None:
+    axis.set_major_locator(AutoDateLocator(minticks=4, maxticks=14))
+    axis.set_major_formatter(DateFormatter("%H:%M"))
+    axis.set_label_text("Local time")

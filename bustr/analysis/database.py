@@ -1,0 +1,157 @@
+"""The lake as an offline DuckDB database. A table or view is opened when a query first names it."""
+
+import re
+import tempfile
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+from bustr.analysis.views import all_views
+from bustr.output import printable
+from schemas.errors import ConfigError, NotEnoughDataError
+from schemas.lake import Lake
+from schemas.tables import all_tables
+from schemas.weeks import WeekRange
+
+_BATCH_ROWS = 20_000
+_OPEN_SETTINGS = ["TimeZone", "memory_limit", "threads"]
+_EXTENSION_STATEMENTS = ("LOAD", "UPDATE_EXTENSIONS")  # INSTALL is a kind of LOAD
+_LISTING_WORDS = {"show", "information_schema"}
+
+_MACROS = {
+    "day_type": """
+        CREATE MACRO day_type(day) AS
+        CASE isodow(day) WHEN 6 THEN 'saturday' WHEN 7 THEN 'sunday' ELSE 'weekday' END""",
+    "period_of": """
+        CREATE MACRO period_of(clock) AS CASE
+            WHEN hour(clock) < 6 THEN '00:00-06:00' WHEN hour(clock) < 9 THEN '06:00-09:00'
+            WHEN hour(clock) < 15 THEN '09:00-15:00' WHEN hour(clock) < 19 THEN '15:00-19:00'
+            WHEN hour(clock) < 24 THEN '19:00-24:00' END""",
+    "local_time": """
+        SET VARIABLE timezones = (
+            SELECT map(list(agency_id), list(timezone))
+            FROM (SELECT agency_id, arg_max(timezone, precedence) AS timezone FROM feeds GROUP BY ALL));
+        CREATE MACRO local_time(agency, instant) AS timezone(getvariable('timezones')[agency], instant)""",
+}
+
+
+class Database:
+    """With `weeks`, every weekly table holds only those, and so does every view of it."""
+
+    def __init__(self, lake: Lake, weeks: WeekRange | None = None) -> None:
+        self.lake, self.weeks = lake, weeks
+        self._connection = _connect()
+        self._opened: set[str] = set()
+        views = {name: f"CREATE VIEW {name} AS {view.sql}" for name, view in all_views().items()}
+        self._definitions = _MACROS | views
+
+    def stream(self, sql: str, **parameters: Any) -> pa.RecordBatchReader | None:
+        """The last statement's rows, if any. Read them before the next query. `$name` is a parameter."""
+        with _explained(sql):
+            statements = self._connection.extract_statements(sql)
+            if not statements:
+                raise ConfigError("The query is empty", 'Try: bustr sql "FROM routes".')
+            if any(statement.type.name in _EXTENSION_STATEMENTS for statement in statements):
+                raise _offline("The query installs or loads an extension")
+            self._open_named_in(sql)
+            result = self._connection.sql(sql, params=parameters or None)
+            if result is None:
+                return None
+            reader = result.to_arrow_reader(_BATCH_ROWS)
+
+        def batches() -> Iterator[pa.RecordBatch]:
+            with _explained(sql):
+                yield from reader
+
+        return pa.RecordBatchReader.from_batches(reader.schema, batches())
+
+    def read(self, sql: str, **parameters: Any) -> pa.Table:
+        rows = self.stream(sql, **parameters)
+        return pa.table({}) if rows is None else rows.read_all()
+
+    def choose_agency(self, wanted: str | None) -> str:
+        """The agency that was named, or else the only one."""
+        known = self.read("SELECT DISTINCT agency_id FROM feeds ORDER BY 1")["agency_id"].to_pylist()
+        if not known:
+            raise NotEnoughDataError(f"{self.lake.root} has no timetable", "Run `bustr ingest` first.")
+        if wanted in known or (wanted is None and len(known) == 1):
+            return wanted or known[0]
+        cause = f"There is no agency {wanted!r}" if wanted else "The tables hold several agencies"
+        raise ConfigError(cause, f"Give --agency with one of: {', '.join(known)}.")
+
+    def _open_named_in(self, sql: str) -> None:
+        # Any word counts: a name in a comment or a string only costs the reading of one more Delta log.
+        words, tables = set(re.findall(r"\w+", sql.lower())), all_tables()
+        known = {*tables, *self._definitions}
+        for name in sorted(known if words & _LISTING_WORDS else known & words):
+            if name in self._opened:
+                continue
+            self._opened.add(name)
+            if table := tables.get(name):
+                # DuckDB hands its filters to the Arrow dataset, which skips the files of other weeks.
+                weeks = self.weeks if table.is_weekly else None
+                self._connection.register(name, self.lake.dataset(table, weeks))
+            else:
+                self._open_named_in(self._definitions[name])
+                self._connection.execute(self._definitions[name])
+
+
+def suggestion(wanted: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest names and ends in a space, or nothing."""
+    by_lowercase = {name.lower(): name for name in known}
+    close = [by_lowercase[name] for name in get_close_matches(wanted.lower(), by_lowercase)]
+    return printable(f"Did you mean {' or '.join(close)}? ") if close else ""
+
+
+def unknown_table(name: str) -> ConfigError:
+    offer = suggestion(name, [*all_tables(), *all_views()])
+    return ConfigError(f"There is no table or view {name!r}", f"{offer}`bustr tables` lists them.")
+
+
+def _connect() -> duckdb.DuckDBPyConnection:
+    # DuckDB makes this folder only if a query outgrows memory, and removes it afterwards.
+    spill = str(Path(tempfile.gettempdir()) / f"bustr-sql-{uuid.uuid4().hex}")
+    connection = duckdb.connect(
+        config={
+            "autoinstall_known_extensions": False,
+            "autoload_known_extensions": False,
+            "custom_extension_repository": spill,
+            "temp_directory": spill,
+            # DuckDB takes any Arrow dataset to have one row, so the order as written is the better guess.
+            "disabled_optimizers": "join_order,build_side_probe_side",
+        }
+    )
+    connection.execute(
+        f"""SET TimeZone = 'UTC'; SET python_enable_replacements = false; SET enable_progress_bar = false;
+        SET allowed_configs = {_OPEN_SETTINGS}; SET lock_configuration = true"""
+    )
+    return connection
+
+
+@contextmanager
+def _explained(sql: str) -> Iterator[None]:
+    try:
+        yield
+    except (duckdb.Error, pa.ArrowException, OSError) as error:  # the last two come from a running stream
+        message = "\n".join(map(printable, str(error).strip().splitlines()))
+        if missing := re.search(r"Table with name (.+) does not exist", message):
+            raise unknown_table(missing[1].strip('"')) from error
+        if "installing and loading" in message:
+            raise _offline(message.splitlines()[0]) from error
+        named = [name for name in (*all_views(), *all_tables()) if re.search(rf"\b{name}\b", sql, re.I)]
+        remedy = (
+            f"`bustr tables {named[0]}` lists its columns." if named else "`bustr tables` lists the tables."
+        )
+        raise ConfigError("The query failed", f"{remedy}\n{message}") from error
+
+
+def _offline(cause: str) -> ConfigError:
+    return ConfigError(
+        cause, "bustr's DuckDB stays offline: write the rows with --output, and go on from there."
+    )
