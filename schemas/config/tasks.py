@@ -1,8 +1,8 @@
 """`[tasks]`: the models that predict link times, journeys, delays and arrivals. Sizes are their papers'."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, PositiveFloat, PositiveInt
 
 from schemas.config.base import Section
 
@@ -40,12 +40,6 @@ class ConvLstmSettings(Fitting):
     """Links that a filter spans, in the two layers of the encoder and of the decoder."""
     dropouts: tuple[Dropout, Dropout, Dropout] = (0.2, 0.1, 0.1)
     """Dropout between the four layers."""
-
-    @model_validator(mode="after")
-    def _reads_enough(self) -> Self:
-        if self.steps_out > self.steps_in:
-            raise ValueError("steps_out must not be more than steps_in")
-        return self
 
 
 class PcfSettings(Fitting):

@@ -40,9 +40,9 @@ class EncoderDecoder(nnx.Module):
     def __call__(self, windows: jax.Array) -> jax.Array:
         count, steps, links = windows.shape
         values = windows.swapaxes(0, 1).reshape(steps, count, -1, self.width)
-        encoded = self.layers[1](self.layers[0](values))
-        # The decoder reads the last `steps_out` encodings up to each origin.
-        origins, first = steps - self.steps_in + 1, self.steps_in - self.steps_out
-        latest = jnp.stack([encoded[at : at + origins] for at in range(first, self.steps_in)])
-        decoded = self.head(self.layers[3](self.layers[2](latest)))
-        return decoded.reshape(self.steps_out, origins, count, links).transpose(2, 1, 0, 3)
+        encoded = self.layers[1](self.layers[0](values))[self.steps_in - 1 :]
+        # Every step of the decoder reads the origin's encoding. Given the last few in turn, as the paper
+        # words it, the nearest step would be predicted without the newest.
+        repeated = jnp.broadcast_to(encoded, (self.steps_out, *encoded.shape))
+        decoded = self.head(self.layers[3](self.layers[2](repeated)))
+        return decoded.reshape(self.steps_out, -1, count, links).transpose(2, 1, 0, 3)

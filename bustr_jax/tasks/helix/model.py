@@ -1,7 +1,8 @@
 """When a bus will reach each stop ahead, by driving it forward one segment at a time."""
 
 from collections.abc import Callable
-from itertools import product
+from itertools import pairwise, product
+from typing import Literal
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from bustr_jax.tasks.clock import DAY_S
 from bustr_jax.tasks.helix.averaging import choose_settings, helix_averages
 from bustr_jax.tasks.helix.samples import Samples, Sightings, find_samples, find_sightings
 from bustr_jax.tasks.observed import Runs
+from schemas.tables.links import LINK_TIMES
 from schemas.tables.movement import MATCHED_PINGS, STOP_VISITS
 from schemas.weeks import DateRange
 
@@ -26,6 +28,7 @@ class Helix(LineModel):
     chosen: np.ndarray  # (setting, 3): period, pitch and width
     weights: np.ndarray  # the regression's, intercept last
     mean_s: np.ndarray  # for a segment that has no sample yet
+    dwells_m: np.ndarray  # how far a bus would drive in the time that it usually spends at each stop
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
@@ -43,6 +46,11 @@ class Helix(LineModel):
         )
         kept, self.weights = choose_settings(train, validation)
         self.chosen, self.mean_s = candidates[kept], np.array(train[1].mean())
+        links = self.case.read(LINK_TIMES, split.train)
+        link, dwell_s = links["link_index"].to_numpy(), links["dwell_s"].fill_null(0).to_numpy()
+        speed_mps = links["length_m"].to_numpy().sum() / max(links["running_s"].to_numpy().sum(), 1)
+        total_s, count = (np.bincount(link, weights, len(self.stops_m)) for weights in (dwell_s, None))
+        self.dwells_m = np.r_[0, (speed_mps * total_s / np.maximum(count, 1))[1:]]
 
     def read(self, days: DateRange, *, days_before: int = 0) -> tuple[Runs, Sightings]:
         visits, pings = (
@@ -69,17 +77,27 @@ class Helix(LineModel):
     def simulate(self, buses: Sightings, asked_s: np.ndarray, estimate_s: Estimator) -> np.ndarray:
         """Arrivals shaped (bus, stop), NaN for the stops behind. None is before the moment of asking."""
         arrival_s = np.full((len(asked_s), len(self.stops_m)), np.nan)
-        now_s = buses.time_s.copy()
-        for segment, (from_m, to_m) in enumerate(zip(self.bounds_m[:-1], self.bounds_m[1:], strict=True)):
-            moving = np.flatnonzero(buses.along_m < to_m)
-            at_m = np.maximum(buses.along_m[moving], from_m)
+        now_s, buses_m = buses.time_s.copy(), self._with_dwells_m(buses.along_m, "right")
+        stops_m, bounds_m = (
+            self._with_dwells_m(along_m, "left") for along_m in (self.stops_m, self.bounds_m)
+        )
+        for segment, (from_m, to_m) in enumerate(pairwise(bounds_m)):
+            moving = np.flatnonzero(buses_m < to_m)
+            at_m = np.maximum(buses_m[moving], from_m)
             duration_s = estimate_s(segment, now_s[moving], asked_s[moving])
             pace = np.maximum(duration_s / (to_m - from_m), 1 / _TOP_SPEED_MPS)
-            for stop in np.flatnonzero((from_m < self.stops_m) & (self.stops_m <= to_m)):
-                ahead_m = self.stops_m[stop] - at_m
+            for stop in np.flatnonzero((from_m < stops_m) & (stops_m <= to_m)):
+                ahead_m = stops_m[stop] - at_m
                 arrival_s[moving, stop] = np.where(ahead_m > 0, now_s[moving] + ahead_m * pace, np.nan)
             now_s[moving] += (to_m - at_m) * pace
         return np.maximum(arrival_s, asked_s[:, None])
+
+    def _with_dwells_m(self, along_m: np.ndarray, side: Literal["left", "right"]) -> np.ndarray:
+        """Distance by which to share out a segment's time, so that a stop's dwell comes after its arrival.
+
+        On the right side of a stop the dwell is over.
+        """
+        return along_m + np.r_[0, np.cumsum(self.dwells_m)][np.searchsorted(self.stops_m, along_m, side)]
 
     def _averages(
         self, samples: Samples, segment: int, query_s: np.ndarray, asked_s: np.ndarray, settings: np.ndarray

@@ -114,5 +114,5 @@ def _add_run(rows, day, route, trip, start, links_s, previous):
             )
         previous[stop] = time
     for link, (_, known) in enumerate(pairwise(left)):
-        times = {"running_s": links_s[link], "dwell_s": DWELL_S, "known_time": known}
+        times = {"length_m": 500.0, "running_s": links_s[link], "dwell_s": DWELL_S, "known_time": known}
         rows[LINK_TIMES].append(common | times | {"link_index": link})

@@ -31,11 +31,6 @@ def test_detrending_centres_and_scales_without_the_outlier():
     assert deviations == pytest.approx([-0.70711, 2.12132, np.nan], abs=1e-5, nan_ok=True)
 
 
-def test_the_decoder_cannot_predict_more_steps_than_the_encoder_reads():
-    with pytest.raises(ValueError, match="steps_out"):
-        ConvLstmSettings(steps_in=2)
-
-
 @pytest.mark.slow
 def test_the_layer_is_equation_2():
     random = np.random.default_rng(0)

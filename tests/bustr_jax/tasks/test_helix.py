@@ -76,6 +76,7 @@ def test_no_runs_give_no_samples():
 
 def test_each_segment_is_estimated_for_when_the_bus_will_reach_it():
     model = Helix(SimpleNamespace(tasks=Tasks(), line=SimpleNamespace(stops_m=(0, 100, 600, 800))))
+    model.dwells_m = np.zeros(4)
     bus = Sightings(np.array([0]), np.array([1000.0]), np.array([200.0]), np.array([1000.0]))
 
     def jam_from_1040(segment, reached_s, asked_s):
@@ -84,3 +85,11 @@ def test_each_segment_is_estimated_for_when_the_bus_will_reach_it():
     # Half of the first 400 m takes 50 s, which brings the bus into the jam.
     arrival_s = model.simulate(bus, bus.known_s, jam_from_1040)[0]
     assert arrival_s == pytest.approx([np.nan, np.nan, 1200, 1350], nan_ok=True)
+
+
+def test_a_stops_dwell_comes_after_the_arrival_there_and_before_a_bus_has_left():
+    model = Helix(SimpleNamespace(tasks=Tasks(), line=SimpleNamespace(stops_m=(0, 200, 400))))
+    model.dwells_m, now_s = np.array([0, 600, 0]), np.zeros(2)
+    buses = Sightings(np.arange(2), now_s, np.array([0.0, 200]), now_s)
+    arrival_s = model.simulate(buses, now_s, lambda segment, reached_s, asked_s: 100 + 0 * reached_s)
+    assert arrival_s[:, 1:] == pytest.approx(np.array([[20, 100], [np.nan, 20]]), nan_ok=True)
