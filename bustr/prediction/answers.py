@@ -1,0 +1,45 @@
+"""What the Python API is asked, and what it answers."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal, NamedTuple
+
+
+class Query(NamedTuple):
+    """Routes and stops go by id or name. A time with no zone is the agency's; none at all is now."""
+
+    route: str
+    from_stop: str
+    to_stop: str
+    at: datetime | None = None
+
+
+class Share(NamedTuple):
+    """A stop, or the part of a segment between two stops or ends."""
+
+    kind: Literal["segment", "stop"]
+    id: str
+    name: str | None  # of a stop
+    length_m: float
+    seconds: float
+    speed_source: str  # supplied, recent, history or default
+
+
+@dataclass(frozen=True)
+class TravelTime:
+    """From leaving one stop to reaching another. Eight buses in ten should take from `p10_s` to `p90_s`."""
+
+    model_id: str
+    route: str
+    pattern_id: str
+    from_stop_id: str
+    to_stop_id: str
+    departure_time: datetime
+    arrival_time: datetime
+    length_m: float
+    predicted_s: float
+    p10_s: float | None
+    p50_s: float | None
+    p90_s: float | None
+    speed_source: str  # the one that covers most of the way
+    shares: tuple[Share, ...]  # in driving order; their seconds add up to `predicted_s`

@@ -1,0 +1,142 @@
+"""From the ids or names of a route and two stops to a stretch of one pattern."""
+
+import difflib
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+from bustr_transit.timetable import Feed
+from schemas.errors import ConfigError
+
+_MOST_SUGGESTIONS = 5
+
+
+class UnknownNameError(ConfigError):
+    """This GTFS version has no such ride, though another may."""
+
+
+class UnknownRouteError(UnknownNameError):
+    """Nor the route."""
+
+
+class Ride(NamedTuple):
+    pattern_id: str
+    route_name: str
+    from_index: int
+    to_index: int
+    from_stop_id: str
+    to_stop_id: str
+
+
+class Directory:
+    """Of one GTFS version. An id wins over a name; names ignore case, accents and punctuation."""
+
+    def __init__(self, feed: Feed) -> None:
+        self.stop_names = dict(
+            zip(*feed.stops.select(["stop_id", "stop_name"]).to_pydict().values(), strict=True)
+        )
+        trips = Counter(feed.trips["pattern_id"].to_pylist())
+        self._stops: dict[str, list[str]] = {}  # by pattern
+        self._patterns: dict[str, list[str]] = defaultdict(list)  # by route name, busiest first
+        for row in sorted(feed.patterns.to_pylist(), key=lambda row: -trips[row["pattern_id"]]):
+            self._stops[row["pattern_id"]] = row["stop_ids"]
+            self._patterns[row["route_name"]].append(row["pattern_id"])
+        self._routes = [row for row in feed.routes.to_pylist() if row["route_name"] in self._patterns]
+        self._route, self._calls = lru_cache(4096)(self._find_route), cache(self._index_calls)
+
+    def find(self, route: str, from_stop: str, to_stop: str) -> Ride:
+        """On the busiest pattern that serves both stops in this order; on a loop, the shortest way."""
+        name, patterns = self._route(route)
+        boardings, alightings = (self._find_calls(name, patterns, stop) for stop in (from_stop, to_stop))
+        rides = [
+            Ride(pattern, name, on, off, self._stops[pattern][on], self._stops[pattern][off])
+            for pattern, on in boardings
+            for other, off in alightings
+            if other == pattern and on < off
+        ]
+        if not rides:
+            onward = (stop for pattern, on in boardings for stop in self._stops[pattern][on + 1 :])
+            raise UnknownNameError(
+                f"No bus of route {name} goes from {from_stop!r} to {to_stop!r}",
+                self._suggest_stops(self.stop_names.get(to_stop) or to_stop, onward, "Stops after it include")
+                or "Its buses end at the first of these. For the other direction, give the stop opposite.",
+            )
+        if len(pairs := dict.fromkeys((ride.from_stop_id, ride.to_stop_id) for ride in rides)) > 1:
+            choices = "; ".join(f"{self._label(on)} to {self._label(off)}" for on, off in pairs)
+            raise ConfigError(
+                f"{from_stop!r} to {to_stop!r} fits {len(pairs)} rides on route {name}",
+                f"Give the ids of one: {choices}.",
+            )
+        busiest = (ride for ride in rides if ride.pattern_id == rides[0].pattern_id)
+        return min(busiest, key=lambda ride: ride.to_index - ride.from_index)
+
+    def _find_route(self, route: str) -> tuple[str, tuple[str, ...]]:
+        """Its public name and its patterns. A pattern's id stands for that pattern alone."""
+        if route in self._stops:
+            return next(name for name, own in self._patterns.items() if route in own), (route,)
+        spellings: dict[str, dict[str, str]] = defaultdict(dict)
+        for row in self._routes:
+            name, long_name = row["route_name"], row["route_long_name"] or ""
+            if route == row["route_id"]:
+                return name, tuple(self._patterns[name])
+            label = name if long_name in ("", name) else f"{name} {long_name}"
+            for spelling in filter(None, (name, long_name, label)):
+                spellings[_plain(spelling)][name] = label
+        fitting = spellings.get(_plain(route), {})
+        if route in fitting or len(fitting) == 1:
+            name = route if route in fitting else next(iter(fitting))
+            return name, tuple(self._patterns[name])
+        if fitting:
+            raise ConfigError(
+                f"{route!r} fits {len(fitting)} routes", f"Choose one of {', '.join(fitting.values())}."
+            )
+        raise UnknownRouteError(
+            f"There is no route {route!r}",
+            _suggest(
+                route, {key: list(found.values()) for key, found in spellings.items()}, "Routes include"
+            ),
+        )
+
+    def _find_calls(self, name: str, patterns: tuple[str, ...], stop: str) -> list[tuple[str, int]]:
+        by_id, by_name = self._calls(patterns)
+        if calls := by_id.get(stop) or by_name.get(_plain(stop)):
+            return calls
+        remedy = self._suggest_stops(self.stop_names.get(stop) or stop, by_id, "Its stops include")
+        raise UnknownNameError(f"Route {name} has no stop {stop!r}", remedy)
+
+    def _index_calls(self, patterns: tuple[str, ...]) -> tuple[dict[str, list[tuple[str, int]]], ...]:
+        by_id, by_name = defaultdict(list), defaultdict(list)
+        for pattern in patterns:
+            for index, stop_id in enumerate(self._stops[pattern]):
+                by_id[stop_id].append((pattern, index))
+                by_name[_plain(self.stop_names[stop_id] or stop_id)].append((pattern, index))
+        return by_id, by_name
+
+    def _suggest_stops(self, text: str, stop_ids: Iterable[str], otherwise: str) -> str:
+        labels = defaultdict(list)
+        for stop_id in dict.fromkeys(stop_ids):
+            for spelling in filter(None, (self.stop_names[stop_id], stop_id)):
+                labels[_plain(spelling)].append(self._label(stop_id))
+        return _suggest(text, labels, otherwise) if labels else ""
+
+    def _label(self, stop_id: str) -> str:
+        return f"{name} ({stop_id})" if (name := self.stop_names[stop_id]) else stop_id
+
+
+def _suggest(text: str, labels: dict[str, list[str]], otherwise: str) -> str:
+    """Spellings that hold every word of the text, else those that look like it, else the first few."""
+    words = _plain(text).split()
+    close = [key for key in labels if words and all(word in key for word in words)]
+    close = close or difflib.get_close_matches(_plain(text), labels, _MOST_SUGGESTIONS)
+    shown = list(dict.fromkeys(label for key in close or labels for label in labels[key]))[:_MOST_SUGGESTIONS]
+    return f"Did you mean {' or '.join(shown)}?" if close else f"{otherwise} {', '.join(shown)}."
+
+
+@lru_cache(65_536)
+def _plain(name: str) -> str:
+    letters = (
+        char for char in unicodedata.normalize("NFKD", name.casefold()) if not unicodedata.combining(char)
+    )
+    return " ".join("".join(char if char.isalnum() else " " for char in letters).split()) or name

@@ -1,0 +1,65 @@
+"""A file of queries, in any layout that ingest reads."""
+
+import time
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bustr_transit.feeds.batch import Batch
+from bustr_transit.feeds.files import list_files
+from bustr_transit.feeds.tabular import read_table
+from bustr_transit.feeds.times import read_instants
+from bustr_transit.feeds.values import read_ids, read_numbers, read_text
+from schemas.config.agency import Agency
+from schemas.config.platform import Storage
+from schemas.errors import InputError
+from schemas.table import INSTANT
+
+_ALIASES = {
+    "route": ("route", "pattern_id", "route_id", "route_name", "route_short_name", "line"),
+    "from_stop": ("from_stop", "from_stop_id", "from_stop_name", "from", "origin"),
+    "to_stop": ("to_stop", "to_stop_id", "to_stop_name", "to", "destination"),
+    "at": ("at", "departure_time", "start_time", "time", "timestamp", "datetime", "when"),
+    "date": (),
+    "start_m": (),
+    "length_m": (),
+    "trajectory_id": (),
+}
+
+
+def read_queries(location: str, agency: Agency, timezone: str, storage: Storage) -> pa.Table:
+    """`route` and `at`; then two stops, or else `start_m`, `length_m` and `trajectory_id`.
+
+    A time that is blank is now, and one that cannot be read is null.
+    """
+    try:
+        files = list_files(location, storage)
+    except InputError as error:
+        raise InputError(error.cause, "Name a file of queries.") from error
+    parts = [_convert(batch, timezone) for file in files for batch in read_table(file, agency)]
+    if not any(part.num_rows for part in parts):
+        raise InputError(f"{location}: no queries", "Give rows with a route, from_stop, to_stop and at.")
+    if len({tuple(part.column_names) for part in parts}) > 1:
+        raise InputError(f"{location}: some files give stops and others distances", "Ask them apart.")
+    return pa.concat_tables(parts)
+
+
+def _convert(batch: Batch, timezone: str) -> pa.Table:
+    if batch.ragged:
+        raise batch.error(
+            f"the line {batch.ragged[0][:80]!r} does not fit the header", "Quote any name that holds a comma."
+        )
+    by_distance = batch.find("start_m") and not batch.find(*_ALIASES["from_stop"])
+    ends = ("start_m", "length_m") if by_distance else ("from_stop", "to_stop")
+    columns = batch.find_columns(_ALIASES, ("route", *ends))
+    at = pa.repeat(pa.scalar(round(time.time()) * 10**6, INSTANT), batch.rows.num_rows)
+    if given := columns.get("at", columns.get("date")):
+        read = read_instants(batch, given, timezone, columns.get("date") if "at" in columns else None)
+        at = pc.if_else(read_text(batch, given).is_null(), at, read)
+    queries = {"route": read_ids(batch, columns["route"]).fill_null("")}
+    if by_distance:
+        queries |= {name: read_numbers(batch, columns[name]) for name in ends}
+        queries["trajectory_id"] = read_text(batch, columns.get("trajectory_id"))
+    else:
+        queries |= {name: read_ids(batch, columns[name]).fill_null("") for name in ends}
+    return pa.table(queries | {"at": at})
