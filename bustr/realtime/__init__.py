@@ -1,0 +1,1 @@
+"""GTFS-Realtime: vehicle positions in, trip updates out."""
