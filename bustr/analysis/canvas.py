@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import matplotlib as mpl
 from matplotlib.dates import AutoDateLocator, DateFormatter
@@ -16,7 +17,7 @@ BLUE, ORANGE, RED = "#2563c9", "#d9730d", "#bb2d2d"
 SLOW_TO_FAST = ("#741446", "#bf3537", "#f0a648", "#0b8f86", BLUE)
 
 _FORMATS = ("png", "svg", "pdf")
-_STYLE = {
+_STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a stop's name may hold dollar signs
     "font.size": 9,
     "text.color": INK,

@@ -7,10 +7,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import duckdb
 import pyarrow as pa
+import pyarrow.dataset as ds
 
 from bustr.analysis.views import all_views
 from bustr.output import printable
@@ -39,6 +41,20 @@ _MACROS = {
             FROM (SELECT agency_id, arg_max(timezone, precedence) AS timezone FROM feeds GROUP BY ALL));
         CREATE MACRO local_time(agency, instant) AS timezone(getvariable('timezones')[agency], instant)""",
 }
+
+
+class _FileByFile(ds.FileSystemDataset):
+    """Arrow's own scan decodes every file without waiting for its reader, so memory grows with the table."""
+
+    def scanner(self, **options: Any) -> SimpleNamespace:
+        """DuckDB passes its `columns` and `filter`, and calls `to_reader` on the result."""
+        batches = (
+            batch
+            for file in self.get_fragments(options.get("filter"))
+            for batch in file.to_batches(self.schema, batch_size=_BATCH_ROWS, batch_readahead=1, **options)
+        )
+        schema = super().scanner(**options).projected_schema
+        return SimpleNamespace(to_reader=lambda: pa.RecordBatchReader.from_batches(schema, batches))
 
 
 class Database:
@@ -95,8 +111,12 @@ class Database:
             self._opened.add(name)
             if table := tables.get(name):
                 # DuckDB hands its filters to the Arrow dataset, which skips the files of other weeks.
-                weeks = self.weeks if table.is_weekly else None
-                self._connection.register(name, self.lake.dataset(table, weeks))
+                files = self.lake.dataset(table, self.weeks if table.is_weekly else None)
+                if isinstance(files, ds.FileSystemDataset):
+                    files = _FileByFile(
+                        list(files.get_fragments()), files.schema, files.format, files.filesystem
+                    )
+                self._connection.register(name, files)
             else:
                 self._open_named_in(self._definitions[name])
                 self._connection.execute(self._definitions[name])
