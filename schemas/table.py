@@ -76,13 +76,13 @@ def _is_column(value: Any) -> bool:
 
 
 def _as_arrow(value: Any, column: Column, length: int) -> pa.Array | pa.ChunkedArray:
+    if isinstance(value, pa.Array | pa.ChunkedArray):
+        return value if value.type.equals(column.type, check_metadata=True) else value.cast(column.type)
     if not _is_column(value):
         return pa.repeat(pa.scalar(value, column.type), length)
     if isinstance(value, list):
         return pa.array(value, column.type, from_pandas=True)
-    if not isinstance(value, pa.Array | pa.ChunkedArray):
-        value = pa.array(value, from_pandas=True)
-    return value.cast(column.type)
+    return _as_arrow(pa.array(value, from_pandas=True), column, length)
 
 
 # What one piece of work yields, by the table that it is for.

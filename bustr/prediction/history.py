@@ -3,9 +3,12 @@
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bustr.prediction.usual import UsualConditions
+from bustr_transit.features.arrays import seconds
 from bustr_transit.features.conditions import Conditions, read_inputs
 from bustr_transit.features.fleet import TRAVERSAL_COLUMNS
 from bustr_transit.features.habits import Habits, alike_days
@@ -43,25 +46,31 @@ class History:
         # The day before comes as traversals, so it must not come summed as well.
         return inputs | {SEGMENT_DAYS: self._summed_days(min(last, day - 2 * _DAY))}
 
-    def conditions(self, layout: Layout, day: date, inputs: Rows | None = None) -> Conditions:
-        conditions = Conditions.of(layout, day, inputs or self.inputs(day), self.rules)
-        last = self.last_day(day)
-        return conditions if last is None or last >= day - _DAY else self._with_habits(conditions, day, last)
+    def conditions(self, layout: Layout, day: date, inputs: Rows | None = None) -> UsualConditions:
+        return self._conditions(layout, day, inputs or self.inputs(day), self.last_day(day) or day)
 
-    def typical(self, layout: Layout, day: date, last: date) -> Conditions:
+    def typical(self, layout: Layout, day: date, last: date) -> UsualConditions:
         """A day like `day` as the buses up to `last` foretell it, with no traffic or weather of its own."""
         inputs = read_inputs(self.lake, self.agency_id, day, self.rules.model_copy(update={"habit_days": 0}))
         inputs |= {table: inputs[table][:0] for table in (TRAVERSALS, WEATHER, ROAD_SPEEDS)}
-        inputs[SEGMENT_DAYS] = self._summed_days(last)
-        return self._with_habits(Conditions.of(layout, day, inputs, self.rules), day, last)
+        return self._conditions(layout, day, inputs | {SEGMENT_DAYS: self._summed_days(last)}, last)
+
+    def _conditions(self, layout: Layout, day: date, inputs: Rows, last: date) -> UsualConditions:
+        known, earlier = Conditions.of(layout, day, inputs, self.rules), inputs[TRAVERSALS]
+        if last < day:
+            earlier = self._alike_traversals(day, last, layout.network.feed.timezone)
+            known = replace(known, habits=Habits(layout, earlier, day, self.rules))
+        seen = set(pc.unique(earlier["service_date"]).to_pylist()).intersection(alike_days(day, self.rules))
+        newest_s = seconds(inputs[TRAVERSALS]["known_time"]).max(initial=-np.inf)
+        return UsualConditions(**vars(known), blind_from_s=newest_s, habit_days=len(seen))
 
     def _summed_days(self, last: date) -> pa.Table:
         days = DateRange(last - (self.rules.history_days - 1) * _DAY, last)
         return self.lake.read(SEGMENT_DAYS, days.weeks, where=self._of_agency & days.covers())
 
-    def _with_habits(self, conditions: Conditions, day: date, last: date) -> Conditions:
+    def _alike_traversals(self, day: date, last: date, timezone: str) -> pa.Table:
         """An earlier day that was never seen is played by the latest one of its weekday that was."""
-        timezone, wanted = conditions.layout.network.feed.timezone, alike_days(day, self.rules)
+        wanted = alike_days(day, self.rules)
         roles = {seen: seen for seen in wanted if seen <= last}
         for unseen in (other for other in wanted if other > last):
             stand_in = last - timedelta(days=(last - unseen).days % 7)
@@ -69,7 +78,7 @@ class History:
                 stand_in -= _WEEK
             roles[stand_in] = unseen
         if not roles:
-            return conditions
+            return TRAVERSALS.empty()
         of_days = self._of_agency & pc.field("service_date").isin(list(roles))
         rows = self.lake.read(TRAVERSALS, set(map(week_of, roles)), columns=TRAVERSAL_COLUMNS, where=of_days)
         role = pc.index_in(rows["service_date"], pa.array(roles))
@@ -80,8 +89,7 @@ class History:
         shift = pa.array(shifts_s, pa.duration("s")).take(role)
         moved = {name: pc.add(rows[name], shift) for name in ("enter_time", "known_time")}
         moved["service_date"] = pa.array(roles.values()).take(role)
-        rows = pa.table({name: moved.get(name, rows[name]) for name in rows.column_names})
-        return replace(conditions, habits=Habits(conditions.layout, rows, day, self.rules))
+        return pa.table({name: moved.get(name, rows[name]) for name in rows.column_names})
 
     @property
     def _of_agency(self) -> pc.Expression:

@@ -196,7 +196,8 @@ class Predictor:
     def _shares(self, feed: Feed, estimate: Estimate) -> tuple[Share, ...]:
         places = self._places(feed)
         keys, lengths_m, sources = (
-            estimate.features[f"quantum_{name}"][0].as_py() for name in ("place", "length_m", "speed_source")
+            estimate.features[f"quantum_{name}"][0].values.to_numpy().tolist()
+            for name in ("place", "length_m", "speed_source")
         )
         quanta = zip(keys, lengths_m, estimate.quantum_seconds.tolist(), sources, strict=True)
         return tuple(

@@ -14,9 +14,7 @@ from bustr.prediction.driving import Calls
 from bustr_transit.features.quanta import Layout
 
 # Missing a bus costs a rider far more than waiting for it, so a time is early by this share of its margin.
-_LEAN = 0.0
-# Positions are some seconds old when they arrive, so no time is surer than this.
-_LEAST_UNCERTAINTY_S = 15
+_LEAN = 0.3
 
 
 @dataclass(frozen=True)
@@ -47,6 +45,7 @@ class Forecast:
     pattern: np.ndarray
     start_s: np.ndarray  # what each trip's calls count from
     calls: Calls
+    start_margin_s: float
 
 
 def build_message(forecasts: Iterable[Forecast], now_s: int) -> Any:
@@ -67,7 +66,7 @@ def _updates(forecast: Forecast, now_s: int) -> Iterator[tuple[Trip, Any]]:
         calls.stop_index,
         np.rint(from_s + calls.arrival_s).astype(int),
         np.rint(from_s + calls.departure_s).astype(int),
-        np.where(np.isnan(calls.margin_s), 0, np.hypot(margin_s, _LEAST_UNCERTAINTY_S)).astype(int),
+        np.where(np.isnan(calls.margin_s), 0, np.hypot(margin_s, forecast.start_margin_s)).astype(int),
     )
     times = np.column_stack(columns).tolist()
     listed = network.feed.trips.take(pa.array([trip.row for trip in forecast.trips], pa.int64())).to_pylist()

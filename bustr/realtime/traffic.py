@@ -1,5 +1,6 @@
 """The conditions of the moment: the lake's history, with the speeds of the buses being tracked."""
 
+import math
 from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta
 
@@ -37,6 +38,8 @@ class LiveTraffic:
         for table in (WEATHER, ROAD_SPEEDS):
             inputs[table] = inputs[table].filter(_by("event_time", now_s))
         self._base = history.conditions(layout, day, inputs)
+        if now_s - tracked_from_s >= self._rules.half_life_s:  # by now, a road with no recent bus had none
+            self._base = replace(self._base, blind_from_s=math.inf)
 
         # Traversals beyond the horizon count only as totals, so they are summed once, not at every message.
         lately = pc.field("service_date") >= day - timedelta(days=1)

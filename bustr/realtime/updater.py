@@ -28,8 +28,8 @@ from schemas.weeks import SERVICE_DAY_STARTS
 
 # Weather comes by the hour.
 _READ_LAKE_EVERY_S = 3600.0
-# A bus that nobody tracks may well leave this much off its time.
-_UNSEEN_START_S = 180.0
+# A position may be this stale, and a bus that nobody tracks may leave this much off its time.
+_SEEN_START_S, _UNSEEN_START_S = 15.0, 180.0
 
 
 class Updater:
@@ -122,7 +122,7 @@ class Updater:
             start_s=np.where(is_waiting, np.maximum(due_s, self._now_s), ways.start_s),
         )
         calls = drive(self.forecaster, conditions(), ways, np.array(first_stops))
-        yield Forecast(layout, trips, ways.pattern, ways.start_s, calls)
+        yield Forecast(layout, trips, ways.pattern, ways.start_s, calls, _SEEN_START_S)
 
     def _untracked(self, feed: Feed, conditions: Callable[[], Conditions]) -> Iterator[Forecast]:
         layout = self.forecaster.timetables.layout(feed)
@@ -132,5 +132,4 @@ class Updater:
                 pattern_ids = feed.trips["pattern_id"].take([trip.row for trip in trips])
                 ways = from_first_stops(layout, positions(pattern_ids, layout.pattern_ids), leaves_s)
                 calls = drive(self.forecaster, conditions(), ways)
-                calls = replace(calls, margin_s=np.hypot(calls.margin_s, _UNSEEN_START_S))
-                yield Forecast(layout, trips, ways.pattern, leaves_s, calls)
+                yield Forecast(layout, trips, ways.pattern, leaves_s, calls, _UNSEEN_START_S)

@@ -1,0 +1,185 @@
+"""Replay recorded pings through `trip-updates`, check each feed, and score its predictions.
+
+python -m benchmarks.replay --home HOME --start 2016-12-16T06:00 --hours 4
+"""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+import typer
+from google.transit.gtfs_realtime_pb2 import FeedMessage
+
+from bustr.prediction.forecaster import Forecaster, open_run
+from bustr.realtime.positions import read_message
+from bustr.realtime.updater import Updater
+from bustr_jax.tasks.eta_benchmark import BUCKETS, accuracy_by_bucket, overall_accuracy
+from bustr_transit.features.arrays import seconds
+from bustr_transit.timetable import Feed
+from schemas.run import Run
+from schemas.table import Table
+from schemas.tables.movement import STOP_VISITS
+from schemas.tables.observations import PINGS
+from schemas.weeks import DateRange
+
+_POLL_S = 20
+# A service that has just started knows no bus's direction, so its first minutes are not scored.
+_WARM_UP_S = 600
+_HORIZON_S = BUCKETS[-1].until_s
+
+
+@dataclass(frozen=True)
+class Replay:
+    feeds: int
+    faults: list[str]
+    cpu_s_per_feed: float
+    arrivals: pd.DataFrame  # a row per feed and real arrival in its next 15 minutes, in seconds from the feed
+
+    def __str__(self) -> str:
+        rows = self.arrivals.dropna(subset="predicted_s")
+        lines = [f"| | {' | '.join(map(str, BUCKETS))} | Overall |", "|---" * (len(BUCKETS) + 2) + "|"]
+        for name, column in (("trip-updates", "predicted_s"), ("Timetable", "scheduled_s")):
+            times = rows[column].to_numpy(), rows.actual_s.to_numpy()
+            scores = [*accuracy_by_bucket(*times).values(), overall_accuracy(*times)]
+            lines.append(f"| {name} | {' | '.join(f'{score.pct:.1f}%' for score in scores)} |")
+        within = (abs(rows.predicted_s - rows.actual_s) <= rows.uncertainty_s).mean()
+        covered = rows.is_under_way.sum() / self.arrivals.is_under_way.sum()
+        return "\n".join(
+            [
+                *lines,
+                f"{self.feeds} feeds at {self.cpu_s_per_feed:.2f} CPU s each, {len(self.faults)} faults.",
+                f"{len(rows):,} predictions, for {len(rows) / len(self.arrivals):.1%} of arrivals,",
+                f"and {covered:.1%} of those on trips that had passed their second stop.",
+                f"{within:.1%} were within their uncertainty.",
+                *self.faults[:10],
+            ]
+        )
+
+
+def measure(run: Run, start: datetime | None = None, hours: float = 3, every_s: int = 120) -> Replay:
+    """Positions go in every 20 s and a feed comes out every `every_s`. By default, a test morning."""
+    forecaster = Forecaster(run, run.config.agency[0].id)
+    updater, zone = Updater(lambda: forecaster), ZoneInfo(forecaster.timetables.timezone)
+    start = start or datetime.fromisoformat(f"{forecaster.record.test.first}T07:00")
+    first_s = int(start.replace(tzinfo=start.tzinfo or zone).timestamp())
+    last_s = first_s + round(hours * 3600)
+    timetable = forecaster.timetables.nearest(start.date())[0]
+    pings = _read(forecaster, PINGS, "event_time", first_s - _WARM_UP_S, last_s)
+    predictions, faults, spent_s = {}, [], 0.0
+    for now_s in range(first_s - _WARM_UP_S + _POLL_S, last_s + 1, _POLL_S):
+        content = _vehicle_positions(pings[(pings.time_s > now_s - _POLL_S) & (pings.time_s <= now_s)], now_s)
+        updater.observe(read_message(content, "replay", forecaster.agency, zone.key))
+        if now_s >= first_s and (now_s - first_s) % every_s == 0:
+            started = time.process_time()
+            published = updater.message().SerializeToString()
+            spent_s += time.process_time() - started
+            message = FeedMessage.FromString(published)
+            faults += find_faults(message, timetable)
+            predictions[now_s] = _predictions(message)
+    visits = _read(forecaster, STOP_VISITS, "actual_arrival_time", first_s - 3600, last_s + _HORIZON_S)
+    visits["began_s"] = visits.groupby("trajectory_id").time_s.transform("min")
+    arrivals = pd.concat(_beside_truth(*feed, visits) for feed in predictions.items())
+    return Replay(len(predictions), faults, spent_s / len(predictions), arrivals)
+
+
+def find_faults(message: Any, timetable: Feed) -> Iterator[str]:
+    """Breaches of the GTFS-Realtime specification's rules for trip updates."""
+    trips = {trip["trip_id"]: trip for trip in timetable.trips.to_pylist()}
+    stops = {pattern["pattern_id"]: pattern["stop_ids"] for pattern in timetable.patterns.to_pylist()}
+    updates = [entity.trip_update for entity in message.entity]
+    for what, names in {
+        "entity ids": [entity.id for entity in message.entity],
+        "trips": [(u.trip.trip_id, u.trip.start_date, u.trip.start_time) for u in updates],
+        "vehicles": [u.vehicle.id for u in updates if u.HasField("vehicle")],
+    }.items():
+        if len(set(names)) < len(names):
+            yield f"{message.header.timestamp}: {what} repeat"
+    for update in updates:
+        trip, calls = trips[update.trip.trip_id], update.stop_time_update
+        listed = list(zip(trip["stop_sequences"], stops[trip["pattern_id"]], strict=True))
+        times_s = [time_s for call in calls for time_s in (call.arrival.time, call.departure.time)]
+        keeps_headway = bool(trip["window_starts_s"]) and not any(trip["window_is_exact"])
+        rules = {
+            "has stops": len(calls) > 0,
+            "stops are the trip's last, in order": [(c.stop_sequence, c.stop_id) for c in calls]
+            == listed[-len(calls) :],
+            "times rise": times_s == sorted(times_s) and len(set(times_s[::2])) == len(calls),
+            "is not measured in the future": update.timestamp <= message.header.timestamp,
+            "names its route and date": update.trip.route_id == trip["route_id"] and update.trip.start_date,
+            "frequency trips have a start time": update.trip.start_time or not trip["window_starts_s"],
+            "headway trips are unscheduled": all(
+                (part.schedule_relationship == part.UNSCHEDULED) == keeps_headway
+                for part in (update.trip, *calls)
+            ),
+        }
+        yield from (f"{update.trip.trip_id} breaks: {rule}" for rule, holds in rules.items() if not holds)
+
+
+def _read(forecaster: Forecaster, table: Table, column: str, first_s: float, last_s: float) -> pd.DataFrame:
+    first, last = (datetime.fromtimestamp(moment, UTC) for moment in (first_s, last_s))
+    weeks = DateRange(first.date() - timedelta(days=2), last.date() + timedelta(days=1)).weeks
+    wanted = (
+        (pc.field("agency_id") == forecaster.agency.id)
+        & (pc.field(column) > first)
+        & (pc.field(column) <= last)
+    )
+    rows = forecaster.run.lake.read(table, weeks, where=wanted).sort_by(column)
+    if table is STOP_VISITS:
+        rows = rows.append_column("due_s", [seconds(rows["schedule_arrival_time"])])
+    return rows.append_column("time_s", [seconds(rows[column])]).to_pandas()
+
+
+def _vehicle_positions(pings: pd.DataFrame, now_s: int) -> bytes:
+    message = FeedMessage(header={"gtfs_realtime_version": "2.0", "timestamp": now_s})
+    for ping in pings.fillna({"route_id": "", "trip_id": ""}).itertuples():
+        report = {
+            "vehicle": {"id": ping.vehicle_id},
+            "trip": {"route_id": ping.route_id, "trip_id": ping.trip_id},
+            "position": {"latitude": ping.latitude, "longitude": ping.longitude},
+            "timestamp": int(ping.time_s),
+        }
+        message.entity.add(id=ping.vehicle_id, vehicle=report)
+    return message.SerializeToString()
+
+
+def _predictions(message: Any) -> pd.DataFrame:
+    rows = [
+        (entity.trip_update.vehicle.id, call.stop_id, call.arrival.time, call.arrival.uncertainty)
+        for entity in message.entity
+        for call in entity.trip_update.stop_time_update
+    ]
+    frame = pd.DataFrame(rows, columns=["vehicle_id", "stop_id", "arrival_s", "uncertainty_s"])
+    return frame.drop_duplicates(["vehicle_id", "stop_id"])
+
+
+def _beside_truth(now_s: int, predictions: pd.DataFrame, visits: pd.DataFrame) -> pd.DataFrame:
+    """A prediction is for its bus's next call at the stop, as the whole day's pings later showed it."""
+    coming = visits[(visits.time_s >= now_s) & (visits.time_s < now_s + _HORIZON_S)]
+    rows = coming.drop_duplicates(["vehicle_id", "stop_id"]).merge(
+        predictions, "left", ["vehicle_id", "stop_id"]
+    )
+    times = {"actual_s": rows.time_s, "predicted_s": rows.arrival_s, "scheduled_s": rows.due_s}
+    return (pd.DataFrame(times).astype(np.float64) - now_s).assign(
+        uncertainty_s=rows.uncertainty_s, is_under_way=rows.began_s <= now_s
+    )
+
+
+def main(
+    home: Path = Path("bustr-home"),
+    config: Path | None = None,
+    start: str | None = None,
+    hours: float = 3,
+    every_s: int = 120,
+) -> None:
+    print(measure(open_run(home, config), datetime.fromisoformat(start) if start else None, hours, every_s))
+
+
+if __name__ == "__main__":
+    typer.run(main)

@@ -1,0 +1,3 @@
+from tests.bustr.prediction.shore import shore
+
+__all__ = ["shore"]
