@@ -72,7 +72,8 @@ def measure(run: Run, start: datetime | None = None, hours: float = 3, every_s: 
     last_s = first_s + round(hours * 3600)
     timetable = forecaster.timetables.nearest(start.date())[0]
     pings = _read(forecaster, PINGS, "event_time", first_s - _WARM_UP_S, last_s)
-    predictions, faults, spent_s = {}, [], 0.0
+    faults: list[str] = []
+    predictions, spent_s = {}, 0.0
     for now_s in range(first_s - _WARM_UP_S + _POLL_S, last_s + 1, _POLL_S):
         content = _vehicle_positions(pings[(pings.time_s > now_s - _POLL_S) & (pings.time_s <= now_s)], now_s)
         updater.observe(read_message(content, "replay", forecaster.agency, zone.key))

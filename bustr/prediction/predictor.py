@@ -70,7 +70,9 @@ class Predictor:
         departure = datetime.fromtimestamp(start_s, self._zone)
         day = (departure - SERVICE_DAY_STARTS).date()
         way = self._find_way(day, str(route), str(from_stop), str(to_stop))
-        stretch = Stretches(*(np.array([value]) for value in (way.pattern, way.start_m, way.end_m, start_s)))
+        stretch = Stretches(
+            np.array([way.pattern]), np.array([way.start_m]), np.array([way.end_m]), np.array([start_s])
+        )
         estimate = self._forecaster.estimate(self._conditions(way.feed, day), stretch)
         predicted_s = float(estimate.seconds[0])
         p10_s, p50_s, p90_s = (None if math.isnan(s) else s for s in estimate.percentiles_s[0].tolist())

@@ -22,12 +22,14 @@ from bustr_transit.features.conditions import Conditions
 from bustr_transit.features.reports import Reports
 from bustr_transit.matching.atlas import AT_STOP_M
 from bustr_transit.timetable import Feed, in_force
-from schemas.errors import NotEnoughDataError
+from schemas.errors import InputError
 from schemas.tables.movement import STOP_VISITS
 from schemas.weeks import SERVICE_DAY_STARTS
 
 # Weather comes by the hour.
 _READ_LAKE_EVERY_S = 3600.0
+# A cache may serve a message this much older than the last. Any older, it is the last that was wrong.
+_STRAGGLER_S = 600.0
 # A position may be this stale, and a bus that nobody tracks may leave this much off its time.
 _SEEN_START_S, _UNSEEN_START_S = 15.0, 180.0
 
@@ -47,7 +49,9 @@ class Updater:
         self._traffic: dict[Feed, LiveTraffic] = {}
 
     def observe(self, seen: Positions) -> None:
-        self._first_s, self._now_s = self._first_s or seen.made_s, seen.made_s
+        self._first_s = self._first_s or seen.made_s
+        if not 0 < self._now_s - seen.made_s <= _STRAGGLER_S:
+            self._now_s = seen.made_s
         self._tracker.add(seen.pings)
         self._roster.reported_starts_s = seen.starts_s
 
@@ -68,19 +72,18 @@ class Updater:
             self.forecaster = self._open()
         timetables = self.forecaster.timetables
         around = (day + timedelta(days=shift) for shift in (-1, 0, 1))
-        self._in_force = {near: feed for near in around if (feed := in_force(timetables.feeds, near))}
-        if not self._in_force:
+        holding = {near: feed for near in around if (feed := in_force(timetables.feeds, near))}
+        if not holding:
             nearest = timetables.nearest(day)[0]
-            raise NotEnoughDataError(
+            raise InputError(
                 f"The positions are of {day}, but the nearest timetable, {nearest.source}, covers "
                 f"{nearest.start_date} to {nearest.end_date}",
                 "Name the current GTFS feed with --gtfs.",
             )
-        networks = map(timetables.network, dict.fromkeys(self._in_force.values()))
-        self._tracker.use(list(networks))
+        self._tracker.use([timetables.network(feed) for feed in dict.fromkeys(holding.values())])
         self._tracker.forget(pc.field("service_date") < day - timedelta(days=1))
         self._roster.forget_before(day)
-        self._day, self._traffic = day, {}
+        self._day, self._in_force, self._traffic = day, holding, {}
 
     def _conditions(self, feed: Feed, day: date) -> Conditions:
         tracked, traffic = self._tracker.traversals, self._traffic.get(feed)

@@ -16,7 +16,7 @@ from bustr.prediction.forecaster import Forecaster
 from bustr.realtime.message import Forecast, Trip, build_message
 from bustr.realtime.positions import read_message
 from bustr.realtime.updater import Updater
-from schemas.errors import InputError, NotEnoughDataError
+from schemas.errors import InputError
 from tests.bustr.prediction.shore import ZONE, at, longitude
 
 
@@ -96,11 +96,21 @@ def test_a_headway_trip_keeps_the_start_time_that_it_was_first_given(tell):
     assert len(names) == 1 and names.pop().startswith("often-20240307-16:1")
 
 
+def test_a_late_or_misdated_message_does_not_derail_the_feed(tell):
+    before = tell(epoch("08:05"), bus=(3100, {"trip_id": "eight"}))
+    assert tell(epoch("08:04"), bus=(2500, {"trip_id": "eight"})).keys() == before.keys()
+    with pytest.raises(InputError):
+        tell(epoch("08:05") + 400 * 86_400)
+    after = tell(epoch("08:06"), bus=(3700, {"trip_id": "eight"}))["eight-20240307"]
+    assert arrivals(after, epoch("08:06"))["S7"] == approx(50, abs=3)
+
+
 def test_a_reported_start_time_is_echoed(tell):
     updates = tell(epoch("16:20"), bus=(1000, {"trip_id": "often", "start_time": "16:11:00"}))
     assert list(updates) == ["often-20240307-16:11:00"]
 
 
+@pytest.mark.slow
 def test_a_slow_bus_slows_the_one_behind_it_even_after_its_pings_are_forgotten(tell):
     start_s = epoch("16:00")
     for elapsed_s in range(0, 4200, 60):  # at 4 m/s, and then a second run that stops short
@@ -119,6 +129,7 @@ def test_a_replay_takes_nothing_from_the_lakes_future(tell):
     assert arrivals(update, epoch("08:10", 4))["S12"] == approx(1500 / 5.5, abs=3)
 
 
+@pytest.mark.slow
 def test_a_replay_of_steady_buses_is_right_where_the_timetable_is_not(shore):
     replay = measure(shore, at("08:00", 6), hours=0.2)
     rows = replay.arrivals.dropna(subset="predicted_s")
@@ -164,17 +175,17 @@ def test_a_folder_of_messages_shows_where_a_bus_with_no_trip_is_going(shore, tmp
 
 
 @pytest.mark.parametrize(
-    ("content", "error", "cause"),
+    ("content", "cause"),
     [
-        (b"<html>busy</html>", InputError, "not a GTFS-Realtime message"),
-        (positions(epoch("08:00") + 90 * 86_400), NotEnoughDataError, "covers 2024-03-01 to 2024-03-31"),
+        (b"<html>busy</html>", "not a GTFS-Realtime message"),
+        (positions(epoch("08:00") + 90 * 86_400), "covers 2024-03-01 to 2024-03-31"),
     ],
     ids=["damaged", "expired"],
 )
-def test_unusable_positions_leave_the_last_output_standing(shore, tmp_path, content, error, cause):
+def test_unusable_positions_leave_the_last_output_standing(shore, tmp_path, content, cause):
     (tmp_path / "in.pb").write_bytes(content)
     (tmp_path / "out.pb").write_bytes(b"as before")
-    with pytest.raises(error, match=cause):
+    with pytest.raises(InputError, match=cause):
         command(shore, tmp_path / "in.pb", tmp_path / "out.pb")
     assert (tmp_path / "out.pb").read_bytes() == b"as before"
 
