@@ -4,8 +4,7 @@ python -m benchmarks.training_speed --config FILE --home DIR
 """
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,10 +16,11 @@ import pyarrow as pa
 import typer
 from flax import nnx
 
+from benchmarks.ratio import Ratio
 from bustr.commands.options import DEFAULT_CONFIG, DEFAULT_HOME, ConfigOption, HomeOption, make_run
 from bustr_jax.catalog import model_class
 from bustr_jax.examples import Examples, pin_inputs
-from bustr_jax.model import CurvePoint, Lesson
+from bustr_jax.model import Lesson
 from bustr_jax.models.bustr import BusTr, Loss, Network, ablate
 from bustr_jax.models.encoding import encode_cells, encode_context, quantum_counts, sample, values
 from bustr_jax.models.neural import decaying_adam
@@ -33,27 +33,13 @@ _STEP_ROWS = 20_000
 _ROUNDS, _ROUND_STEPS = 6, 250  # the quickest round counts; the first also compiles
 
 
-@dataclass(frozen=True)
-class Race:
-    work: str
-    peer: str
-    ours_s: float  # infinite if it never got there
-    peer_s: float
-
-    def __str__(self) -> str:
-        ratio = self.peer_s / self.ours_s
-        return (
-            f"{self.work}: {self.ours_s:.3g} s; {self.peer}: {self.peer_s:.3g} s; {ratio:.1f} times as fast"
-        )
-
-
-def measure(run: Run) -> list[Race]:
+def measure(run: Run) -> list[Ratio]:
     examples = Examples(pin_inputs(run), run.config, splits_of(run)[-1])
     lesson = Lesson(examples.train(), examples.validation(), run.config.training, run.config.seed)
     return [race_step(lesson), race_lightgbm(lesson)]
 
 
-def race_step(lesson: Lesson) -> Race:
+def race_step(lesson: Lesson) -> Ratio:
     """Both times include making the batches. Only ours includes input ablation and a small validation."""
     rows = sample(lesson.train, _STEP_ROWS)
     settings = BusTrSettings(
@@ -64,22 +50,23 @@ def race_step(lesson: Lesson) -> Race:
     short = replace(lesson, train=rows, validation=rows.slice(0, 1))
     model.learn(short, "final", Loss(), decaying_adam, partial(ablate, settings.ablation_rates))
     ours_s = np.diff([point.elapsed_s for point in model.curve]).min() / _ROUND_STEPS
-    return Race("BusTr's training step", "plain padded Flax", ours_s, plain_s)
+    return Ratio("BusTr training, beside plain padded Flax", 1 / ours_s, 1 / plain_s, "steps/s", at_least=3)
 
 
-def race_lightgbm(lesson: Lesson) -> Race:
+def race_lightgbm(lesson: Lesson) -> Ratio:
     """From Arrow rows, so encoding and compiling count. Both score the same validation rows."""
     lesson = replace(lesson, validation=sample(lesson.validation, lesson.settings.bustr_plus.validation_rows))
     peer_s, peer_mape = min(_timed_curve("lightgbm", lesson), key=lambda point: point[1])
     ours_s = min((s for s, mape in _timed_curve("bustr_plus", lesson) if mape <= peer_mape), default=np.inf)
-    return Race(f"bustr_plus to a validation MAPE of {peer_mape:.2f}%", "LightGBM, its best", ours_s, peer_s)
+    work = f"`bustr_plus` to LightGBM's best validation MAPE, {peer_mape:.2f}%"
+    return Ratio(work, ours_s, peer_s, "s", at_most=1)
 
 
 def _timed_curve(name: str, lesson: Lesson) -> list[tuple[float, float]]:
-    """Whatever a fit does outside its curve is charged to it as if it came first."""
-    fit: Callable[[Lesson], Any] = model_class(name).fit
+    """Whatever a fit does outside its curve, such as calibrating, is charged to it as if it came first."""
+    model = model_class(name)
     started = time.perf_counter()
-    curve: list[CurvePoint] = fit(lesson).curve
+    curve = model.fit(lesson).curve
     outside_s = time.perf_counter() - started - curve[-1].elapsed_s
     return [(outside_s + point.elapsed_s, point.validation_mape) for point in curve]
 

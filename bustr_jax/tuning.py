@@ -42,7 +42,8 @@ _SPACES: dict[str, dict[str, Any]] = {
         "hidden_size": Choice((16, 32, 64)),
         "embedding_size": Choice((4, 8, 16)),
         "weight_decay": _between(0.003, 0.3),
-        "embedding_decay": _between(0.03, 3.0),
+        "epochs": _between(1.5, 12.0),
+        "embedding_decay": _between(0.1, 10.0),
     },
     "deeptte": {
         "learning_rate": _between(0.001, 0.03),

@@ -30,8 +30,11 @@ def study(
     ] = None,
 ) -> None:
     """Repeat the BusTr paper's Tables 2 to 5 on your shingles. If it is stopped, run it again to resume."""
+    from bustr.logs import log_to_file
     from bustr_jax.study.experiments import EXPERIMENTS
     from bustr_jax.study.trials import run_study
 
-    page = run_study(make_run(config, home, weeks), seeds, steps, sorted(set(table or EXPERIMENTS)))
+    run = make_run(config, home, weeks)
+    log_to_file(run.home.logs / "study.log")
+    page = run_study(run, seeds, steps, sorted(set(table or EXPERIMENTS)))
     print(f"{page.read_text(encoding='utf-8')}\nWritten to {page}")

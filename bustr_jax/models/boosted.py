@@ -25,6 +25,7 @@ from bustr_jax.models.encoding import (
 
 _CHECK_EVERY_TREES, _PATIENCE_CHECKS = 10, 10
 _VALIDATION_ROWS = 50_000
+_THREADED_ROWS = 5000
 # A log ratio larger than this counts in proportion, as it does in MAPE; a smaller one by its square.
 _HUBER_DELTA = 0.1
 
@@ -55,6 +56,7 @@ class BoostedTrees:
             "seed": lesson.seed,
             "deterministic": True,
             "force_col_wise": True,
+            "num_threads": _threads(inputs),
             "verbosity": -1,
         }
         # Weighted by 1 / ratio, the median is the answer with the least percentage error.
@@ -66,7 +68,7 @@ class BoostedTrees:
                 booster.update() for _ in range(min(_CHECK_EVERY_TREES, settings.max_trees - grown))
             )
             if booster.num_trees() > grown:
-                predicted += booster.predict(held_inputs, grown, booster.num_trees() - grown)
+                predicted += _log_ratios(booster, held_inputs, first_tree=grown)
             loss, score = float(booster.eval_train()[0][2]), mape(np.exp(predicted), held_ratio)
             curve.append(CurvePoint("final", booster.num_trees(), time.monotonic() - started_at, loss, score))
             best = min(curve, key=lambda point: point.validation_mape)
@@ -90,8 +92,17 @@ class BoostedTrees:
 
     def predict(self, features: pa.Table, *, tracked: bool = False) -> Prediction:
         described = (_describe(chunk, self.patterns) for chunk in chunks(features))
-        parts = [plain_s * np.exp(self.booster.predict(inputs)) for inputs, plain_s in described]
+        parts = [plain_s * np.exp(_log_ratios(self.booster, inputs)) for inputs, plain_s in described]
         return Prediction(np.concatenate([np.zeros(0), *parts]))
+
+
+def _threads(inputs: np.ndarray) -> int:
+    """One for a small job, whose threads would mostly wait for each other. 0 means all."""
+    return 1 if len(inputs) < _THREADED_ROWS else 0
+
+
+def _log_ratios(booster: Any, inputs: np.ndarray, first_tree: int = 0) -> np.ndarray:
+    return booster.predict(inputs, first_tree, num_iteration=-1, num_threads=_threads(inputs))
 
 
 def _labelled(shingles: pa.Table, patterns: Vocabulary) -> tuple[np.ndarray, np.ndarray]:

@@ -163,7 +163,8 @@ class NeuralModel(ABC, Generic[Settings]):
 
 
 def count_steps(settings: NetworkSettings, rows: int) -> int:
-    for_epochs = max(_LEAST_STEPS, round(settings.epochs * rows / settings.batch_size))
+    """In round hundreds, so that weeks of about the same size share their compiled schedule."""
+    for_epochs = max(_LEAST_STEPS, int(round(settings.epochs * rows / settings.batch_size, -2)))
     return settings.steps or min(for_epochs, settings.max_steps)
 
 

@@ -101,7 +101,7 @@ class BusTrPlusSettings(NetworkSettings):
     """Size of the embedding of a segment, stop, cell or pattern."""
     weight_decay: float = Field(0.02, ge=0)
     """AdamW's decay of the layers."""
-    embedding_decay: float = Field(3.0, ge=0)
+    embedding_decay: float = Field(2.0, ge=0)
     """AdamW's decay of the embeddings, which pulls a rarely seen place toward an ordinary one."""
     novelty_rate: Share = 0.15
     """How often an example is shown as if its route, or its route and area, were new."""

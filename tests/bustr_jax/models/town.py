@@ -28,6 +28,7 @@ def make_shingles(count, seed=0, *, weekdays=(0, 1, 2), longest=30):
     length_m = np.where(is_stop, 0, 60 + place % 5 * 10)
     speed_mps = random.uniform(4, 12, count)[row] * random.uniform(0.9, 1.1, len(row))
     seconds = 1.2 * length_m / speed_mps + is_stop * np.where(cell == SLOW_CELL, 60, 15)
+    driver = random.lognormal(0, NOISE, count)
     ones = np.ones(len(row))
     quanta = {
         "is_stop": is_stop,
@@ -51,7 +52,7 @@ def make_shingles(count, seed=0, *, weekdays=(0, 1, 2), longest=30):
         service_date=np.full(count, "2024-03-04", "datetime64[D]"),
         shingle_id=[f"{seed}-{number:06}" for number in range(count)],
         trajectory_id=[f"{seed}-{number // 4}" for number in range(count)],
-        duration_s=np.bincount(row, seconds) * random.lognormal(0, NOISE, count),
+        duration_s=np.bincount(row, seconds) * driver,
         agency_id="town",
         pattern_id=random.choice(["north", "express"], count).tolist(),
         route_id="1",
@@ -64,6 +65,7 @@ def make_shingles(count, seed=0, *, weekdays=(0, 1, 2), longest=30):
         car_time_s=np.bincount(row, length_m / speed_mps),
         speed_source="recent",
         city_slowdown=1.0,
+        own_slowdown=driver,
         **{f"quantum_{name}": pa.ListArray.from_arrays(offsets, pa.array(v)) for name, v in quanta.items()},
     )
 

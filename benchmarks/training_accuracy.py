@@ -1,0 +1,86 @@
+"""Each travel-time model's test error over several seeds, on a home that has shingles. It stores nothing.
+
+python -m benchmarks.training_accuracy --config FILE --home DIR [--weeks RANGE] [--models a,b] [--seeds N]
+"""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import typer
+
+from bustr.commands.options import (
+    DEFAULT_CONFIG,
+    DEFAULT_HOME,
+    ConfigOption,
+    HomeOption,
+    ModelsOption,
+    WeeksOption,
+    make_run,
+)
+from bustr_jax.catalog import model_class
+from bustr_jax.evaluation.slices import Slices, slices_of
+from bustr_jax.examples import Examples, pin_inputs
+from bustr_jax.model import Lesson, Prediction
+from bustr_jax.models.encoding import mape, values
+from schemas.run import Run
+from schemas.split import splits_of
+
+_MODELS = "car_time,linear,historical,lightgbm,bustr,bustr_plus"
+
+
+def measure(run: Run, seeds: int) -> pd.DataFrame:
+    """A row per slice and model: the mean over seeds, each pooling the test rows of the run's weeks."""
+    found = []
+    for split in splits_of(run):
+        examples = Examples(pin_inputs(run), run.config, split)
+        train, validation, test = examples.train(), examples.validation(), examples.test()
+        slices = {n: rows for n, rows in slices_of(test, examples).items() if n == "all" or "period=" in n}
+        for seed in range(seeds):
+            for name in run.config.models:
+                started = time.process_time()
+                model = model_class(name).fit(Lesson(train, validation, run.config.training, seed))
+                shared = {"seed": seed, "fit_cpu_s": time.process_time() - started}
+                answers = {name: model.predict(test)}
+                if name == "bustr_plus":
+                    answers[f"{name}, tracked"] = model.predict(test, tracked=True)
+                for label, answer in answers.items():
+                    found += [{"model": label} | shared | row for row in _figures(answer, test, slices)]
+    by_seed = pd.DataFrame(found).groupby(["slice", "model", "seed"], sort=False).apply(_pooled)
+    by_model = by_seed.groupby(["slice", "model"], sort=False)
+    return (
+        by_model.mean()
+        .assign(mape_deviation=by_model["mape"].std())
+        .sort_index(level=0, sort_remaining=False)
+    )
+
+
+def _figures(prediction: Prediction, test: pa.Table, slices: Slices) -> Iterator[dict]:
+    duration_s, is_covered = values(test, "duration_s"), np.full(len(test), np.nan)
+    if (percentiles_s := prediction.percentiles_s) is not None:
+        is_covered = (percentiles_s[:, 0] <= duration_s) & (duration_s <= percentiles_s[:, 2])
+    for name, rows in slices.items():
+        if len(rows):
+            error = mape(prediction.seconds[rows], duration_s[rows])
+            yield {"slice": name, "rows": len(rows), "mape": error, "coverage": 100 * is_covered[rows].mean()}
+
+
+def _pooled(weeks: pd.DataFrame) -> pd.Series:
+    means = {n: np.average(weeks[n], weights=weeks["rows"]) for n in ("mape", "coverage", "fit_cpu_s")}
+    return pd.Series({"rows": weeks["rows"].sum(), **means})
+
+
+def main(
+    config: ConfigOption = DEFAULT_CONFIG,
+    home: HomeOption = DEFAULT_HOME,
+    weeks: WeeksOption = None,
+    models: ModelsOption = _MODELS,
+    seeds: int = 3,
+) -> None:
+    print(measure(make_run(config, home, weeks, models), seeds).round(2).to_string(na_rep=""))
+
+
+if __name__ == "__main__":
+    typer.run(main)
