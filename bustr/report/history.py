@@ -56,16 +56,16 @@ class History:
         return line_plot("Older models on this week", note, {leader: points})
 
     def mean_ageing(self) -> Plot | None:
-        """One week's curve is noisy, so each age is averaged over all the weeks that measured it."""
-        curves = [curve for _, figures in self.runs if (curve := _by_age(figures, self.results.leader))]
-        points = [
-            (age, fmean(100 * (curve[age] / curve[0] - 1) for curve in curves if age in curve))
-            for age in sorted({age for curve in curves for age in curve})
-        ]
-        note = (
-            f"Percent more error than a fresh model, by age in weeks; the mean of up to {len(curves)} weeks."
-        )
-        return line_plot("The cost of age", note, {self.results.leader: points}) if len(curves) > 1 else None
+        """One week's curve is noisy, so this has the mean for each age that several weeks measured."""
+        leader = self.results.leader
+        excess_pct: dict[int, list[float]] = {}
+        for _, figures in self.runs:
+            curve = _by_age(figures, leader)
+            for age, mape in curve.items():
+                excess_pct.setdefault(age, []).append(100 * (mape / curve[0] - 1))
+        points = [(age, fmean(found)) for age, found in sorted(excess_pct.items()) if len(found) > 1]
+        note = "Percent more error than a fresh model, by age in weeks; the mean over the weeks so far."
+        return line_plot("The cost of age", note, {leader: points})
 
     def _weekly(
         self, title: str, note: str, models: list[str], metric: str, band: tuple[float, float] | None = None
@@ -83,4 +83,5 @@ class History:
 
 def _by_age(figures: Figures, model: str) -> dict[int, float]:
     ages = map(int, figures.values_of("age_weeks"))
-    return {age: mape for age in ages if (mape := figures.value(model, f"age_weeks={age}"))}
+    curve = {age: mape for age in ages if (mape := figures.value(model, f"age_weeks={age}"))}
+    return curve if 0 in curve else {}
