@@ -7,7 +7,8 @@ from datetime import date
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.feeds.files import SourceFile, list_files
+from bustr_transit.feeds.files import list_files
+from bustr_transit.feeds.signatures import signatures
 from expectations.gate import Publication
 from jobs.builds import Fingerprints
 from schemas.config.agency import Agency
@@ -18,9 +19,6 @@ from schemas.table import Rows
 from schemas.tables.audit import REJECTED_ROWS, SOURCE_FILES
 from schemas.weeks import days_of, service_dates_of, week_of
 
-# Where the files are does not change what is read from them.
-_LOCATIONS = {"gtfs", "avl", "stop_visits", "weather", "traffic", "osm"}
-
 
 class Sources:
     """One agency's files of one kind: those that are there now, and those that were ever read."""
@@ -28,29 +26,29 @@ class Sources:
     def __init__(self, run: Run, agency: Agency, kind: str, location: str, timezone: str = "") -> None:
         self.files = list_files(location, run.config.storage)
         self._scope = {"agency_id": [agency.id], "input": [kind]}
-        self._settings = content_id(
-            agency.model_dump_json(exclude=_LOCATIONS, exclude_defaults=True), timezone
-        )
+        self._present = signatures(self.files, agency, timezone)
         self._signatures: dict[str, str] = {}
         self._days: dict[str, set[date]] = defaultdict(set)
         for row in _indexed(run.lake, agency.id, kind).to_pylist():
             self._signatures[row["source"]] = row["signature"]
             self._days[row["source"]] |= {row["service_date"]} - {None}
-        self.changed = [f for f in self.files if run.force or self._signatures.get(f.name) != self._sign(f)]
+        self.changed = [
+            f for f in self.files if run.force or self._signatures.get(f.name) != self._present[f.name]
+        ]
 
     def learn(self, touched: pa.Table) -> None:
         """Take in what `days_touched` found in the changed files."""
         for file in self.changed:
-            self._signatures[file.name], self._days[file.name] = self._sign(file), set()
+            self._signatures[file.name], self._days[file.name] = self._present[file.name], set()
         for row in touched.select(["source", "service_date"]).to_pylist():
             self._days[row["source"]].add(row["service_date"])
 
     def fingerprints(self) -> Fingerprints:
-        signatures = defaultdict(list)
+        by_day = defaultdict(list)
         for name, signature in self._signatures.items():
             for day in self._days[name]:
-                signatures[day].append(signature)
-        return {day: content_id(day, *sorted(found)) for day, found in signatures.items()}
+                by_day[day].append(signature)
+        return {day: content_id(day, *sorted(found)) for day, found in by_day.items()}
 
     def touching(self, weeks: Iterable[str]) -> set[str]:
         days = {day for week in weeks for day in days_of(week)}
@@ -58,7 +56,7 @@ class Sources:
 
     def forget_absent(self, weeks: Sequence[str] | None) -> None:
         """Drop what files that are gone gave to these weeks."""
-        for name in self._signatures.keys() - {file.name for file in self.files}:
+        for name in self._signatures.keys() - self._present.keys():
             self._days[name] = {day for day in self._days[name] if weeks and week_of(day) not in weeks}
 
     def save(self, publication: Publication) -> None:
@@ -72,9 +70,6 @@ class Sources:
             service_date=[day for _, day in pairs],
         )
         publication.add(SOURCE_FILES, rows, self._scope)
-
-    def _sign(self, file: SourceFile) -> str:
-        return content_id(file.name, file.signature, self._settings)
 
 
 def days_touched(rows: Rows, timezone: str) -> pa.Table:

@@ -39,7 +39,7 @@ def collect(
     from bustr.collect.polling import Poller, keep_polling
     from bustr_transit.feeds.limits import MAX_DOCUMENT_BYTES, MAX_HELD_BYTES
 
-    key, archive = _read_key(key_header, key_param), Archive(into)
+    key, archive = read_key(key_header, key_param), Archive(into)
     positions = Poller(Endpoint(url, key, timeout, MAX_DOCUMENT_BYTES), archive.add_snapshot, every)
     timetable = None
     if gtfs:
@@ -58,7 +58,7 @@ def collect(
         print(f"Next: bustr init {shlex.quote(str(into))}")
 
 
-def _read_key(header: str | None, parameter: str | None) -> "ApiKey | None":
+def read_key(header: str | None, parameter: str | None) -> "ApiKey | None":
     from bustr.collect.endpoint import ApiKey
 
     if not (header or parameter):

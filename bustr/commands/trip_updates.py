@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from bustr.commands.collect import _read_key
+from bustr.commands.collect import read_key
 from bustr.commands.options import DEFAULT_HOME, HomeOption
 from bustr.commands.predict import AgencyOption, GtfsOption, ModelConfigOption, config_or_default
 from schemas.errors import ConfigError
@@ -38,7 +38,7 @@ def trip_updates(
         raise ConfigError("--polls counts the reads of a loop", "Give --every too.")
     if output.resolve() == Path(positions).resolve():
         raise ConfigError(f"{output}: the output would replace the positions", "Give --output another file.")
-    key = _read_key(key_header, key_param)
+    key = read_key(key_header, key_param)
 
     from bustr.prediction.forecaster import Forecaster, open_run
     from bustr.realtime.service import Service

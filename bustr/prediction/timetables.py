@@ -10,18 +10,16 @@ import pyarrow.compute as pc
 from bustr_transit.features.quanta import Layout
 from bustr_transit.feeds.files import list_files
 from bustr_transit.feeds.gtfs import read_feeds
+from bustr_transit.feeds.signatures import signatures
 from bustr_transit.network.build import build_networks
 from bustr_transit.network.model import Network, load_networks
 from bustr_transit.timetable import Feed
 from schemas.config.agency import Agency
 from schemas.errors import InputError, NotEnoughDataError
-from schemas.ids import content_id
 from schemas.run import Run
 from schemas.tables.audit import SOURCE_FILES
 
 log = logging.getLogger(__name__)
-
-_LOCATIONS = {"gtfs", "avl", "stop_visits", "weather", "traffic", "osm"}
 
 
 class Timetables:
@@ -70,11 +68,9 @@ class Timetables:
     def _read_if_changed(self) -> list[Feed]:
         of_gtfs = (pc.field("agency_id") == self._agency.id) & (pc.field("input") == "gtfs")
         ingested = set(self._run.lake.read(SOURCE_FILES, where=of_gtfs)["signature"].to_pylist())
-        # Signed as ingest signs them. A signature that differs for any other reason costs only the reading.
-        settings = content_id(self._agency.model_dump_json(exclude=_LOCATIONS, exclude_defaults=True), "")
         try:
             files = list_files(self._agency.gtfs, self._run.config.storage)
-            is_ingested = {content_id(file.name, file.signature, settings) for file in files} <= ingested
+            is_ingested = set(signatures(files, self._agency).values()) <= ingested
             return [] if is_ingested else self._read(self._agency)
         except InputError as error:  # a home may be copied to a machine that lacks its inputs
             log.warning("%s; using the stored timetable", error.cause)

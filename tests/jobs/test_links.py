@@ -3,9 +3,7 @@ from datetime import UTC, date, datetime, timedelta
 import pytest
 
 from jobs.links import headways, link_times
-from jobs.session import spark_session, stop_spark
-from schemas.config import Config
-from schemas.run import Home, Run
+from jobs.session import spark_session
 from schemas.tables.movement import STOP_VISITS
 
 pytestmark = pytest.mark.slow
@@ -42,11 +40,9 @@ def visit(trajectory, pattern, stop, index, arrival_s, departure_s):
 
 
 @pytest.fixture(scope="module")
-def visits(tmp_path_factory):
-    config = Config.model_validate({"agency": [{"id": "a", "gtfs": "gtfs"}]})
-    spark = spark_session(Run(config, Home(tmp_path_factory.mktemp("home"))))
-    yield spark.createDataFrame(STOP_VISITS.from_records([visit(*row) for row in reversed(VISITS)]))
-    stop_spark()
+def visits(built):
+    rows = STOP_VISITS.from_records([visit(*row) for row in reversed(VISITS)])
+    return spark_session(built).createDataFrame(rows)
 
 
 def rows_of(frame, *names):
