@@ -43,7 +43,7 @@ def measure(run: Run, seeds: int) -> pd.DataFrame:
                 started = time.process_time()
                 model = model_class(name).fit(Lesson(train, validation, run.config.training, seed))
                 shared = {"seed": seed, "fit_cpu_s": time.process_time() - started}
-                answers = {name: model.predict(test)}
+                answers: dict[str, Prediction] = {name: model.predict(test)}
                 if name == "bustr_plus":
                     answers[f"{name}, tracked"] = model.predict(test, tracked=True)
                 for label, answer in answers.items():

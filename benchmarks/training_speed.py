@@ -48,7 +48,7 @@ def race_step(lesson: Lesson) -> Ratio:
     model = BusTr.untrained(lesson, settings, BusTr.vocabularies_of(rows, settings))
     plain_s = _time_plain_step(model, rows)
     short = replace(lesson, train=rows, validation=rows.slice(0, 1))
-    model.learn(short, "final", Loss(), decaying_adam, partial(ablate, settings.ablation_rates))
+    model.learn(short, "final", Loss("squared"), decaying_adam, partial(ablate, settings.ablation_rates))
     ours_s = np.diff([point.elapsed_s for point in model.curve]).min() / _ROUND_STEPS
     return Ratio("BusTr training, beside plain padded Flax", 1 / ours_s, 1 / plain_s, "steps/s", at_least=3)
 

@@ -35,15 +35,15 @@ class BoostedTrees:
     """The trees predict the log of a trip's time over a plain estimate, so they need not learn to add."""
 
     booster: Any
-    patterns: Vocabulary
+    vocabularies: dict[str, Vocabulary]
     curve: list[CurvePoint]
 
     @classmethod
     def fit(cls, lesson: Lesson) -> Self:
         settings = lesson.settings.lightgbm
-        patterns = learn_vocabularies(lesson.train, ["pattern_id"])["pattern_id"]
-        inputs, ratio = _labelled(lesson.train, patterns)
-        held_inputs, held_ratio = _labelled(sample(lesson.validation, _VALIDATION_ROWS), patterns)
+        vocabularies = learn_vocabularies(lesson.train, ["pattern_id"])
+        inputs, ratio = _labelled(lesson.train, vocabularies)
+        held_inputs, held_ratio = _labelled(sample(lesson.validation, _VALIDATION_ROWS), vocabularies)
         parameters = {
             "objective": "huber",
             "alpha": _HUBER_DELTA,
@@ -74,24 +74,25 @@ class BoostedTrees:
             best = min(curve, key=lambda point: point.validation_mape)
             if is_spent or best not in curve[-_PATIENCE_CHECKS:]:
                 break
-        return cls(lightgbm.Booster(model_str=booster.model_to_string(best.step)), patterns, curve)
+        return cls(lightgbm.Booster(model_str=booster.model_to_string(best.step)), vocabularies, curve)
 
     @classmethod
     def load(cls, folder: Path) -> Self:
         stored = json.loads((folder / "trees.json").read_text(encoding="utf-8"))
         curve = [CurvePoint(**point) for point in stored["curve"]]
-        return cls(lightgbm.Booster(model_str=stored["trees"]), Vocabulary(stored["patterns"]), curve)
+        vocabularies = {name: Vocabulary(keys) for name, keys in stored["vocabularies"].items()}
+        return cls(lightgbm.Booster(model_str=stored["trees"]), vocabularies, curve)
 
     def save(self, folder: Path) -> None:
         stored = {
             "trees": self.booster.model_to_string(),
-            "patterns": self.patterns.keys,
+            "vocabularies": {name: vocabulary.keys for name, vocabulary in self.vocabularies.items()},
             "curve": [asdict(point) for point in self.curve],
         }
         (folder / "trees.json").write_text(json.dumps(stored), encoding="utf-8")
 
     def predict(self, features: pa.Table, *, tracked: bool = False) -> Prediction:
-        described = (_describe(chunk, self.patterns) for chunk in chunks(features))
+        described = (_describe(chunk, self.vocabularies) for chunk in chunks(features))
         parts = [plain_s * np.exp(_log_ratios(self.booster, inputs)) for inputs, plain_s in described]
         return Prediction(np.concatenate([np.zeros(0), *parts]))
 
@@ -105,13 +106,13 @@ def _log_ratios(booster: Any, inputs: np.ndarray, first_tree: int = 0) -> np.nda
     return booster.predict(inputs, first_tree, num_iteration=-1, num_threads=_threads(inputs))
 
 
-def _labelled(shingles: pa.Table, patterns: Vocabulary) -> tuple[np.ndarray, np.ndarray]:
-    described = zip(*(_describe(chunk, patterns) for chunk in chunks(shingles)), strict=True)
+def _labelled(shingles: pa.Table, vocabularies: dict[str, Vocabulary]) -> tuple[np.ndarray, np.ndarray]:
+    described = zip(*(_describe(chunk, vocabularies) for chunk in chunks(shingles)), strict=True)
     inputs, plain_s = map(np.concatenate, described)
     return inputs, values(shingles, "duration_s") / plain_s
 
 
-def _describe(features: pa.Table, patterns: Vocabulary) -> tuple[np.ndarray, np.ndarray]:
+def _describe(features: pa.Table, vocabularies: dict[str, Vocabulary]) -> tuple[np.ndarray, np.ndarray]:
     """The inputs, with the pattern first, and the plain estimate."""
     counts, length_m = quantum_counts(features), values(features, "length_m")
     usual_s = values(features, "quantum_length_m") / values(features, "quantum_usual_speed_mps") + 1e-3
@@ -123,7 +124,9 @@ def _describe(features: pa.Table, patterns: Vocabulary) -> tuple[np.ndarray, np.
     per_quantum = signals.quantum_signals(features)
     slowdowns = {name: mean(np.exp(logs)) for name, logs in signals.slowdowns(features).items()}
     inputs = {
-        "pattern": patterns(values(features, "pattern_id")),
+        "pattern": vocabularies["pattern_id"](values(features, "pattern_id")),
+        "weekday": vocabularies["weekday"](values(features, "weekday")),
+        "day_kind": vocabularies["day_kind"](values(features, "weekday") // 5).clip(1),
         "time_of_day_s": values(features, "time_of_day_s"),
         "end_m": values(features, "start_m") + length_m,
         "stops_per_m": values(features, "stop_count") / (length_m + 1),

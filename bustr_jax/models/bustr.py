@@ -75,12 +75,16 @@ class Network(nnx.Module):
 
 @dataclass(frozen=True)
 class Loss:
-    """Mean squared error in minutes, plus each level's weight times the absolute sum of its embeddings."""
+    """The mean error, plus each level's weight times the absolute sum of its embeddings."""
 
+    kind: str
     l1_weights: tuple[float, ...] = ()
 
     def __call__(self, network: Network, batch: Batch) -> jax.Array:
-        loss = jnp.mean(jnp.square((network(batch).seconds - batch.rows["duration_s"]) / 60))
+        duration_s = batch.rows["duration_s"]
+        error_s = network(batch).seconds - duration_s
+        # Squared minutes, or twentieths: their gradients are alike, so one L1 weight suits both.
+        loss = jnp.mean((error_s / 60) ** 2 if self.kind == "squared" else 20 * jnp.abs(error_s) / duration_s)
         for weight, cells in zip(self.l1_weights, network.cells, strict=False):
             loss += weight * jnp.sum(jnp.abs(cells.table[...]))
         return loss
@@ -106,13 +110,12 @@ class BusTr(NeuralModel[BusTrSettings]):
         disguise = partial(ablate, settings.ablation_rates)
         model = cls.untrained(lesson, settings, vocabularies)
         if settings.l1_weight and settings.spatial_size and settings.cell_levels:
-            model.learn(
-                lesson, "selection", Loss(model.l1_weights()), decaying_adam, disguise, keep_best=False
-            )
+            penalised = Loss(settings.loss, model.l1_weights())
+            model.learn(lesson, "selection", penalised, decaying_adam, disguise, keep_best=False)
             curve = model.curve
             model = cls.untrained(lesson, settings, vocabularies | model.selected_cells())
             model.curve = curve
-        model.learn(lesson, "final", Loss(), decaying_adam, disguise)
+        model.learn(lesson, "final", Loss(settings.loss), decaying_adam, disguise)
         return model
 
     @staticmethod

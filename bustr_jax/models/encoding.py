@@ -34,10 +34,23 @@ class Vocabulary:
 
 
 def learn_vocabularies(shingles: pa.Table, names: Sequence[str]) -> dict[str, Vocabulary]:
-    """Of the named columns, and of the times of the week."""
-    seen = {name: pc.unique(_flat(shingles[name])).to_pylist() for name in (*names, "weekday")}
+    """Of the named columns, and of the times of the week. A day's kind is 0 if working, 1 if weekend."""
+    seen = {name: pc.unique(_flat(shingles[name])).to_pylist() for name in names}
+    weekday = values(shingles, "weekday")
+    seen["weekday"], seen["day_kind"] = (
+        _on_several_dates(shingles, weekday),
+        _on_several_dates(shingles, weekday // 5),
+    )
     seen["half_hour"] = np.unique(half_hours(shingles)).tolist()
     return {name: Vocabulary(keys) for name, keys in seen.items()}
+
+
+def _on_several_dates(shingles: pa.Table, keys: np.ndarray) -> list[int]:
+    """A Sunday that came only once may show nothing but that date's weather."""
+    start_s = values(shingles, "start_time").astype("M8[s]").astype(np.int64)
+    midnight_s = start_s - values(shingles, "time_of_day_s")
+    # Two dates are a day apart, less a clock change; one date differs by some hours between agencies.
+    return [key for key in np.unique(keys).tolist() if np.ptp(midnight_s[keys == key]) > 20 * 3600]
 
 
 def encode_context(features: pa.Table, vocabularies: dict[str, Vocabulary]) -> dict[str, np.ndarray]:

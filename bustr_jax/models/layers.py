@@ -14,7 +14,6 @@ from bustr_jax.models.encoding import UNKNOWN, Vocabulary
 _ROW_MULTIPLE = 256
 _LEAST_DEVIATION = 0.3  # so that a rare flag is not blown up
 _HALF_HOURS = 48
-_IS_WEEKEND = np.arange(7) >= 5
 
 
 def parameter(initial: np.ndarray) -> nnx.Param:
@@ -47,8 +46,8 @@ class Embedding(nnx.Module):
 class Context(nnx.Module):
     """Embeds a trip's route, its half hour, starting from a circle, and its weekday.
 
-    A half hour that training never saw borrows the nearest that it did. Such a weekday takes the mean of
-    the known days of its kind, working or weekend, or else of all known days.
+    A half hour that training never saw borrows the nearest that it did. A weekday is its kind, working or
+    weekend, plus a part of its own if it is known. An unknown kind is taken for the other.
     """
 
     def __init__(
@@ -63,13 +62,17 @@ class Context(nnx.Module):
         angle = 2 * np.pi * np.arange(_HALF_HOURS) / _HALF_HOURS
         noise = random.normal(0, 0.1, (_HALF_HOURS, hour_size))
         self.hours = parameter(np.c_[np.cos(angle), np.sin(angle), noise][:, :hour_size])
-        self.days = parameter(random.normal(0, 0.1, (7, day_size)))
+        self.day_kinds = parameter(random.normal(0, 0.1, (2, day_size)))
+        self.days = parameter(np.zeros((7, day_size)))
         self.known_half_hours = tuple(vocabularies["half_hour"].keys)
         self.known_days = tuple(vocabularies["weekday"].keys)
+        known_kinds = vocabularies["day_kind"].keys or [0]
+        self.kind_of_day = tuple(day // 5 if day // 5 in known_kinds else known_kinds[0] for day in range(7))
 
     def __call__(self, rows: dict[str, jax.Array]) -> jax.Array:
         hours = _nearest_known(self.known_half_hours) @ self.hours[...]
-        days = _alike_known(self.known_days) @ self.days[...]
+        own = self.days[...] * np.isin(np.arange(7), self.known_days)[:, None]
+        days = self.day_kinds[...][np.array(self.kind_of_day)] + own
         return jnp.concatenate(
             [self.route(rows["route"]), hours[rows["half_hour"]], days[rows["weekday"]]], axis=-1
         )
@@ -79,13 +82,6 @@ def _nearest_known(half_hours: Sequence[int]) -> np.ndarray:
     ahead = (np.arange(_HALF_HOURS)[:, None] - half_hours) % _HALF_HOURS
     nearest = np.array(half_hours)[np.minimum(ahead, _HALF_HOURS - ahead).argmin(axis=1)]
     return np.eye(_HALF_HOURS, dtype=np.float32)[nearest]
-
-
-def _alike_known(days: Sequence[int]) -> np.ndarray:
-    known = np.isin(np.arange(7), days)
-    alike = known & np.equal.outer(_IS_WEEKEND, _IS_WEEKEND)
-    mix = np.where(known[:, None], np.eye(7), np.where(alike.any(axis=1, keepdims=True), alike, known))
-    return (mix / mix.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
 class Standardised(nnx.Module):

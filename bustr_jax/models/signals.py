@@ -14,7 +14,6 @@ def trip_signals(features: pa.Table) -> Signals:
     return {
         "length": np.log1p(values(features, "length_m")),
         "start": np.log1p(values(features, "start_m") / 500),
-        "is_weekend": values(features, "weekday") >= 5,
         "gap_ahead": np.log1p(values(features, "gap_ahead_s") / 120),
         "gap_before": np.log1p(values(features, "gap_before_s") / 120),
         "hour_weight": np.log1p(np.nan_to_num(values(features, "hour_weight"))),

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from schemas.config.training import PAPER_PROTOCOL, Training
 
 PAPER_STEPS = PAPER_PROTOCOL["steps"]
+_LEAST_VALIDATION_ROWS = 8000  # fewer would choose checkpoints by luck
 
 # The slices of the test set that tables report, with their headings.
 TEST_SETS = {"familiar": "Known routes and areas", "new_routes": "New routes", "new_areas": "New areas"}
@@ -22,7 +23,7 @@ class Variant:
     worst_mape: float = float("inf")  # runs above this are left out
 
     def training(self, base: Training, full_steps: int) -> Training:
-        """The paper's protocol, with every count of steps scaled as 100,000 is to `full_steps`."""
+        """The paper's protocol, with its steps and validation rows scaled as 100,000 is to `full_steps`."""
 
         def scaled(steps: int) -> int:
             return max(1, round(steps * full_steps / PAPER_STEPS))
@@ -32,9 +33,12 @@ class Variant:
         protocol = PAPER_PROTOCOL | {
             "steps": steps,
             "decay_steps": scaled(PAPER_PROTOCOL["decay_steps"]),
+            "validation_rows": max(_LEAST_VALIDATION_ROWS, scaled(PAPER_PROTOCOL["validation_rows"])),
             "check_every": steps if self.scores_last_step else check_every,
         }
-        settings = getattr(base, self.model).model_copy(update=protocol | self.changes)
+        settings = getattr(base, self.model)
+        shared = {name: value for name, value in protocol.items() if hasattr(settings, name)}
+        settings = settings.model_copy(update=shared | self.changes)
         return base.model_copy(update={self.model: settings})
 
 

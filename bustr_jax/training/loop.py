@@ -69,7 +69,7 @@ def train(
     """Leave the best weights in `network`, in evaluation mode, and return the learning curve."""
     mesh = devices.find_mesh(accelerator)
     network.train()
-    graph, params, rest = nnx.split(network, nnx.Param, ...)
+    graph, params, rest = nnx.graphdef(network), *_weights(network)
     network.eval()
     folder = checkpoints / course.phase if checkpoints else None
     progress = _start(params, rest, course)
@@ -105,6 +105,10 @@ def train(
             saved_at = time.monotonic()
     adopt(progress.kept)
     return curve
+
+
+def _weights(network: nnx.Module) -> tuple[Any, Any]:
+    return nnx.state(network, nnx.Param), nnx.state(network, nnx.Not(nnx.Param))
 
 
 def _start(params: Any, rest: Any, course: Course) -> _Progress:
@@ -164,7 +168,7 @@ def _take_steps(
 ) -> tuple[_State, jax.Array]:
     def measure(params: Any, rest: Any, batch: Any) -> tuple[jax.Array, Any]:
         network = nnx.merge(graph, params, rest, copy=True)
-        return loss(network, batch), nnx.split(network, nnx.Param, ...)[2]
+        return loss(network, batch), _weights(network)[1]
 
     def take_step(index: jax.Array, carried: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
         (step, params, rest, moments, average), total = carried

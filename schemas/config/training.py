@@ -10,7 +10,8 @@ Share = Annotated[float, Field(ge=0, le=1)]
 CellLevel = Literal["15", "12.5", "4.5"]
 
 # Section 5.3 of the BusTr paper.
-PAPER_PROTOCOL = {
+PAPER_PROTOCOL: dict[str, Any] = {
+    "loss": "squared",
     "steps": 100_000,
     "check_every": 500,
     "decay_steps": 1000,
@@ -54,6 +55,8 @@ class DecayingSettings(NetworkSettings):
 class BusTrSettings(DecayingSettings):
     """Sections 4 and 5 of the paper. A size of 0 leaves that input out."""
 
+    loss: Literal["percentage", "squared"] = "percentage"
+    """The paper's is squared. The percentage is what models are judged on, and what the baselines fit."""
     hidden_size: int = Field(32, ge=1)
     """Width of the hidden layer."""
     spatial_size: int = Field(4, ge=0)
@@ -69,7 +72,7 @@ class BusTrSettings(DecayingSettings):
     ablation_rates: tuple[Share, Share, Share] = (0.2, 0.1, 0.1)
     """How often an example loses its route and its cells up to level 15, 12.5 and 4.5."""
     l1_weight: float = Field(0.01, ge=0)
-    """Penalty on cell embeddings in the first pass, against squared minutes. 0 trains in one pass."""
+    """Penalty on cell embeddings in the first pass. 0 trains in one pass."""
     l1_base: float = Field(1.25, gt=0)
     """The penalty grows by this factor with each level."""
     selection_threshold: float = Field(0.1, ge=0)
@@ -141,7 +144,7 @@ class LightGBMSettings(Section):
 
 class Training(Section):
     preset: Literal["quick", "paper"] = "quick"
-    """`paper` trains `bustr` for 100,000 steps in each pass, with no early stop. Settings below still win."""
+    """`paper` trains `bustr` on squared error, for 100,000 steps in each pass. Its own settings still win."""
     accelerator: Literal["cpu", "gpu", "tpu"] = "cpu"
     """Training is data-parallel over every device of this kind. If there is none, it fails."""
     bustr: BusTrSettings = BusTrSettings()

@@ -24,7 +24,7 @@ def by_the_paper(model, shingle):
     context = np.r_[
         weights["context"]["route"]["table"][index["pattern_id"].keys.index(shingle["pattern_id"]) + 1],
         weights["context"]["hours"][shingle["time_of_day_s"] // 1800],
-        weights["context"]["days"][shingle["weekday"]],
+        weights["context"]["day_kinds"][0] + weights["context"]["days"][shingle["weekday"]],
     ]
     for at, is_stop in enumerate(shingle["quantum_is_stop"]):
         location = sum(
@@ -55,13 +55,25 @@ def test_half_hours_start_on_a_circle():
     np.testing.assert_allclose(hours[[0, 12, 24], :2], [[1, 0], [0, 1], [-1, 0]], atol=1e-6)
 
 
-def test_an_unseen_day_is_the_mean_of_its_kind_and_an_unseen_hour_the_nearest():
-    shingles, settings = make_shingles(600, weekdays=(0, 1, 6)), BusTrSettings()
-    context = BusTr(settings, BusTr.vocabularies_of(shingles, settings)).network.context
-    found = context({"route": np.zeros(2, int), "half_hour": np.array([45, 8]), "weekday": np.array([3, 5])})
-    hours, days = np.asarray(context.hours[...]), np.asarray(context.days[...])
-    expected = [np.r_[hours[39], days[:2].mean(axis=0)], np.r_[hours[12], days[6]]]  # buses run 6:00 to 20:00
-    np.testing.assert_allclose(found[:, 2:], expected, atol=1e-6)
+def context_after(*days):
+    """The embeddings of training on those days, counted from Monday 1 January 2024, at noon."""
+    rows = with_column(SHINGLES.slice(0, len(days)), "weekday", np.array(days) % 7)
+    rows = with_column(rows, "start_time", (1_704_110_400 + np.array(days) * 86_400) * 10**6)
+    settings = BusTrSettings()
+    vocabularies = BusTr.vocabularies_of(with_column(rows, "time_of_day_s", 43_200), settings)
+    context = BusTr(settings, vocabularies).network.context
+    context.day_kinds, context.days = parameter(np.array([[10, 10], [20, 20]])), parameter(np.ones((7, 2)))
+    return context({"route": np.zeros(7, int), "half_hour": np.arange(7), "weekday": np.arange(7)})
+
+
+def test_a_weekday_or_a_kind_of_day_counts_once_it_has_come_twice():
+    assert context_after(6, 6, 7, 8)[:, -1].tolist() == [10] * 7
+    assert context_after(5, 6, 7, 8)[:, -1].tolist() == [10] * 5 + [20] * 2
+    assert context_after(0, 6, 7, 13)[:, -1].tolist() == [11, 10, 10, 10, 10, 20, 21]
+
+
+def test_an_unseen_half_hour_borrows_the_nearest_that_was_seen():
+    np.testing.assert_allclose(context_after(0)[:, 2:4], [[-1, 0]] * 7, atol=1e-6)  # noon, on the circle
 
 
 def test_ablation_hides_a_whole_trips_route_and_finer_cells_at_the_papers_rates():
