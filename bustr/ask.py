@@ -3,6 +3,7 @@
 `route` is a route's name or id, or a pattern's id. An `at` without a zone is the agency's local time.
 """
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -27,6 +28,9 @@ from schemas.errors import ConfigError, NotEnoughDataError
 from schemas.run import Run
 from schemas.tables.movement import STOP_VISITS
 
+log = logging.getLogger(__name__)
+
+_RECENT_S = 2 * 3600.0
 # A bus that has been silent for longer may have left service.
 _UNDER_WAY_WITHIN_S = 900.0
 
@@ -91,15 +95,16 @@ def link_times(run: Run, route: str, at: datetime) -> list[LinkTime]:
         line, now_s = model.case.line, _epoch_s(model, at)
         origin = np.array([int(now_s // model.settings.step_s)])
         steps = model.ahead(origin)[0]
-        running_s = model.forecast_s(model.read(model.case.days_around(now_s)), origin)[0]
-        usual_s = model.usual_s(steps, model.trend_s)
+        times = model.read(model.case.days_around(now_s))
+        if not ((now_s - _RECENT_S < times.known_s) & (times.known_s <= now_s)).any():
+            log.warning("No bus of %s was seen in the two hours before; expect the usual times", line.label)
+        running_s, usual_s = model.forecast_s(times, origin)[0], model.usual_s(steps, model.trend_s)
         for ahead, link in np.ndindex(running_s.shape):
-            start, (left, reached) = (
-                _local(model, steps[ahead] * model.settings.step_s),
-                line.stop_ids[link : link + 2],
-            )
+            start = _local(model, steps[ahead] * model.settings.step_s)
             times_s = float(running_s[ahead, link]), float(usual_s[ahead, link])
-            answers.append(LinkTime(line.label, start, left, reached, *times_s))
+            answers.append(
+                LinkTime(line.label, start, line.stop_ids[link], line.stop_ids[link + 1], *times_s)
+            )
     return answers
 
 

@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import date, datetime, timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import ClassVar, Self
+from zipfile import BadZipFile
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -17,7 +18,7 @@ from bustr_jax.tasks.clock import Clock
 from bustr_jax.tasks.lines import Line
 from bustr_jax.training.checkpoints import load_weights, save_weights
 from schemas.config.tasks import Tasks
-from schemas.errors import NotEnoughDataError
+from schemas.errors import FormatError, NotEnoughDataError
 from schemas.lake import Lake
 from schemas.split import Split
 from schemas.table import Table
@@ -55,7 +56,7 @@ class Case:
 
     def days_around(self, epoch_s: float) -> DateRange:
         """The service dates whose buses may be under way at an instant."""
-        today: date = datetime.fromtimestamp(epoch_s, ZoneInfo(self.line.timezone)).date()
+        today = datetime.fromtimestamp(epoch_s, ZoneInfo(self.line.timezone)).date()
         return DateRange(today - timedelta(days=1), today)
 
     def sample(self, count: int, most: int) -> np.ndarray:
@@ -67,7 +68,7 @@ def require_enough(count: int, what: str, days: DateRange) -> None:
     """The stages catch this, and skip the pattern."""
     if count < _LEAST_EXAMPLES:
         raise NotEnoughDataError(
-            f"it has {count} {what} on {days}, and {_LEAST_EXAMPLES} are needed",
+            f"{days} has {count} {what}, and {_LEAST_EXAMPLES} are needed",
             "Choose busier routes with tasks.routes, or more days under [split].",
         )
 
@@ -99,8 +100,13 @@ class LineModel(ABC):
     @classmethod
     def load(cls, case: Case, folder: Path) -> Self:
         model = cls(case)
-        with np.load(folder / _ARRAYS, allow_pickle=False) as arrays:
-            vars(model).update(arrays)
+        try:
+            with np.load(folder / _ARRAYS, allow_pickle=False) as arrays:
+                vars(model).update(arrays)
+        except (OSError, ValueError, EOFError, BadZipFile) as error:
+            raise FormatError(
+                f"{folder / _ARRAYS}: the model cannot be read", "Train it again, with --force."
+            ) from error
         for name, network in model._networks().items():
             load_weights(folder / name, network)
             network.eval()

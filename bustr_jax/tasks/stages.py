@@ -84,12 +84,10 @@ def _is_current(run: Run, record: ModelRecord) -> bool:
 
 def _is_evaluated(run: Run, record: ModelRecord) -> bool:
     """Its figures are added last of all. A `bustr_plus` that was trained since calls for another look."""
-    rival = Registry(run.home).find(record.run_id, "bustr_plus") if record.name in ("pcf", "helix") else None
-    if not record.figures or rival is None:
-        return bool(record.figures)
     scored = (pc.field("run_id") == record.run_id) & (pc.field("task") == record.task)
-    models = run.lake.read(EVALUATIONS, [record.week], columns=["model"], where=scored)["model"]
-    return any(rival.name in model for model in models.to_pylist())
+    models = run.lake.read(EVALUATIONS, [record.week], columns=["model"], where=scored)["model"].to_pylist()
+    rival = Registry(run.home).find(record.run_id, "bustr_plus") if record.name in ("pcf", "helix") else None
+    return bool(record.figures) and any((rival or record).name in model for model in models)
 
 
 def _train(run: Run, split: Split, name: str) -> None:

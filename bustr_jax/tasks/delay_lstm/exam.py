@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from bustr_jax.tasks import rivals
-from bustr_jax.tasks.case import require_enough
 from bustr_jax.tasks.delay_lstm.features import FEATURES, WEATHER_FEATURES, Moments
 from bustr_jax.tasks.delay_lstm.model import DelayLstm
 from bustr_jax.tasks.fitting import Pairs
@@ -65,18 +64,20 @@ def _changes(model: DelayLstm, test: Moments) -> dict[str, np.ndarray]:
         "dense": rivals.dense((train, validation), 2, model.settings, model.case)(flat(test)),
     }
     if rivals.has_classic():
-        at_each_stop = (
-            rivals.svr((_at_stop(model, train, ahead), _at_stop(model, validation, ahead)), 2)(flat(test))
-            for ahead in range(test.stops_ahead)
-        )
-        found |= {"svr": np.stack(list(at_each_stop), axis=1), "arima": _arima(model, test)}
+        by_svr = [_svr((train, validation), flat(test), ahead) for ahead in range(test.stops_ahead)]
+        found |= {"svr": np.stack(by_svr, axis=1), "arima": _arima(model, test)}
     return found
 
 
-def _at_stop(model: DelayLstm, pairs: Pairs, ahead: int) -> Pairs:
-    rows = np.isfinite(pairs.targets[:, ahead])
-    require_enough(rows.sum(), f"arrivals {ahead + 1} stops ahead", model.case.split.validation)
-    return Pairs(pairs.inputs[rows], pairs.targets[rows, ahead])
+def _svr(parts: tuple[Pairs, Pairs], inputs: np.ndarray, ahead: int) -> np.ndarray:
+    """No change, where no bus was seen that many stops on."""
+    seen = [np.isfinite(part.targets[:, ahead]) for part in parts]
+    if not all(rows.any() for rows in seen):
+        return np.zeros(len(inputs))
+    train, validation = (
+        Pairs(p.inputs[rows], p.targets[rows, ahead]) for p, rows in zip(parts, seen, strict=True)
+    )
+    return rivals.svr((train, validation), 2)(inputs)
 
 
 def _usual(model: DelayLstm, test: Moments, quantity: str) -> np.ndarray:

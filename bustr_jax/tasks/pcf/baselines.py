@@ -55,12 +55,11 @@ def time_series_s(usual_s: rivals.Predictor, past: Riders, test: Riders) -> np.n
 
 
 def _features(case: Case, start_s: np.ndarray) -> np.ndarray:
-    """The time as waves, which let even the linear model have peaks, and again for weekends alone."""
+    """The time as waves, which let even the linear model have peaks."""
     when = case.clock(start_s)
     harmonics = np.arange(1, 5)
     angles = 2 * np.pi * when.time_s[:, None] / DAY_S * harmonics
-    waves = np.c_[np.sin(angles) / harmonics, np.cos(angles) / harmonics]
-    return np.c_[waves, when.is_weekend, when.is_weekend[:, None] * waves]
+    return np.c_[np.sin(angles) / harmonics, np.cos(angles) / harmonics, when.is_weekend]
 
 
 def _fit_average(case: Case, half_window_s: float, past: Pairs) -> rivals.Predictor:

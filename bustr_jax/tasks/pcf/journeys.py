@@ -16,7 +16,7 @@ from bustr_jax.tasks.pcf.transfers import Journey, walk_s
 from bustr_jax.tasks.pcf.waits import LONGEST_WAIT_S
 from schemas.weeks import DateRange, service_day_origin_s
 
-_MOST_RIDERS = 8000  # for a regression with seven weights at most
+_MOST_RIDERS = 8000  # more add little: riders within a headway of each other take the same buses
 
 
 class Riders(NamedTuple):

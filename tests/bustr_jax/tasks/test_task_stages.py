@@ -5,7 +5,7 @@ import pytest
 
 from bustr_jax.registry import Registry
 from bustr_jax.tasks import rivals, stages
-from schemas.errors import ConfigError, NotEnoughDataError
+from schemas.errors import ConfigError, FormatError, NotEnoughDataError
 from schemas.tables.audit import QUALITY_CHECKS
 from schemas.tables.links import LINK_TIMES
 from schemas.tables.results import EVALUATIONS
@@ -114,9 +114,16 @@ def test_the_run_goes_on_when_every_pattern_is_skipped(copy):
     shutil.rmtree(run.lake.uri(LINK_TIMES))
     stages.train(run)
     stages.evaluate(run)
-    assert "east (east): it has 0 link times" in warnings(run, "convlstm")
+    assert "east (east): 2024-01-01..2024-01-03 has 0 link times" in warnings(run, "convlstm")
     assert not overall(run, "link_time")
     assert overall(run, "arrival")
+
+
+@slow
+def test_a_damaged_model_is_named(copy):
+    next(copy.glob("models/*/helix/*/0/arrays.npz")).write_bytes(b"PK\x03\x04")
+    with pytest.raises(FormatError, match=r"arrays\.npz"):
+        stages.evaluate(replace(run_in(copy, ["helix"]), force=True))
 
 
 @slow
