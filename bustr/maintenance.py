@@ -3,10 +3,11 @@
 import math
 import os
 import shutil
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import pyarrow as pa
 from deltalake import DeltaTable
@@ -21,6 +22,7 @@ from schemas.errors import ConfigError
 from schemas.lake import predicate
 from schemas.records import ModelRecord
 from schemas.run import Run
+from schemas.storage import filesystem
 from schemas.table import Table
 from schemas.tables import all_tables
 from schemas.tables.audit import REJECTED_ROWS
@@ -30,6 +32,8 @@ from schemas.tables.results import PREDICTIONS
 _DETAIL_TABLES = (REJECTED_ROWS, PREDICTIONS)
 # Left on, any writer drops log entries after 30 days, and with them the versions that models point to.
 _LOG_CLEANUP = "delta.enableExpiredLogCleanup"
+# A week is merged in memory. A larger one's files are large enough as they are.
+_MAX_MERGED_BYTES = 64_000_000
 _MAX_LOG_BYTES = 20_000_000
 
 
@@ -91,16 +95,24 @@ class _Maintenance:
             delta.alter.set_table_properties({_LOG_CLEANUP: "false"}, raise_if_not_exists=False)
         if table in _DETAIL_TABLES and retention.detail_weeks:
             yield from self._drop_weeks(delta, self.run.lake.weeks(table)[: -retention.detail_weeks])
-        yield from self._compact(delta)
-        removed = delta.vacuum(
-            retention_hours=math.ceil(retention.history_days * 24),
-            dry_run=self.dry_run,
+        yield from self._compact(table, delta)
+        yield from self._vacuum(table, delta, versions)
+
+    def _vacuum(self, table: Table, delta: DeltaTable, versions: list[int]) -> Iterator[str]:
+        vacuum = partial(
+            delta.vacuum,
+            retention_hours=math.ceil(self.run.config.retention.history_days * 24),
             enforce_retention_duration=False,
             full=True,  # also what a killed write left behind
             keep_versions=versions,
         )
-        if removed:
-            yield f"{len(removed):,} unused files removed"
+        files, folder = filesystem(self.run.lake.uri(table), self.run.config.storage)
+        # Its list repeats files, and has those that an earlier vacuum removed.
+        listed = files.get_file_info([f"{folder}/{path}" for path in set(vacuum(dry_run=True))])
+        if unused := sum(found.is_file for found in listed):
+            if not self.dry_run:
+                vacuum(dry_run=False)
+            yield f"{unused:,} unused files removed"
 
     def _drop_weeks(self, delta: DeltaTable, weeks: list[str]) -> Iterator[str]:
         if weeks:
@@ -108,14 +120,21 @@ class _Maintenance:
                 delta.delete(predicate({"week": weeks}))
             yield f"weeks up to {weeks[-1]} dropped"
 
-    def _compact(self, delta: DeltaTable) -> Iterator[str]:
-        if self.dry_run:
-            paths = pa.chunked_array(delta.get_add_actions().column("path")).to_pylist()
-            per_week = Counter(path.rpartition("/")[0] for path in paths)
-            if small := sum(count for count in per_week.values() if count > 1):
-                yield f"up to {small:,} files merged"
-        elif (counts := delta.optimize.compact())["numFilesRemoved"]:
-            yield f"{counts['numFilesRemoved']:,} files merged into {counts['numFilesAdded']:,}"
+    def _compact(self, table: Table, delta: DeltaTable) -> Iterator[str]:
+        """Not `optimize.compact`: it stores strings as views, which Arrow then cannot filter."""
+        sizes = defaultdict(list)
+        for file in pa.table(delta.get_add_actions(flatten=True)).to_pylist():
+            sizes[file.get("partition.week")].append(file["size_bytes"])
+        scattered = {
+            w: len(found) for w, found in sizes.items() if found[1:] and sum(found) < _MAX_MERGED_BYTES
+        }
+        if not self.dry_run:
+            for week in scattered:
+                scope = {"week": [week]} if week else {}
+                self.run.lake.replace(table, self.run.lake.read(table, scope.get("week")), scope)
+            delta.update_incremental()  # a vacuum would take files that it does not know for litter
+        if scattered:
+            yield f"{sum(scattered.values()):,} files merged into {len(scattered):,}"
 
     def _retire_logs(self) -> Iterator[str]:
         home, cutoff = self.run.home, datetime.now(UTC) - timedelta(days=self.run.config.retention.log_days)

@@ -1,5 +1,6 @@
 import os
 
+import pyarrow.compute as pc
 import pytest
 from deltalake import write_deltalake
 
@@ -49,8 +50,8 @@ def test_the_newest_model_the_one_in_use_and_its_fallback_keep_their_data(tmp_pa
     for model in models[:3]:
         registry.promote_by_hand(model)
 
-    for _ in range(2):
-        maintain_home(run)
+    assert "predictions: 2 unused files removed" in maintain_home(run)
+    assert maintain_home(run) == []
 
     assert [record.week for record in registry.records()] == ["2024-W02", "2024-W03", "2024-W05"]
     assert [as_used_by(run, models[at]) for at in (1, 2, 4)] == [[1], [2], [4]]
@@ -85,6 +86,7 @@ def test_small_files_are_merged_and_only_old_weeks_dropped(tmp_path):
         write_deltalake(run.lake.uri(PREDICTIONS), rows(week, value), mode="append")
     maintain_home(run)
     assert values(run.lake) == [1, 2, 3, 4]
+    assert len(run.lake.read(PREDICTIONS, where=pc.field("shingle_id") == "3")) == 1
     assert len(list(run.home.tables.glob("predictions/week=*/*.parquet"))) == 2
 
 
