@@ -10,7 +10,7 @@ if __name__ == "__main__":
     run = run_of(Path(sys.argv[1]), Path(sys.argv[2]))
     agency = run.config.agency[0]
     rows = spark_session(run).read.csv(
-        agency.avl or agency.stop_visits, header=True, recursiveFileLookup=True
+        str(agency.avl or agency.stop_visits), header=True, recursiveFileLookup=True
     )
     rows.toDF(*(f"c{n}" for n in range(len(rows.columns)))).write.format("delta").save(
         str(run.home.tables / "plain")

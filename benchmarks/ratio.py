@@ -23,4 +23,5 @@ class Ratio:
             f"{value:,.3g} {self.unit}" if value < 1000 else f"{value:,.0f} {self.unit}"
             for value in (self.ours, self.peer)
         ]
-        return f"| {self.work} | {sides[0]} | {sides[1]} | {ratio:.2f} | {target}: {'met' if met else 'missed'} |"
+        cells = [self.work, *sides, f"{ratio:.2f}", f"{target}: {'met' if met else 'missed'}"]
+        return f"| {' | '.join(cells)} |"

@@ -64,7 +64,7 @@ def ingest_observations(
     """Rebuild the weeks that new or changed files touch."""
     sources = Sources(run, agency, given.kind, getattr(agency, given.setting), timezone)
     if run.force:
-        sources.forget_absent(run.weeks and list(run.weeks))
+        sources.forget_absent(run.weeks)
     harvests = []
     if sources.changed:
         harvests.append(_read(run, sources.changed, agency, timezone, given))

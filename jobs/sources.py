@@ -1,7 +1,7 @@
 """An index of which input files have rows for which days, so that a week reads only its own files."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from datetime import date
 
 import pyarrow as pa
@@ -17,7 +17,7 @@ from schemas.lake import Lake
 from schemas.run import Run
 from schemas.table import Rows
 from schemas.tables.audit import REJECTED_ROWS, SOURCE_FILES
-from schemas.weeks import days_of, service_dates_of, week_of
+from schemas.weeks import WeekRange, days_of, service_dates_of, week_of
 
 
 class Sources:
@@ -54,20 +54,22 @@ class Sources:
         days = {day for week in weeks for day in days_of(week)}
         return {name for name in self._signatures if not days.isdisjoint(self._days[name])}
 
-    def forget_absent(self, weeks: Sequence[str] | None) -> None:
+    def forget_absent(self, weeks: WeekRange | None) -> None:
         """Drop what files that are gone gave to these weeks."""
         for name in self._signatures.keys() - self._present.keys():
             self._days[name] = {day for day in self._days[name] if weeks and week_of(day) not in weeks}
 
     def save(self, publication: Publication) -> None:
         (agency_id,), (kind,) = self._scope.values()
-        pairs = [(name, day) for name in self._signatures for day in sorted(self._days[name]) or [None]]
+        pairs = [(name, day) for name in self._signatures for day in sorted(self._days[name])]
+        undated = [name for name in self._signatures if not self._days[name]]
+        names = [*(name for name, _ in pairs), *undated]
         rows = SOURCE_FILES.build(
             agency_id=agency_id,
             input=kind,
-            source=[name for name, _ in pairs],
-            signature=[self._signatures[name] for name, _ in pairs],
-            service_date=[day for _, day in pairs],
+            source=names,
+            signature=[self._signatures[name] for name in names],
+            service_date=[*(day for _, day in pairs), *(None for _ in undated)],
         )
         publication.add(SOURCE_FILES, rows, self._scope)
 

@@ -34,9 +34,9 @@ class Harvest:
     """What some work yielded. The rows go from Arrow to Parquet in the task, never through the JVM."""
 
     def __init__(self, frame: DataFrame, work: Work, staging: Staging) -> None:
-        def task(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             try:
-                outcome: object = list(staging.write(work(batches)))
+                outcome: object = list(staging.write(work(iter(batches))))
             except BustrError as error:  # as data, or Spark would retry it and bury it in a Java trace
                 outcome = error
             yield pa.record_batch({"outcome": [pickle.dumps(outcome)]})
