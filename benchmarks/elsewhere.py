@@ -16,12 +16,15 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import httpx
 import pyarrow.fs as pafs
 
 from benchmarks.small_city import State, command, digests, run_of, small_city
 from jobs.jars import spark_jars
 from jobs.java import find_java_home
+from schemas.config.platform import Storage
 from schemas.run import Run
+from schemas.storage import filesystem
 from schemas.tables import all_tables
 from schemas.tables.audit import BUILDS, SOURCE_FILES
 
@@ -84,14 +87,8 @@ def on_s3(config: Path, scratch: Path) -> State:
 
 def _upload(config: Path, endpoint: str) -> str:
     """Returns the config that points at the bucket."""
-    bucket = pafs.S3FileSystem(
-        access_key="dummy",
-        secret_key="dummy",
-        region="us-east-1",
-        endpoint_override=endpoint,
-        allow_bucket_creation=True,
-    )
-    bucket.create_dir("buses")
+    httpx.put(f"{endpoint}/buses", trust_env=False).raise_for_status()
+    bucket, _ = filesystem("s3://buses", Storage(endpoint=endpoint))
     text = config.read_text() + f'\n[storage]\ntables = "s3://buses/lake"\nendpoint = "{endpoint}"\n'
     for name in ("gtfs", "avl", "weather", "traffic"):
         pafs.copy_files(str(config.with_name(name)), f"buses/{name}", destination_filesystem=bucket)

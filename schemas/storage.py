@@ -23,6 +23,7 @@ def filesystem(location: str, storage: Storage) -> tuple[pafs.FileSystem, str]:
         session_token=os.environ.get("AWS_SESSION_TOKEN"),
         region=storage.region,
         endpoint_override=storage.endpoint,
+        allow_delayed_open=True,  # a small file takes one request, not a multipart upload
     )
     return bucket, path
 
