@@ -30,8 +30,6 @@ from schemas.tables.results import PREDICTIONS
 
 # No stage builds on old weeks of these. `funnel` and `evaluations` keep their totals.
 _DETAIL_TABLES = (REJECTED_ROWS, PREDICTIONS)
-# Left on, any writer drops log entries after 30 days, and with them the versions that models point to.
-_LOG_CLEANUP = "delta.enableExpiredLogCleanup"
 # A week is merged in memory. A larger one's files are large enough as they are.
 _MAX_MERGED_BYTES = 64_000_000
 _MAX_LOG_BYTES = 20_000_000
@@ -91,8 +89,6 @@ class _Maintenance:
 
     def _tidy(self, table: Table, delta: DeltaTable, versions: list[int]) -> Iterator[str]:
         retention = self.run.config.retention
-        if not self.dry_run and delta.metadata().configuration.get(_LOG_CLEANUP) != "false":
-            delta.alter.set_table_properties({_LOG_CLEANUP: "false"}, raise_if_not_exists=False)
         if table in _DETAIL_TABLES and retention.detail_weeks:
             yield from self._drop_weeks(delta, self.run.lake.weeks(table)[: -retention.detail_weeks])
         yield from self._compact(table, delta)

@@ -10,12 +10,10 @@ from expectations.gate import Publication
 from schemas.lake import Lake
 from schemas.run import Run
 from schemas.table import Table
-from schemas.tables.audit import BUILDS
+from schemas.tables.audit import BUILDS, UNFINISHED
 from schemas.weeks import monday_of, week_of
 
 Fingerprints = Mapping[date, str]
-
-UNFINISHED = "unfinished"
 
 
 def built(lake: Lake, agency_id: str, table: Table) -> Fingerprints:

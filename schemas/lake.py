@@ -17,6 +17,11 @@ from schemas.table import Table
 
 FORMAT_VERSION = 1
 _FORMAT_PROPERTY = "bustr.formatVersion"
+_PROPERTIES = {
+    _FORMAT_PROPERTY: str(FORMAT_VERSION),
+    # Left on, any writer drops log entries after 30 days, and with them the versions that models point to.
+    "delta.enableExpiredLogCleanup": "false",
+}
 
 # The rows that a write replaces: those whose every named column has one of its listed values.
 Scope = Mapping[str, Sequence[str]]
@@ -107,7 +112,7 @@ class Lake:
             partition_by=["week"] if table.is_weekly else None,
             name=table.name,
             description=f"One row is {table.row}.",
-            configuration={_FORMAT_PROPERTY: str(FORMAT_VERSION)},
+            configuration=_PROPERTIES,
             storage_options=self._options,
             raise_if_key_not_exists=False,
         )

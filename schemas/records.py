@@ -18,7 +18,7 @@ from schemas.tables.results import TRAVEL_TIME
 FORMAT_VERSION = 1
 
 # Sections that say where work runs or whom to tell. They change no result, and may hold secrets.
-_UNRECORDED = {"spark", "storage", "airflow", "notifications"}
+_UNRECORDED = {"spark", "storage", "airflow", "notifications", "retention"}
 
 
 def _now() -> datetime:

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 from schemas.run import Run
 from schemas.split import of_agencies
-from schemas.tables.audit import BUILDS, FUNNEL, QUALITY_CHECKS
+from schemas.tables.audit import BUILDS, FUNNEL, QUALITY_CHECKS, UNFINISHED
 from schemas.tables.movement import TRAJECTORIES
 from schemas.tables.observations import PINGS, REPORTED_VISITS
 from schemas.tables.shingles import SHINGLES
@@ -59,7 +59,7 @@ def read_holdings(run: Run, today: date) -> Holdings:
     unfinished: dict[str, set[str]] = defaultdict(set)
     last_days: dict[tuple[str, str], date] = {}
     for row in run.lake.read(BUILDS, where=of_agencies(run.config)).sort_by("service_date").to_pylist():
-        is_finished = row["fingerprint"] != "unfinished"
+        is_finished = row["fingerprint"] != UNFINISHED
         if row["table_name"] in _MILESTONES:
             (built if is_finished else unfinished)[row["stage"]].add(row["week"])
         if row["stage"] == "ingest" and is_finished and row["service_date"] <= today:

@@ -58,6 +58,8 @@ SOURCE_FILES = Table(
     ),
 )
 
+UNFINISHED = "unfinished"  # the fingerprint of a week whose tables are being written
+
 BUILDS = Table(
     "builds",
     "a day of a table that has been published in full",
