@@ -74,12 +74,13 @@ def match_movement(
 
 
 def _by_vehicle(run: Run, agency: Agency, table: Table, weeks: list[str], work: MatchWork) -> DataFrame:
-    spark = spark_session(run)
+    rows = run.lake.dataset(table, weeks).count_rows()
+    spark = spark_session(run, rows)
     near = sorted({shift_week(week, by) for week in weeks for by in (-1, 0, 1)}) if table is PINGS else weeks
     reports = read_frame(spark, run.lake, table, {"week": near, "agency_id": [agency.id]})
     if table is PINGS:
         reports = reports.where(reduce(Column.__or__, map(_within_reach_of, weeks)))
-    tasks = task_count(spark, run.lake.dataset(table, weeks).count_rows(), _ROWS_PER_TASK)
+    tasks = task_count(spark, rows, _ROWS_PER_TASK)
     return reports.repartition(tasks, *work.group).sortWithinPartitions(*table.key[1:])
 
 

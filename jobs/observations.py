@@ -39,6 +39,7 @@ from schemas.tables.observations import (
 log = logging.getLogger(__name__)
 
 _BYTES_PER_TASK = 2**24
+_BYTES_PER_ROW = 12  # in a compressed file, roughly
 
 
 @dataclass(frozen=True)
@@ -93,8 +94,8 @@ def ingest_observations(
 
 
 def _read(run: Run, files: list[SourceFile], agency: Agency, timezone: str, given: Input) -> Harvest:
-    spark = spark_session(run)
     size = sum(file.size for file in files)
+    spark = spark_session(run, size / _BYTES_PER_ROW)
     log.info("  %s: reading %s files, %.1f MB", given.setting, f"{len(files):,}", size / 1e6)
     tasks = task_count(spark, size, _BYTES_PER_TASK)
     read = given.read

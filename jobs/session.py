@@ -1,6 +1,7 @@
 """One Spark session for all the jobs of a process, started when the first of them needs it."""
 
 import logging
+import math
 import os
 import sys
 import tempfile
@@ -23,6 +24,8 @@ from schemas.run import Run
 log = logging.getLogger(__name__)
 
 _LOOPBACK = "127.0.0.1"
+# With fewer rows, the JVM's optimising compiler takes more of the cores than it gives back.
+_WORTH_OPTIMISING_ROWS = 1_000_000
 _SHIPPED_PACKAGES = ("jobs", "bustr_transit", "schemas")
 
 _SETTINGS = {
@@ -41,12 +44,12 @@ _SETTINGS = {
     "spark.ui.showConsoleProgress": "false",
     # A task has one core, and the libraries in it would each start a thread per core of the machine.
     "spark.executorEnv.OMP_NUM_THREADS": "1",
-    "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:-UsePerfData -XX:TieredStopAtLevel=1",
 }
 
 
-def spark_session(run: Run) -> SparkSession:
-    return SparkSession.getActiveSession() or _start(run)
+def spark_session(run: Run, rows: float = math.inf) -> SparkSession:
+    """`rows` is about how many the caller has to work on, which tunes a JVM that is yet to start."""
+    return SparkSession.getActiveSession() or _start(run, rows)
 
 
 def stop_spark() -> None:
@@ -60,11 +63,11 @@ def stop_spark() -> None:
         SparkContext._gateway = SparkContext._jvm = None
 
 
-def _start(run: Run) -> SparkSession:
+def _start(run: Run, rows: float) -> SparkSession:
     spark_log = run.home.logs / "spark.log"
     spark_log.parent.mkdir(parents=True, exist_ok=True)
     log.info("Starting Spark on %s; its log is %s", run.config.spark.master, spark_log)
-    conf = SparkConf(loadDefaults=False).setAll(list(_settings(run).items()))
+    conf = SparkConf(loadDefaults=False).setAll(list(_settings(run, rows).items()))
     os.environ["JAVA_HOME"] = str(find_java_home())
     os.environ.pop("SPARK_HOME", None)  # another installation would not match the pinned Delta
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
@@ -84,7 +87,7 @@ def _start(run: Run) -> SparkSession:
     return session
 
 
-def _settings(run: Run) -> dict[str, str]:
+def _settings(run: Run, rows: float) -> dict[str, str]:
     spark = run.config.spark
     on_s3 = run.lake.root.startswith("s3://")
     jars = [
@@ -92,6 +95,8 @@ def _settings(run: Run) -> dict[str, str]:
     ]
     settings = _SETTINGS | {"spark.master": spark.master, "spark.driver.memory": spark.driver_memory}
     settings["spark.sql.warehouse.dir"] = str(run.home.root / "spark-warehouse")
+    quick_start = " -XX:TieredStopAtLevel=1" if rows < _WORTH_OPTIMISING_ROWS else ""
+    settings["spark.driver.extraJavaOptions"] = f"-XX:+UseParallelGC -XX:-UsePerfData{quick_start}"
     if on_s3:
         settings |= _s3_settings(run.config.storage)
     if spark.master.startswith("local"):

@@ -43,8 +43,9 @@ def cut_shingles(run: Run, agency: Agency, publication: Publication) -> None:
         where=pc.field("agency_id") == agency.id,
     )
     days = sorted(set(zip(runs["service_date"].to_pylist(), runs["feed_id"].to_pylist(), strict=True)))
-    spark = spark_session(run)
-    tasks = task_count(spark, runs["reports"].to_numpy().sum(), _REPORTS_PER_TASK)
+    reports = runs["reports"].to_numpy().sum()
+    spark = spark_session(run, reports)
+    tasks = task_count(spark, reports, _REPORTS_PER_TASK)
     harvest = harvest_each(
         spark,
         days,
