@@ -39,9 +39,8 @@ class Publication:
     def add(self, table: Table, rows: pa.Table, scope: Scope) -> None:
         """Replace the scope's rows."""
         rows = table.conform(rows)
-        flat = [pc.list_value_length(c) if pa.types.is_list(c.type) else c for c in rows.columns]
         weeks = pc.unique(rows["week"]).to_pylist() if table.is_weekly else []
-        self.audit(table, pa.table(flat, rows.column_names).to_pandas(), "pandas", weeks)
+        self.audit(table, table.flatten(rows).to_pandas(), "pandas", weeks)
         self.defer(lambda: self.lake.replace(table, rows, scope))
 
     def merge(self, table: Table, rows: pa.Table, agency_id: str) -> None:
@@ -53,7 +52,7 @@ class Publication:
         self.add(table, rows.take(last.sort()), {"agency_id": [agency_id]})
 
     def audit(self, table: Table, frame: Any, engine: str, weeks: Iterable[str]) -> None:
-        """Run the table's suite on a pandas or Spark frame whose lists are replaced by their lengths."""
+        """Run the table's suite on a pandas or Spark frame of `table.flat`."""
         started = time.perf_counter()
         batch = _batch_definition(engine).get_batch({"dataframe": frame})
         expectations = {expectation.description: expectation for expectation in expectations_for(table)}

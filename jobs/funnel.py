@@ -5,7 +5,9 @@ import pyarrow as pa
 from schemas.tables.audit import FUNNEL
 
 
-def count_outcomes(weeks: pa.ChunkedArray, outcome: pa.ChunkedArray | str, **labels: str) -> pa.Table:
+def count_outcomes(
+    weeks: pa.ChunkedArray, outcome: pa.ChunkedArray | str, **labels: pa.ChunkedArray | str
+) -> pa.Table:
     """Rows of `funnel` for one batch, from each input row's week and outcome."""
     return total_funnel(FUNNEL.build(week=weeks, outcome=outcome, rows=1, **labels))
 

@@ -13,8 +13,8 @@ from expectations.gate import Publication
 from jobs.builds import around, building, built, stale_weeks
 from jobs.frames import add_frame, add_harvest, read_frame
 from jobs.funnel import total_funnel
+from jobs.headways import headways
 from jobs.health import check_movement
-from jobs.links import headways, link_times
 from jobs.session import spark_session
 from jobs.staging import Staging
 from jobs.tasks import Harvest, task_count
@@ -32,7 +32,7 @@ from schemas.weeks import monday_of, shift_week
 
 log = logging.getLogger(__name__)
 
-_OUTPUTS = (TRAJECTORIES, MATCHED_PINGS, STOP_VISITS, TRAVERSALS)
+_OUTPUTS = (TRAJECTORIES, MATCHED_PINGS, STOP_VISITS, TRAVERSALS, LINK_TIMES)
 _ROWS_PER_TASK = 1_500_000
 
 
@@ -58,7 +58,8 @@ def match_movement(
         return
 
     work = MatchWork(run.lake, agency.id, weeks, run.config.matching, table is PINGS)
-    harvest = Harvest(_by_vehicle(run, agency, table, weeks, work), work, Staging.of(run))
+    staging = Staging.of(run)
+    harvest = Harvest(_by_vehicle(run, agency, table, weeks, work), work, staging)
     funnel = total_funnel(harvest.collect(FUNNEL))
     _refuse_if_nothing_matched(agency, funnel)
     check_movement(run, agency, weeks, harvest[TRAJECTORIES], funnel, publication)
@@ -66,9 +67,8 @@ def match_movement(
     with building(publication, agency.id, TRAJECTORIES, weeks, fingerprints):
         for output in _OUTPUTS:
             add_harvest(publication, output, harvest, scope)
-        add_frame(publication, SEGMENT_DAYS, _sum_by_day(harvest[TRAVERSALS]), scope)
-        add_frame(publication, LINK_TIMES, link_times(harvest[STOP_VISITS]), scope)
-        add_frame(publication, HEADWAYS, headways(harvest[STOP_VISITS]), scope)
+        add_frame(publication, SEGMENT_DAYS, _sum_by_day(harvest[TRAVERSALS]), scope, staging)
+        add_frame(publication, HEADWAYS, headways(harvest[STOP_VISITS]), scope, staging)
         add_harvest(publication, REJECTED_ROWS, harvest, {**scope, "stage": ["match"]})
         publication.add(FUNNEL, funnel, {**scope, "stage": ["match"]})
 

@@ -3,10 +3,10 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession, Window
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bustr_transit.feeds.files import SourceFile
@@ -16,9 +16,11 @@ from bustr_transit.feeds.visits import read_stop_visits
 from bustr_transit.feeds.weather import read_weather
 from expectations.gate import Publication
 from jobs.builds import building, stale_weeks
-from jobs.frames import add_frame, read_frame
+from jobs.frames import add_harvest, read_frame
+from jobs.funnel import total_funnel
+from jobs.intake import count_rejected, days_touched, keep_first
 from jobs.session import spark_session
-from jobs.sources import Sources, days_touched
+from jobs.sources import Sources
 from jobs.staging import Staging
 from jobs.tasks import Harvest, harvest_each, task_count
 from schemas.config.agency import Agency
@@ -39,6 +41,7 @@ from schemas.tables.observations import (
 log = logging.getLogger(__name__)
 
 _BYTES_PER_TASK = 2**24
+_ROWS_PER_TASK = 1_500_000
 _BYTES_PER_ROW = 12  # in a compressed file, roughly
 
 
@@ -64,7 +67,7 @@ def ingest_observations(
 ) -> None:
     """Rebuild the weeks that new or changed files touch."""
     sources = Sources(run, agency, given.kind, getattr(agency, given.setting), timezone)
-    if run.force:
+    if run.force and run.weeks:  # only weeks that are named may lose what their archived files gave
         sources.forget_absent(run.weeks)
     harvests = []
     if sources.changed:
@@ -85,7 +88,8 @@ def ingest_observations(
         scope = {"week": weeks, "agency_id": [agency.id]}
         rows, rejected = _gather(run, given, harvests, absent, scope)
         with building(publication, agency.id, given.table, weeks, fingerprints):
-            funnel = _add_weeks(publication, given, rows, rejected, scope)
+            size = sum(harvest.count(given.table) for harvest in harvests)
+            funnel = _add_weeks(run, publication, given, rows, rejected, scope, size)
         _refuse_corruption(agency, sources, funnel)
     else:
         log.info("  %s: up to date", given.table.name)
@@ -124,52 +128,33 @@ def _gather(
         if absent or not frames:
             names = spark.createDataFrame(pa.table({"source": pa.array(absent, pa.string())}))
             stored = read_frame(spark, run.lake, table, within).join(names, "source", "left_semi")
-            frames.append(stored.withColumn("is_old", F.lit(True)).localCheckpoint())
+            frames.append(stored.withColumn("is_old", F.lit(True)))
         gathered.append(reduce(DataFrame.unionByName, frames))
     return gathered
 
 
 def _add_weeks(
-    publication: Publication, given: Input, rows: DataFrame, rejected: DataFrame, scope: Scope
+    run: Run,
+    publication: Publication,
+    given: Input,
+    rows: DataFrame,
+    rejected: DataFrame,
+    scope: Scope,
+    size: int,
 ) -> pa.Table:
-    table = given.table
-    rest = [name for name in table.names if name not in table.key]
-    best_first = Window.partitionBy(*table.key).orderBy(
-        "is_old", *(F.col(name).asc_nulls_last() for name in rest)
+    """Returns their funnel. `size` is about how many rows there are."""
+    table, staging = given.table, Staging.of(run)
+    rest = (F.col(name).asc_nulls_last() for name in table.names if name not in table.key)
+    # A week's files end up split by vehicle, and in the order that matching reads them in.
+    shares = rows.repartition(task_count(rows.sparkSession, size, _ROWS_PER_TASK), table.key[1])
+    best_first = shares.sortWithinPartitions(*table.key[1:], "is_old", *rest)
+    distinct = Harvest(best_first, partial(keep_first, table, given.kind), staging)
+    all_rejected = Harvest(
+        rejected.drop("is_old").unionByName(distinct[REJECTED_ROWS]), count_rejected, staging
     )
-    rows = rows.withColumn("is_first", F.row_number().over(best_first) == 1).persist()
-    duplicates = rows.where(~F.col("is_first")).select(
-        "agency_id",
-        "week",
-        F.lit("ingest").alias("stage"),
-        "source",
-        F.lit("duplicate").alias("reason"),
-        F.to_json(F.struct(*(name for name in table.names if name not in REJECTED_ROWS.names))).alias(
-            "record"
-        ),
-        F.lit(given.kind).alias("input"),
-    )
-    rejected = rejected.select(*REJECTED_ROWS.names).unionByName(duplicates)
-    kept = rows.where("is_first")
-    outcomes = kept.select("week", F.lit("kept").alias("outcome")).union(rejected.select("week", "reason"))
-    counts = outcomes.groupBy("week", "outcome").count().toArrow()
-    funnel = FUNNEL.build(
-        agency_id=scope["agency_id"][0],
-        week=counts["week"],
-        stage="ingest",
-        input=given.kind,
-        outcome=counts["outcome"],
-        rows=counts["count"],
-    )
-    kept_rows = sum(row["rows"] for row in funnel.to_pylist() if row["outcome"] == "kept")
-    add_frame(publication, table, kept, scope, kept_rows)
-    add_frame(
-        publication,
-        REJECTED_ROWS,
-        rejected,
-        _ingest_scope(scope, given),
-        sum(funnel["rows"].to_pylist()) - kept_rows,
-    )
+    funnel = total_funnel(pa.concat_tables([distinct.collect(FUNNEL), all_rejected.collect(FUNNEL)]))
+    add_harvest(publication, table, distinct, scope)
+    add_harvest(publication, REJECTED_ROWS, all_rejected, _ingest_scope(scope, given))
     publication.add(FUNNEL, funnel, _ingest_scope(scope, given))
     return funnel
 

@@ -37,8 +37,6 @@ _SETTINGS = {
     "spark.sql.execution.arrow.maxRecordsPerBatch": "50000",
     # Otherwise every write sorts its rows by week first.
     "spark.sql.maxConcurrentOutputFileWriters": "16",
-    # Cached frames are read two or three times, which does not repay compressing them.
-    "spark.sql.inMemoryColumnarStorage.compressed": "false",
     "spark.databricks.delta.snapshotPartitions": "1",
     "spark.ui.enabled": "false",
     "spark.ui.showConsoleProgress": "false",

@@ -15,9 +15,8 @@ from schemas.config.agency import Agency
 from schemas.ids import content_id
 from schemas.lake import Lake
 from schemas.run import Run
-from schemas.table import Rows
-from schemas.tables.audit import REJECTED_ROWS, SOURCE_FILES
-from schemas.weeks import WeekRange, days_of, service_dates_of, week_of
+from schemas.tables.audit import SOURCE_FILES
+from schemas.weeks import WeekRange, days_of, week_of
 
 
 class Sources:
@@ -54,10 +53,10 @@ class Sources:
         days = {day for week in weeks for day in days_of(week)}
         return {name for name in self._signatures if not days.isdisjoint(self._days[name])}
 
-    def forget_absent(self, weeks: WeekRange | None) -> None:
+    def forget_absent(self, weeks: WeekRange) -> None:
         """Drop what files that are gone gave to these weeks."""
         for name in self._signatures.keys() - self._present.keys():
-            self._days[name] = {day for day in self._days[name] if weeks and week_of(day) not in weeks}
+            self._days[name] = {day for day in self._days[name] if week_of(day) not in weeks}
 
     def save(self, publication: Publication) -> None:
         (agency_id,), (kind,) = self._scope.values()
@@ -72,30 +71,6 @@ class Sources:
             service_date=[*(day for _, day in pairs), *(None for _ in undated)],
         )
         publication.add(SOURCE_FILES, rows, self._scope)
-
-
-def days_touched(rows: Rows, timezone: str) -> pa.Table:
-    """The files and days in a reader's batch, as rows of `source_files` with the rest left blank."""
-    touched = [SOURCE_FILES.empty()]
-    for table, part in rows.items():
-        if not table.is_weekly or not len(part):
-            continue
-        if table is REJECTED_ROWS:  # these have only a week; its middle is no other week's neighbour
-            part = part.group_by(["source", "week"]).aggregate([])
-            days = pa.array([days_of(week)[3] for week in part["week"].to_pylist()])
-        else:
-            days = (
-                part["service_date"]
-                if "service_date" in table.names
-                else service_dates_of(part["event_time"], timezone)
-            )
-        pairs = pa.table({"source": part["source"], "day": days}).group_by(["source", "day"]).aggregate([])
-        touched.append(
-            SOURCE_FILES.build(
-                agency_id="", input="", signature="", source=pairs["source"], service_date=pairs["day"]
-            )
-        )
-    return pa.concat_tables(touched)
 
 
 def _indexed(lake: Lake, agency_id: str, kind: str) -> pa.Table:

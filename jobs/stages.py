@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pyspark.sql import SparkSession
-
 from expectations.gate import Publication
 from jobs.movement import match_movement
 from jobs.network import build_network
@@ -44,5 +42,3 @@ def _publishing(run: Run, stage: str) -> Iterator[Publication]:
         publication.commit()
     finally:
         Staging.of(run).clear()
-        if spark := SparkSession.getActiveSession():
-            spark.catalog.clearCache()

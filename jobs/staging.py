@@ -47,8 +47,8 @@ class Staging:
         buffers: dict[_File, list[pa.Table]] = defaultdict(list)
         buffered_bytes = 0
         for rows in yielded:
-            for table, part in rows.items():
-                for week, of_week in _by_week(table, table.conform(part)):
+            for table, part in _with_flat_copies(rows):
+                for week, of_week in _by_week(table, part):
                     if (table, week) not in files:
                         files[table, week] = _File(self, table.name, week, of_week.schema)
                     buffers[files[table, week]].append(of_week)
@@ -83,6 +83,15 @@ class _File:
         size = self._sink.tell()
         self._sink.close()
         return StagedFile(self._table_name, self._week, self._path, self._rows, size)
+
+
+def _with_flat_copies(rows: Rows) -> Iterator[tuple[Table, pa.Table]]:
+    """The gate reads the copy, which spares it decoding every list to learn its length."""
+    for table, part in rows.items():
+        conformed = table.conform(part)
+        yield table, conformed
+        if table.flat is not table:
+            yield table.flat, table.flatten(conformed)
 
 
 def _by_week(table: Table, rows: pa.Table) -> Iterator[tuple[str | None, pa.Table]]:

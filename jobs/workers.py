@@ -1,4 +1,4 @@
-"""What executors run. This module stays clear of the gate, which is slow to import."""
+"""What executors run to match and to cut shingles. It stays clear of the gate, which is slow to import."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from bustr_transit.features.day import shingle_day
 from bustr_transit.features.quanta import Layout
+from bustr_transit.matching.links import link_times
 from bustr_transit.matching.matcher import Matcher
 from bustr_transit.network.model import load_networks
 from jobs.funnel import count_outcomes
@@ -18,6 +19,7 @@ from schemas.config.matching import Matching
 from schemas.lake import Lake
 from schemas.table import Rows
 from schemas.tables.audit import FUNNEL, REJECTED_ROWS
+from schemas.tables.links import LINK_TIMES
 from schemas.tables.movement import MATCHED_PINGS, STOP_VISITS
 from schemas.tables.observations import PINGS, REPORTED_VISITS
 from schemas.weeks import monday_of, service_dates_of, weeks_of
@@ -56,6 +58,7 @@ class MatchWork:
             else:
                 rows = matcher.match_visits(REPORTED_VISITS.conform(reports))
                 kept = rows[STOP_VISITS]["week"]
+            rows[LINK_TIMES] = link_times(rows[STOP_VISITS])
             labels = {
                 "agency_id": self.agency_id,
                 "stage": "match",

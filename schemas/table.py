@@ -1,10 +1,11 @@
 """How a table is declared. Its Arrow schema, Spark schema, comments and dictionary all come from this."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 STRING, BOOL, DATE = pa.string(), pa.bool_(), pa.date32()
 BYTE, INT, LONG = pa.int8(), pa.int32(), pa.int64()
@@ -46,6 +47,17 @@ class Table:
     @cached_property
     def schema(self) -> pa.Schema:
         return pa.schema(pa.field(column.name, column.type) for column in self.columns)
+
+    @cached_property
+    def flat(self) -> "Table":
+        """The table as its suite sees it, with each list replaced by its length. Itself if it has none."""
+        columns = tuple(replace(c, type=INT) if pa.types.is_list(c.type) else c for c in self.columns)
+        return self if columns == self.columns else replace(self, name=f"{self.name}.flat", columns=columns)
+
+    def flatten(self, rows: pa.Table) -> pa.Table:
+        """Conforming rows, as rows of `flat`."""
+        columns = [pc.list_value_length(c) if pa.types.is_list(c.type) else c for c in rows.columns]
+        return pa.table(columns, schema=self.flat.schema)
 
     def empty(self) -> pa.Table:
         return self.schema.empty_table()

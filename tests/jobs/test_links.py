@@ -2,11 +2,10 @@ from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
-from jobs.links import headways, link_times
+from bustr_transit.matching.links import link_times
+from jobs.headways import headways
 from jobs.session import spark_session
 from schemas.tables.movement import STOP_VISITS
-
-pytestmark = pytest.mark.slow
 
 NOON = datetime(2024, 1, 1, 12, tzinfo=UTC)
 # (trajectory, pattern, stop, its index, arrival, departure), in seconds from noon.
@@ -39,26 +38,31 @@ def visit(trajectory, pattern, stop, index, arrival_s, departure_s):
     }
 
 
-@pytest.fixture(scope="module")
-def visits(built):
-    rows = STOP_VISITS.from_records([visit(*row) for row in reversed(VISITS)])
-    return spark_session(built).createDataFrame(rows)
+def visits(rows):
+    return STOP_VISITS.from_records([visit(*row) for row in rows])
 
 
-def rows_of(frame, *names):
-    return {tuple(row.values()) for row in frame.select(*names).toArrow().to_pylist()}
+def rows_of(rows, *names):
+    return {tuple(row.values()) for row in rows.select(names).to_pylist()}
 
 
-def test_a_link_runs_from_a_departure_to_the_next_stops_arrival_and_never_skips_a_stop(visits):
+def test_a_link_runs_from_a_departure_to_the_next_stops_arrival_and_never_skips_a_stop():
     names = ("trajectory_id", "from_stop_id", "to_stop_id", "length_m", "running_s", "dwell_s", "known_time")
-    assert rows_of(link_times(visits), *names) == {
+    assert rows_of(link_times(visits(VISITS)), *names) == {
         ("first", "A", "B", 300, 100, None, NOON + timedelta(seconds=130)),
         ("first", "B", "C", 300, 70, 30, NOON + timedelta(seconds=200)),
     }
 
 
-def test_headways_are_counted_by_pattern_and_by_route_but_not_across_a_turnaround(visits):
-    assert rows_of(headways(visits), "trajectory_id", "stop_id", "headway_s", "route_headway_s") == {
+@pytest.mark.parametrize("count", [0, 1])
+def test_fewer_than_two_visits_make_no_link(count):
+    assert not len(link_times(visits(VISITS[:count])))
+
+
+@pytest.mark.slow
+def test_headways_are_counted_by_pattern_and_by_route_but_not_across_a_turnaround(built):
+    frame = spark_session(built).createDataFrame(visits(reversed(VISITS)))
+    assert rows_of(headways(frame).toArrow(), "trajectory_id", "stop_id", "headway_s", "route_headway_s") == {
         ("gappy", "A", 600, 600),
         ("short", "B", None, 280),
         ("last", "B", 900, 620),

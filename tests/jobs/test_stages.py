@@ -16,6 +16,7 @@ from expectations.gate import Publication
 from jobs import stages
 from jobs.frames import add_frame, read_frame
 from jobs.session import spark_session
+from jobs.staging import Staging
 from schemas.config.quality import Quality
 from schemas.errors import BlockedWeekError, GateError, InputError
 from schemas.tables import all_tables
@@ -98,12 +99,13 @@ def test_a_corrected_file_rebuilds_only_its_week(built, copied):
         assert 0 < len(rows_of(copied, table, [SECOND])) < len(rows_of(built, table, [SECOND])), table.name
 
 
-def test_archiving_old_files_loses_no_rows_until_a_rebuild_is_forced(built, copied):
+def test_archiving_old_files_loses_no_rows_until_their_week_is_forced_by_name(built, copied):
     avl(copied, "2024-03-05").unlink()
     avl(copied, "2024-03-06").touch()
-    stages.ingest(copied)
-    for table in (PINGS, FUNNEL):
-        assert rows_of(copied, table).equals(rows_of(built, table))
+    for run in (copied, replace(copied, force=True)):
+        stages.ingest(run)
+        for table in (PINGS, FUNNEL):
+            assert rows_of(copied, table).equals(rows_of(built, table))
     stages.ingest(replace(copied, force=True, weeks=WeekRange.parse(SECOND)))
     assert "avl/2024-03-05.csv.gz" not in copied.lake.read(PINGS)["source"].to_pylist()
 
@@ -118,7 +120,7 @@ def test_an_unreadable_file_fails_the_stage_and_publishes_nothing(copied):
     assert {path.name for path in copied.home.tables.iterdir()} == set(before)
 
 
-def test_the_gate_refuses_a_spark_frame_with_samples(built):
+def test_the_gate_refuses_a_spark_frame_with_samples(built, tmp_path):
     pings = read_frame(spark_session(built), built.lake, PINGS, {"week": [FIRST]})
     with pytest.raises(GateError, match=r"pings: .* break the rule that latitude is between") as refused:
         add_frame(
@@ -126,6 +128,7 @@ def test_the_gate_refuses_a_spark_frame_with_samples(built):
             PINGS,
             pings.withColumn("latitude", F.lit(95.0)),
             {"week": [FIRST]},
+            Staging(str(tmp_path), built.config.storage),
         )
     assert refused.value.samples[0]["latitude"] == 95
 
