@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pandas.util import hash_array
 
+from bustr_jax.model import Shards
 from bustr_transit.features.cells import LEVELS, cells_at
 from schemas.config import Config
 from schemas.errors import ConfigError, NotEnoughDataError
@@ -49,13 +50,23 @@ class Examples:
     split: Split
 
     def train(self, columns: Sequence[str] = SHINGLES.names) -> pa.Table:
-        return self._read("train", self.split.train, self.config.split.max_train_rows, columns)
+        return self._read("train", slice(self.config.split.max_train_rows), columns)
+
+    def shards(self) -> Shards | None:
+        """Every training shingle, if there are more than `train` may hold."""
+        rows = len(self._draws("train"))
+        count = math.ceil(rows / self.config.split.max_train_rows)
+
+        def read(shard: int) -> pa.Table:
+            return self._read("train", slice(shard * rows // count, (shard + 1) * rows // count))
+
+        return Shards(rows, count, read) if count > 1 else None
 
     def validation(self) -> pa.Table:
-        return self._read("validation", self.split.validation, self.config.split.max_validation_rows)
+        return self._read("validation", slice(self.config.split.max_validation_rows))
 
     def test(self, columns: Sequence[str] = SHINGLES.names) -> pa.Table:
-        return self._read("test", self.split.test, self.config.split.max_test_rows, columns)
+        return self._read("test", slice(self.config.split.max_test_rows), columns)
 
     def route_names(self, shingles: pa.Table) -> pa.ChunkedArray:
         """Public names, which outlive a feed's ids, after the agency's id if there are several."""
@@ -101,27 +112,34 @@ class Examples:
             )
         return sorted(set(cells))
 
-    def _read(
-        self, part: str, days: DateRange, cap: int, columns: Sequence[str] = SHINGLES.names
-    ) -> pa.Table:
-        def batches(names: Sequence[str]) -> Iterator[pa.RecordBatch]:
-            return self._scan(days, names) if part == "test" else self._scan_unwithheld(days, names)
+    def _read(self, part: str, ranks: slice, columns: Sequence[str] = SHINGLES.names) -> pa.Table:
+        """The rows at these ranks in a seeded shuffle of the part."""
+        drawn = self._draws(part)
+        chosen = np.sort(drawn)[ranks]
 
-        def draws(batch: pa.RecordBatch) -> np.ndarray:
-            return seeded_draws(batch["shingle_id"], self.config.split.seed)
+        def is_chosen(batch: pa.RecordBatch) -> np.ndarray:
+            draws = seeded_draws(batch["shingle_id"], self.config.split.seed)
+            return (chosen[0] <= draws) & (draws <= chosen[-1])
 
-        drawn = np.concatenate([np.empty(0, np.uint64), *map(draws, batches(["shingle_id"]))])
-        if not len(drawn):
-            raise self._nothing_in(part, days)
-        wanted = batches(list(dict.fromkeys([*columns, "shingle_id"])))
-        if len(drawn) > cap:
-            highest = np.partition(drawn, cap - 1)[cap - 1]
-            wanted = (batch.filter(draws(batch) <= highest) for batch in wanted)
+        wanted = self._scan_part(part, list(dict.fromkeys([*columns, "shingle_id"])))
+        if len(chosen) < len(drawn):
+            wanted = (batch.filter(is_chosen(batch)) for batch in wanted)
         rows = pa.Table.from_batches(wanted)
         order = pc.sort_indices(rows["shingle_id"])
         for name in rows.column_names:  # a column at a time, so that sorting does not hold two copies
             rows = rows.set_column(rows.schema.get_field_index(name), name, rows[name].take(order))
         return rows.select(list(columns))
+
+    def _draws(self, part: str) -> np.ndarray:
+        batches = self._scan_part(part, ["shingle_id"])
+        drawn = [seeded_draws(b["shingle_id"], self.config.split.seed) for b in batches if len(b)]
+        if not drawn:
+            raise self._nothing_in(part, getattr(self.split, part))
+        return np.concatenate(drawn)
+
+    def _scan_part(self, part: str, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        scan = self._scan if part == "test" else self._scan_unwithheld
+        return scan(getattr(self.split, part), columns)
 
     def _scan(self, days: DateRange, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         return self.lake.dataset(SHINGLES, days.weeks).to_batches(

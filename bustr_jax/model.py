@@ -1,5 +1,6 @@
 """What every travel-time model offers, so that one training stage and one evaluation serve them all."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol, Self
@@ -11,6 +12,15 @@ from schemas.config.training import Training
 
 
 @dataclass(frozen=True)
+class Shards:
+    """Training shingles too many to hold, in random parts of equal size."""
+
+    rows: int  # in all
+    count: int
+    read: Callable[[int], pa.Table]
+
+
+@dataclass(frozen=True)
 class Lesson:
     """All that a model may learn from. The test days are not in it."""
 
@@ -19,6 +29,7 @@ class Lesson:
     settings: Training
     seed: int
     checkpoints: Path | None = None  # where an interrupted fit leaves what it needs to resume
+    shards: Shards | None = None  # all the training shingles, if `train` is only a sample of them
 
 
 @dataclass(frozen=True)

@@ -68,16 +68,18 @@ def _train_split(run: Run, examples: Examples, names: Sequence[str]) -> None:
         log.info("%s: already trained as %s", split.week, split.run_id)
         return
     examples.test(["shingle_id"])  # an empty test set is better found before an hour of training
-    parts = examples.train(), examples.validation()
+    parts, shards = (examples.train(), examples.validation()), examples.shards()
+    if shards:
+        log.info(
+            "%s: networks stream all %s shingles in %d shards", split.week, f"{shards.rows:,}", shards.count
+        )
     for name, kind in wanted.items():
         checkpoints = registry.checkpoints(split.run_id, name)
         if run.force and stores:
             shutil.rmtree(checkpoints, ignore_errors=True)
         log.info("%s: training %s on %s shingles", split.week, name, f"{len(parts[0]):,}")
-        lesson, started = (
-            Lesson(*parts, run.config.training, run.config.seed, checkpoints),
-            time.perf_counter(),
-        )
+        lesson = Lesson(*parts, run.config.training, run.config.seed, checkpoints, shards)
+        started = time.perf_counter()
         model = kind.fit(lesson)
         training_s = time.perf_counter() - started
         record = ModelRecord.of(

@@ -17,7 +17,7 @@ from flax import nnx
 
 from bustr_jax.model import CurvePoint, Lesson, Prediction
 from bustr_jax.models.encoding import Vocabulary, chunks, encode_labelled, mape, sample
-from bustr_jax.training.batches import Batch, Examples, Shuffled
+from bustr_jax.training.batches import Batch, Examples, Shuffled, Streamed
 from bustr_jax.training.checkpoints import load_weights, save_weights
 from bustr_jax.training.devices import find_mesh
 from bustr_jax.training.loop import Course, train
@@ -115,13 +115,13 @@ class NeuralModel(ABC, Generic[Settings]):
     ) -> None:
         """`optimizer` is given the number of steps. `disguise` alters each stack of training batches."""
         settings = self.settings
-        shuffled = Shuffled(encode_labelled(lesson.train, self.encode), settings.batch_size, lesson.seed)
+        shuffled = self._shuffled(lesson)
 
         def batches(first_step: int, count: int) -> Batch:
             stack = shuffled(first_step, count)
             return disguise(stack, np.random.default_rng([lesson.seed, first_step, 1])) if disguise else stack
 
-        steps = count_steps(settings, lesson.train.num_rows)
+        steps = count_steps(settings, lesson.shards.rows if lesson.shards else lesson.train.num_rows)
         held_out = encode_labelled(sample(lesson.validation, settings.validation_rows), self.encode_question)
         course = Course(
             phase,
@@ -137,6 +137,18 @@ class NeuralModel(ABC, Generic[Settings]):
         )
         self.curve += train(
             self.network, course, accelerator=lesson.settings.accelerator, checkpoints=lesson.checkpoints
+        )
+
+    def _shuffled(self, lesson: Lesson) -> Callable[[int, int], Batch]:
+        size, shards = self.settings.batch_size, lesson.shards
+        if not shards:
+            return Shuffled(encode_labelled(lesson.train, self.encode), size, lesson.seed)
+        return Streamed(
+            lambda at: encode_labelled(shards.read(at), self.encode),
+            shards.count,
+            shards.rows,
+            size,
+            lesson.seed,
         )
 
     def _score(self, examples: Examples, duration_s: np.ndarray, network: nnx.Module) -> float:

@@ -1,6 +1,6 @@
 """Examples of uneven length in host memory, packed into batches of one shape."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -113,3 +113,21 @@ class Shuffled:
         if self._latest[0] != epoch:
             self._latest = (epoch, np.random.default_rng([self._seed, epoch]).permuted(self._bands, axis=1))
         return self._latest[1]
+
+
+class Streamed:
+    """`Shuffled`, for examples in shards. Each in turn is read, gone through once, and dropped."""
+
+    def __init__(
+        self, read: Callable[[int], Examples], shards: int, rows: int, batch_size: int, seed: int
+    ) -> None:
+        self._read, self._shards, self._batch_size, self._seed = read, shards, batch_size, seed
+        self._turn_steps = -(-rows // (shards * batch_size))
+        self._held: dict[int, Shuffled] = {}
+
+    def __call__(self, first_step: int, count: int) -> Batch:
+        shard = first_step // max(self._turn_steps, count) % self._shards
+        if shard not in self._held:
+            self._held.clear()
+            self._held[shard] = Shuffled(self._read(shard), self._batch_size, self._seed)
+        return self._held[shard](first_step, count)

@@ -25,9 +25,9 @@ class SplitRules(Section):
     train_weeks: int = Field(8, ge=1)
     """When rolling, the most weeks to train on before the validation week."""
     max_train_rows: int = Field(500_000, ge=1)
-    """More training shingles than this are sampled down to it. Each takes about 3.5 kB of memory."""
+    """The most training shingles in one piece, at 3.5 kB each. Networks stream more; others get a sample."""
     max_validation_rows: int = Field(100_000, ge=1)
-    """The same for validation shingles."""
+    """More validation shingles than this are sampled down to it."""
     max_test_rows: int = Field(500_000, ge=1)
     """The same for test shingles. Every model is scored on the same sample."""
     withhold_routes: tuple[Route, ...] | Share = ()

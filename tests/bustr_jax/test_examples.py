@@ -2,7 +2,7 @@ from datetime import timedelta
 
 import pytest
 
-from bustr_jax.examples import load_examples
+from bustr_jax.examples import Examples, load_examples
 from schemas.errors import ConfigError, NotEnoughDataError
 from schemas.split import splits_of
 from schemas.tables.timetable import PATTERNS
@@ -49,6 +49,17 @@ def test_the_cap_draws_the_same_rows_however_the_files_are_laid_out(home, tmp_pa
     assert train == load(tmp_path, max_train_rows=100)[0]
     assert train != load(home, max_train_rows=100, seed=1)[0]
     assert set(train["service_date"].to_pylist()) == {MONDAY + timedelta(day) for day in range(7)}
+
+
+def test_shards_hold_every_training_shingle_once_and_none_is_over_the_cap(home):
+    def shards(cap):
+        run = make_run(home, split={"max_train_rows": cap})
+        return Examples(run.lake, run.config, splits_of(run)[0]).shards()
+
+    assert shards(336) is None
+    parts = [shards(100).read(at)["shingle_id"].to_pylist() for at in range(shards(100).count)]
+    assert [len(part) for part in parts] == [84] * 4
+    assert sorted(name for part in parts for name in part) == load(home)[0]["shingle_id"].to_pylist()
 
 
 @pytest.mark.parametrize(

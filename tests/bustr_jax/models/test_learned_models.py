@@ -1,6 +1,7 @@
 """What every learned model must do."""
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -8,9 +9,10 @@ import pyarrow.compute as pc
 import pytest
 
 from bustr_jax.catalog import model_class
+from bustr_jax.model import Shards
 from schemas.errors import SetupError
 from schemas.tables.shingles import FEATURES
-from tests.bustr_jax.models.town import fitted, make_shingles, with_column
+from tests.bustr_jax.models.town import fitted, make_lesson, make_shingles, with_column
 
 MODELS = ["bustr", "bustr_plus", "lightgbm", "deeptte"]
 TEST = make_shingles(600, seed=2)
@@ -45,6 +47,15 @@ class TestEveryModel:
             new = with_column(new, column, pc.list_flatten(new[column]).to_numpy() + 1000)
         error = np.abs(fitted(name).predict(new).seconds / TEST["duration_s"].to_numpy() - 1).mean()
         assert error < (0.3 if name == "deeptte" else 0.12)
+
+
+@pytest.mark.slow
+def test_a_network_learns_from_its_shards_and_not_from_the_sample_in_memory():
+    lesson = make_lesson(3000)
+    shards = Shards(3000, 2, lambda at: lesson.train.slice(1500 * at, 1500))
+    misleading = with_column(lesson.train, "duration_s", 3 * lesson.train["duration_s"].to_numpy())
+    model = model_class("bustr_plus").fit(replace(lesson, train=misleading, shards=shards))
+    assert np.abs(model.predict(QUESTIONS).seconds / TEST["duration_s"].to_numpy() - 1).mean() < 0.06
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bustr_jax.training.batches import Examples, Shuffled
+from bustr_jax.training.batches import Examples, Shuffled, Streamed
 
 lengths = st.lists(st.integers(1, 300), min_size=1, max_size=80)
 
@@ -44,3 +44,17 @@ def test_prediction_sees_each_row_once_and_in_order_however_long(counts):
     owners, items = map(np.concatenate, zip(*found, strict=True))
     np.testing.assert_array_equal(items, examples.items["item"])
     np.testing.assert_array_equal(owners, items[:, 0])
+
+
+def test_streaming_reads_each_shard_once_an_epoch_and_resumes_anywhere():
+    asked = []
+
+    def read(shard):
+        asked.append(shard)
+        return Examples({"number": np.arange(40) + 40 * shard})
+
+    streamed = Streamed(read, shards=3, rows=120, batch_size=10, seed=1)
+    stacks = [streamed(step, 2).rows["number"] for step in range(0, 24, 2)]
+    assert asked == [0, 1, 2, 0, 1, 2]
+    assert sorted(np.ravel(stacks[:6])) == list(range(120))
+    np.testing.assert_array_equal(Streamed(read, 3, 120, 10, seed=1)(18, 2).rows["number"], stacks[9])
