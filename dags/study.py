@@ -2,8 +2,9 @@
 
 from airflow.sdk import DAG, Context, Param
 
-from dags.wiring.operators import place_options, training_task
+from dags.wiring.operators import place_options
 from dags.wiring.settings import EVERY_WEEK, parsed_config, place_params, task_defaults, weeks_param
+from dags.wiring.training import training_task
 
 config = parsed_config()
 

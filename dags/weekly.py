@@ -16,8 +16,9 @@ from airflow.sdk import DAG, Asset, BaseOperator, CronDataIntervalTimetable, Par
 from bustr.commands.wait import LOOK_EVERY
 from bustr.stages import STAGES, Stage
 from dags.wiring import plans
-from dags.wiring.operators import BustrOperator, DataSensor, training_task
+from dags.wiring.operators import BustrOperator, DataSensor
 from dags.wiring.settings import parsed_config, place_params, task_defaults, timezone_of, weeks_param
+from dags.wiring.training import training_task
 from schemas.models import TASK_MODELS
 from schemas.weeks import SERVICE_DAY_STARTS
 

@@ -13,7 +13,6 @@ from bustr.cli import NEEDS_MENDING
 from bustr.commands.options import make_run
 from bustr.commands.wait import NOT_YET
 from dags.wiring.process import Command, Outcome
-from schemas.config import Config
 from schemas.config.operations import Airflow
 from schemas.errors import BustrError
 from schemas.run import Run
@@ -111,14 +110,3 @@ class DataSensor(BaseSensorOperator):
             return False
         raise_for(outcome)
         return True
-
-
-def training_task(*, plan: Plan, config: Config, **options: Any) -> BaseOperator:
-    """On Airflow's machine, or in a pod if the config has `[airflow.pod]`."""
-    if config.airflow.pod is None:
-        return BustrOperator(plan=plan, settings=config.airflow, **options)
-    from dags.wiring.pod import TrainingPod  # needs the `kubernetes` extra
-
-    return TrainingPod(
-        plan=plan, settings=config.airflow.pod, accelerator=config.training.accelerator, **options
-    )
