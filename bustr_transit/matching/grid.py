@@ -26,10 +26,10 @@ EDGE = np.dtype(
 )
 # Consecutive edges of one path, `first` up to `end`, that come near one cell.
 PASS = np.dtype([(name, np.int32) for name in ("path", "first", "end")])
-# What a ping says: its cell, its hour among the batch's, and the paths that its route and trip allow.
+# What a ping says: its cell, its hour among the batch's, the paths that its route and trip allow, its trip.
 FIX = np.dtype(
     [(name, np.float64) for name in ("time_s", "x", "y")]
-    + [(name, np.int32) for name in ("cell", "hour", "first_path", "end_path", "reported_path")],
+    + [(name, np.int32) for name in ("cell", "hour", "first_path", "end_path", "reported_path", "trip")],
     align=True,
 )
 # Where a ping could be.

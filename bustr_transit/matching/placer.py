@@ -40,6 +40,7 @@ class Placer:
             claims.end.take(claims.blocks),
         )
         fixes["reported_path"] = claims.path.take(claims.blocks)
+        fixes["trip"] = claims.trip.take(claims.blocks)
         fixes["hour"], in_service = self._schedule.in_service(time_s)
         model = Model(self._grid, self._atlas.ends, in_service, self._max_speed_mps, self._max_wait_s)
         spell_starts = np.append(np.flatnonzero(starts_spell), len(fixes))

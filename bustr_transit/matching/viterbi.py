@@ -25,12 +25,14 @@ _WAIT_AT_END, _WAIT_AT_START = 0.2, 0.1  # a wait goes to the next run, but the 
 # Costs per run. Changing pattern halfway must cost more than small differences between two shapes add up to.
 _START, _START_MIDWAY, _END_MIDWAY = 3.0, 12.0, 10.0
 _NOT_SCHEDULED = 20.0  # no trip of the pattern is due within about an hour
+_PAST_LAYOVER = 8.0  # going on, though the bus shows another trip after a wait that nobody saw
 _RAREST_PATTERN = 1.0  # settles a tie for the pattern with the most trips
 _UNSEEN_SHARE = 0.2  # of those costs, where the pings begin or end and the run may not
 
 _AT_TERMINAL_M, _NEAR_TERMINAL_M = 150.0, 600.0  # the midway costs begin after one, and grow over the other
 _FREE_OFFSET = 0.3  # this share of the tolerance is lane width and GPS noise, and says nothing
 _STALE_S = 30.0  # a position may be this much older than its time
+_SLOW_MPS, _UNSEEN_WAIT_S = 4.0, 60.0  # a hop that took this much longer than a slow drive holds a wait
 _MOST_PLACES = 512  # per ping; hypotheses have twice the room
 
 _HYPOTHESIS = np.dtype(
@@ -148,6 +150,7 @@ def _search(
                     held = alive[h]
                     move = _move_cost(fixes[held.fix], fix, silence_s, held.along_m, place, weight, speed_mps)
                     move += weight * _WAIT_AT_END * (held.along_m > terminals.last_stop_m - AT_STOP_M)
+                    move += _PAST_LAYOVER * _hides_layover(fixes[held.fix], fix, place.along_m - held.along_m)
                     held.cheapest_step = min(held.cheapest_step, move + extra)
                     if held.cost + move <= cost:
                         cost, source = held.cost + move, h
@@ -220,6 +223,12 @@ def _move_cost(
     # The longer the hop and the silence, the more the street can have wound in between.
     winding = max(abs(advance_m - hop_m) - JITTER_M, 0.0) / (20 + 0.3 * hop_m + 1.5 * silence_s)
     return weight * _misfit(place.offset_m, place.tolerance_m) + winding
+
+
+@njit(cache=True, error_model="numpy", forceinline=True)
+def _hides_layover(last: np.record, fix: np.record, advance_m: float) -> bool:
+    changes_trip = fix.trip != last.trip and fix.trip != NONE and last.trip != NONE
+    return changes_trip and fix.time_s - last.time_s > advance_m / _SLOW_MPS + _UNSEEN_WAIT_S
 
 
 @njit(cache=True, error_model="numpy", forceinline=True)

@@ -181,3 +181,11 @@ def test_any_wandering_is_accounted_for_row_by_row(moves):
     assert result.trajectories.reports.sum() == len(result.matched_pings)
     assert (result.traversals.duration_s > 0).all()
     assert not (result.stop_visits.dwell < 0).any()
+
+
+def test_a_new_trip_after_an_unseen_layover_is_not_the_end_of_the_last_run():
+    # Silent from 400 m short of the terminal until, seven minutes later, it is 100 m into the way back.
+    out = pings(east().track(EIGHT, np.arange(0, 2601, 200)), trip="east-0800")
+    back = pings(west().track(EIGHT + 680, np.arange(100, 3000, 200)), trip="west-0800")
+    result = match([east(), west()], pa.concat_tables([out, back]))
+    assert result.trajectories.reports.tolist() == [14, 15]
