@@ -59,7 +59,7 @@ class History:
         known, earlier = Conditions.of(layout, day, inputs, self.rules), inputs[TRAVERSALS]
         if last < day:
             earlier = self._alike_traversals(day, last, layout.network.feed.timezone)
-            known = replace(known, habits=Habits(layout, earlier, day, self.rules))
+            known = replace(known, habits=Habits(layout, [earlier], day, self.rules))
         seen = set(pc.unique(earlier["service_date"]).to_pylist()).intersection(alike_days(day, self.rules))
         newest_s = seconds(inputs[TRAVERSALS]["known_time"]).max(initial=-np.inf)
         return UsualConditions(**vars(known), blind_from_s=newest_s, habit_days=len(seen))

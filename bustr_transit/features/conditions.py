@@ -1,7 +1,8 @@
 """What is known around one service day, and the features that it gives any stretch."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 from typing import Self
 
 import numpy as np
@@ -30,10 +31,16 @@ _DAY = timedelta(days=1)
 _SOURCE_NAMES = pa.array([source.name.lower() for source in SpeedSource])
 # Less than a block of driving is mostly signal luck.
 _LEAST_PROGRESS_M = 200.0
+_PART_ROWS = 2_000_000
 
 
-def read_inputs(lake: Lake, agency_id: str, day: date, rules: SpeedRules) -> Rows:
-    """The rows of `INPUTS` that bear on a service day, whose trips may overlap the days on either side."""
+def read_inputs(
+    lake: Lake, agency_id: str, day: date, rules: SpeedRules, until: datetime | None = None
+) -> Rows:
+    """The rows of `INPUTS` that bear on a service day, whose trips may overlap the days on either side.
+
+    If nothing will be asked after `until`, the traversals known later are left unread.
+    """
     around = DateRange(day - _DAY, day + _DAY)
     before = DateRange(day - rules.history_days * _DAY, day - 2 * _DAY)
     of_agency = pc.field("agency_id") == agency_id
@@ -41,16 +48,28 @@ def read_inputs(lake: Lake, agency_id: str, day: date, rules: SpeedRules) -> Row
     near = of_agency & (on_date >= day - _DAY) & (on_date <= day + 2 * _DAY)
     driven = [day - _DAY, day, day + _DAY, *alike_days(day, rules)]
     on_driven = of_agency & pc.field("service_date").isin(driven)
+    if until:
+        on_driven &= pc.field("known_time") <= until
     return {
-        TRAVERSALS: lake.read(
-            TRAVERSALS, set(map(week_of, driven)), columns=TRAVERSAL_COLUMNS, where=on_driven
-        ),
+        TRAVERSALS: pa.concat_tables(_traversals(lake, driven, on_driven)),
         SEGMENT_DAYS: lake.read(SEGMENT_DAYS, before.weeks, where=of_agency & before.covers()),
         WEATHER: lake.read(WEATHER, around.weeks, where=near),
         ROAD_SPEEDS: lake.read(ROAD_SPEEDS, around.weeks, where=near),
         ROAD_LINKS: lake.read(ROAD_LINKS, where=of_agency),
         ROAD_PROFILES: lake.read(ROAD_PROFILES, where=of_agency),
     }
+
+
+def _traversals(lake: Lake, days: list[date], wanted: pc.Expression) -> Iterator[pa.Table]:
+    """In parts, so that what is not wanted is never in memory all at once."""
+    dataset = lake.dataset(TRAVERSALS, set(map(week_of, days)))
+    held = TRAVERSALS.empty().select(TRAVERSAL_COLUMNS)
+    for batch in dataset.to_batches(list(TRAVERSAL_COLUMNS), wanted, batch_readahead=2, fragment_readahead=1):
+        held = pa.concat_tables([held, pa.table(batch)])
+        if len(held) >= _PART_ROWS:
+            yield held
+            held = held[:0]
+    yield held
 
 
 @dataclass(frozen=True)
@@ -64,15 +83,32 @@ class Conditions:
     weather: Weather
 
     @classmethod
-    def of(cls, layout: Layout, day: date, inputs: Rows, rules: SpeedRules) -> Self:
+    def read(cls, lake: Lake, layout: Layout, day: date, rules: SpeedRules, until: datetime) -> Self:
+        """`of` the lake's inputs, for questions up to `until`, without holding the days behind the habits."""
+        agency_id, alike = layout.network.feed.agency_id, alike_days(day, rules)
+        on_alike = (pc.field("agency_id") == agency_id) & pc.field("service_date").isin(
+            pa.array(alike, pa.date32())
+        )
+        habits = Habits(layout, _traversals(lake, alike, on_alike), day, rules)
+        no_habits = rules.model_copy(update={"habit_days": 0})
+        inputs = read_inputs(lake, agency_id, day, no_habits, until)
+        return cls.of(layout, day, inputs, rules, habits)
+
+    @classmethod
+    def of(
+        cls, layout: Layout, day: date, inputs: Rows, rules: SpeedRules, habits: Habits | None = None
+    ) -> Self:
         segments = layout.network.segments
         origin_s = service_day_origin_s(day, layout.network.feed.timezone)
         links = link_segments(inputs[ROAD_LINKS].sort_by("link_id"), segments)
-        lately = inputs[TRAVERSALS].filter(pc.field("service_date") >= day - _DAY)
+        lately = inputs[TRAVERSALS]
+        if habits is None:
+            habits = Habits(layout, [lately], day, rules)
+            lately = lately.filter(pc.field("service_date") >= day - _DAY)
         return cls(
             layout,
             Fleet(layout, lately, inputs[SEGMENT_DAYS], origin_s, rules),
-            Habits(layout, inputs[TRAVERSALS], day, rules),
+            habits,
             Traffic(
                 segments["segment_id"],
                 links,

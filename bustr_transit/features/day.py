@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.features.conditions import Conditions, read_inputs
+from bustr_transit.features.conditions import Conditions
 from bustr_transit.features.quanta import Layout
 from bustr_transit.features.reports import Reports
 from bustr_transit.features.shingles import shingles_of
@@ -28,15 +28,13 @@ def shingle_day(lake: Lake, layout: Layout, day: date, config: Config) -> Iterat
     feed, week = layout.network.feed, [week_of(day)]
     on_day = (pc.field("agency_id") == feed.agency_id) & (pc.field("service_date") == day)
     trajectories = lake.read(TRAJECTORIES, week, where=on_day & (pc.field("feed_id") == feed.feed_id))
+    conditions = Conditions.read(lake, layout, day, config.speeds, pc.max(trajectories["end_time"]).as_py())
     pings = lake.read(MATCHED_PINGS, week, columns=_PING_COLUMNS, where=on_day)
     unpinged = trajectories.filter(pc.field("observed_by") == "stop_visits")["trajectory_id"]
     visits = STOP_VISITS.empty()
     if len(unpinged):
         of_unpinged = on_day & pc.field("trajectory_id").isin(unpinged)
         visits = lake.read(STOP_VISITS, week, columns=_VISIT_COLUMNS, where=of_unpinged)
-    conditions = Conditions.of(
-        layout, day, read_inputs(lake, feed.agency_id, day, config.speeds), config.speeds
-    )
     totals = np.zeros(len(_TOTALS))
     for rows in shingles_of(Reports.of(layout, trajectories, pings, visits), conditions, config.shingles):
         totals += _totals(rows.get(SHINGLES, SHINGLES.empty()))

@@ -4,7 +4,9 @@ Traffic repeats by the hour. A timetable repeats by the minute: the 8:12 has the
 and the same school crowd as it had yesterday.
 """
 
+from collections.abc import Iterable
 from datetime import date, timedelta
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from bustr_transit.features.arrays import group_bounds, positions, seconds
 from bustr_transit.features.quanta import Layout, Quanta
 from bustr_transit.features.stretches import Stretches
 from schemas.config.features import SpeedRules
+from schemas.tables.movement import TRAVERSALS
 from schemas.weeks import service_day_origin_s
 
 _BIN_S, _BINS = 1800, 60  # a service day runs past midnight
@@ -28,6 +31,7 @@ _PRIOR_WEIGHT = 3.0
 _MOST_OVER_MEAN = 4.0
 # A half hour counts as normal until about 30 traversals, each adding its seconds per metre, say otherwise.
 _PRIOR_PACES = 5.0
+_PASS_FIELDS = {"segment": "i4", "clock_s": "f8", "pace": "f8", "pattern": "i4", "day": "i2"}
 
 
 class _Passes(NamedTuple):
@@ -46,34 +50,24 @@ def alike_days(day: date, rules: SpeedRules) -> list[date]:
 
 
 class Habits:
-    """Takes what it needs from `traversals`, which may hold other days too."""
+    """Takes what it needs from `traversals`, a part at a time. They may hold other days too."""
 
-    def __init__(self, layout: Layout, traversals: pa.Table, day: date, rules: SpeedRules) -> None:
-        timezone, segment_ids = layout.network.feed.timezone, layout.network.segments["segment_id"]
-        days = alike_days(day, rules)
-        self._origin_s = service_day_origin_s(day, timezone)
-        which = positions(traversals["service_date"], pa.array(days, pa.date32()))
-        is_known = seconds(traversals["known_time"]) <= self._origin_s
-        is_used = (which >= 0) & is_known & pc.greater(traversals["length_m"], 0).to_numpy()
-        rows, which = traversals.drop_columns("vehicle_id").filter(is_used), which[is_used]
+    def __init__(self, layout: Layout, traversals: Iterable[pa.Table], day: date, rules: SpeedRules) -> None:
+        segments, days = len(layout.network.segments), alike_days(day, rules)
+        self._origin_s = service_day_origin_s(day, layout.network.feed.timezone)
+        parts = chain([TRAVERSALS.empty()], traversals)
+        passes = np.concatenate([_passes_of(layout, part, day, days) for part in parts])
+        # One key sorts in a fraction of the time that two take.
+        passes = passes[np.argsort(passes["segment"] * 2.0**20 + passes["clock_s"] + 1e-4 * passes["pace"])]
+        segment, clock_s, pace, pattern, which = (passes[name].copy() for name in _PASS_FIELDS)
+        del passes  # a large fleet has tens of millions
 
-        segment = positions(rows["segment_id"], segment_ids)
-        clock_s = (
-            seconds(rows["enter_time"]) - np.array([service_day_origin_s(d, timezone) for d in days])[which]
-        )
-        pattern = positions(rows["pattern_id"], layout.pattern_ids)
-        # Saturday's traffic is like Sunday's, but its timetable is not.
-        pattern[np.array([d.weekday() >= 5 and d.weekday() != day.weekday() for d in days], bool)[which]] = -1
-        pace = rows["duration_s"].to_numpy().astype(float) / rows["length_m"].to_numpy()
-        # One key sorts in a fraction of the time that two take. Segments that the network lacks come first.
-        order = np.argsort(segment * 2.0**20 + clock_s + 1e-4 * pace)[np.count_nonzero(segment < 0) :]
-        segment, clock_s, pace, which = segment[order], clock_s[order], pace[order], which[order]
-
-        bins = np.clip(clock_s // _BIN_S, 0, _BINS - 1).astype(np.int64)
+        bins = np.clip(clock_s // _BIN_S, 0, _BINS - 1).astype(np.int32)
         pace = _without_accidents(pace, segment, which * _BINS + bins, len(days))
-        self._passes = _Passes(group_bounds(segment, len(segment_ids)), clock_s, pace, pattern[order])
-        sums = [np.bincount(segment * _BINS + bins, w, len(segment_ids) * _BINS) for w in (None, pace)]
-        by_bin = np.stack(sums, axis=-1).astype(np.float32).reshape(-1, _BINS, 2)
+        self._passes = _Passes(group_bounds(segment, segments), clock_s, pace, pattern)
+        by_bin = np.empty((segments, _BINS, 2), np.float32)
+        for column, weights in enumerate((None, pace)):
+            by_bin[..., column].flat = np.bincount(segment * _BINS + bins, weights, segments * _BINS)
         self._by_hour = convolve1d(by_bin, _HOUR_KERNEL, axis=1, mode="constant")
 
     def speeds(
@@ -84,6 +78,26 @@ class Habits:
         return _look_up(
             self._passes, self._by_hour, stretches.pattern, stretches.start_s - self._origin_s, *road
         )
+
+
+def _passes_of(layout: Layout, traversals: pa.Table, day: date, days: list[date]) -> np.ndarray:
+    """The traversals of the network's segments on `days` that were known when `day` began."""
+    timezone = layout.network.feed.timezone
+    which = positions(traversals["service_date"], pa.array(days, pa.date32()))
+    segment = positions(traversals["segment_id"], layout.network.segments["segment_id"])
+    is_known = seconds(traversals["known_time"]) <= service_day_origin_s(day, timezone)
+    is_used = (which >= 0) & (segment >= 0) & is_known & pc.greater(traversals["length_m"], 0).to_numpy()
+    rows, which = traversals.filter(is_used), which[is_used]
+    origins_s = np.array([service_day_origin_s(other, timezone) for other in days])
+    # Saturday's traffic is like Sunday's, but its timetable is not.
+    runs_otherwise = np.array([d.weekday() >= 5 and d.weekday() != day.weekday() for d in days], bool)
+
+    passes = np.empty(len(rows), list(_PASS_FIELDS.items()))
+    passes["segment"], passes["day"] = segment[is_used], which
+    passes["clock_s"] = seconds(rows["enter_time"]) - origins_s[which]
+    passes["pace"] = rows["duration_s"].to_numpy().astype(float) / rows["length_m"].to_numpy()
+    passes["pattern"] = np.where(runs_otherwise[which], -1, positions(rows["pattern_id"], layout.pattern_ids))
+    return passes
 
 
 def _without_accidents(pace: np.ndarray, segment: np.ndarray, day_bin: np.ndarray, days: int) -> np.ndarray:

@@ -24,8 +24,9 @@ class Slowdown:
         used = np.flatnonzero(~np.isnan(usual_s))
         used = used[np.argsort(known_s[used], kind="stable")]
         times_s = np.c_[np.minimum(duration_s, _MOST_OVER_USUAL * usual_s), usual_s][used]
-        self._everyone = _FadingSums(area[used], known_s[used], times_s, half_life_s)
-        self._each_bus = _FadingSums(_pair(area, vehicle)[used], known_s[used], times_s, half_life_s)
+        known_s = known_s[used]
+        self._everyone = _FadingSums(area[used], known_s, times_s, half_life_s)
+        self._each_bus = _FadingSums(_pair(area, vehicle)[used], known_s, times_s, half_life_s)
 
     def at(self, area: np.ndarray, vehicle: np.ndarray, now_s: np.ndarray) -> np.ndarray:
         """As shown by every bus but `vehicle`."""
@@ -44,17 +45,19 @@ class _FadingSums:
         self, group: np.ndarray, known_s: np.ndarray, values: np.ndarray, half_life_s: float
     ) -> None:
         order = np.argsort(group, kind="stable")
-        self._group, self._known_s, self._half_life_s = group[order], known_s[order], half_life_s
-        self._sums = _accumulate(self._group, self._known_s, values[order], half_life_s)
+        group, self._known_s, self._half_life_s = group[order], known_s[order], half_life_s
+        self._sums = _accumulate(group, self._known_s, values[order], half_life_s)
+        firsts = np.flatnonzero(np.diff(group, prepend=-1))
+        self._groups, self._bounds = group[firsts], np.r_[firsts, len(group)]
 
     def at(self, group: np.ndarray, now_s: np.ndarray) -> np.ndarray:
-        low, high = np.searchsorted(self._group, group), np.searchsorted(self._group, group, "right")
+        low, high = (self._bounds[self._groups.searchsorted(group, side)] for side in ("left", "right"))
         return _read(self._known_s, self._sums, low, high, now_s, self._half_life_s)
 
 
 @njit(cache=True)
-def _accumulate(group: np.ndarray, known_s: np.ndarray, values: np.ndarray, half_life_s: float) -> np.ndarray:
-    sums = values.copy()
+def _accumulate(group: np.ndarray, known_s: np.ndarray, sums: np.ndarray, half_life_s: float) -> np.ndarray:
+    """In place."""
     for i in range(1, len(group)):
         if group[i] == group[i - 1]:
             fade = np.exp2((known_s[i - 1] - known_s[i]) / half_life_s)
