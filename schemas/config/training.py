@@ -9,7 +9,7 @@ from schemas.config.base import Section
 Share = Annotated[float, Field(ge=0, le=1)]
 CellLevel = Literal["15", "12.5", "4.5"]
 
-# Section 5.3 of the BusTr paper.
+# Section 5.3 of the BusTr paper, with small embeddings: our copy does not show the sizes that it chose.
 PAPER_PROTOCOL: dict[str, Any] = {
     "loss": "squared",
     "steps": 100_000,
@@ -17,6 +17,10 @@ PAPER_PROTOCOL: dict[str, Any] = {
     "decay_steps": 1000,
     "patience": 0,
     "validation_rows": 100_000,
+    "averaging": 0.0,
+    "spatial_size": 4,
+    "route_size": 2,
+    "hour_size": 2,
 }
 
 
@@ -57,13 +61,15 @@ class BusTrSettings(DecayingSettings):
 
     loss: Literal["percentage", "squared"] = "percentage"
     """The paper's is squared. The percentage is what models are judged on, and what the baselines fit."""
+    averaging: Share = 0.2
+    """Keep a moving average of the weights, over about this share of the steps. 0 keeps the latest."""
     hidden_size: int = Field(32, ge=1)
     """Width of the hidden layer."""
-    spatial_size: int = Field(4, ge=0)
+    spatial_size: int = Field(8, ge=0)
     """Size of a cell's embedding."""
-    route_size: int = Field(2, ge=0)
+    route_size: int = Field(4, ge=0)
     """Size of a pattern's embedding."""
-    hour_size: int = Field(2, ge=0)
+    hour_size: int = Field(4, ge=0)
     """Size of a half hour's embedding."""
     day_size: int = Field(2, ge=0)
     """Size of a weekday's embedding."""
