@@ -59,7 +59,7 @@ def context_after(*days):
     """The embeddings of training on those days, counted from Monday 1 January 2024, at noon."""
     rows = with_column(SHINGLES.slice(0, len(days)), "weekday", np.array(days) % 7)
     rows = with_column(rows, "start_time", (1_704_110_400 + np.array(days) * 86_400) * 10**6)
-    settings = BusTrSettings()
+    settings = BusTrSettings(route_size=2)
     vocabularies = BusTr.vocabularies_of(with_column(rows, "time_of_day_s", 43_200), settings)
     context = BusTr(settings, vocabularies).network.context
     context.day_kinds, context.days = parameter(np.array([[10, 10], [20, 20]])), parameter(np.ones((7, 2)))
