@@ -67,7 +67,8 @@ class Habits:
         self._passes = _Passes(group_bounds(segment, segments), clock_s, pace, pattern)
         by_bin = np.empty((segments, _BINS, 2), np.float32)
         for column, weights in enumerate((None, pace)):
-            by_bin[..., column].flat = np.bincount(segment * _BINS + bins, weights, segments * _BINS)
+            sums = np.bincount(segment * _BINS + bins, weights, segments * _BINS)
+            by_bin[..., column] = sums.reshape(segments, _BINS)
         self._by_hour = convolve1d(by_bin, _HOUR_KERNEL, axis=1, mode="constant")
 
     def speeds(
