@@ -17,7 +17,7 @@ from jobs.headways import headways
 from jobs.health import check_movement
 from jobs.session import spark_session
 from jobs.staging import Staging
-from jobs.tasks import Harvest, task_count
+from jobs.tasks import SHUFFLED_ROWS_PER_TASK, Harvest, task_count
 from jobs.workers import MatchWork
 from schemas.config.agency import Agency
 from schemas.errors import NotEnoughDataError
@@ -33,7 +33,6 @@ from schemas.weeks import monday_of, shift_week
 log = logging.getLogger(__name__)
 
 _OUTPUTS = (TRAJECTORIES, MATCHED_PINGS, STOP_VISITS, TRAVERSALS, LINK_TIMES)
-_ROWS_PER_TASK = 1_500_000
 
 
 def match_movement(
@@ -80,7 +79,7 @@ def _by_vehicle(run: Run, agency: Agency, table: Table, weeks: list[str], work: 
     reports = read_frame(spark, run.lake, table, {"week": near, "agency_id": [agency.id]})
     if table is PINGS:
         reports = reports.where(reduce(Column.__or__, map(_within_reach_of, weeks)))
-    tasks = task_count(spark, rows, _ROWS_PER_TASK)
+    tasks = task_count(spark, rows, SHUFFLED_ROWS_PER_TASK)
     return reports.repartition(tasks, *work.group).sortWithinPartitions(*table.key[1:])
 
 

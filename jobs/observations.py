@@ -22,7 +22,7 @@ from jobs.intake import count_rejected, days_touched, keep_first
 from jobs.session import spark_session
 from jobs.sources import Sources
 from jobs.staging import Staging
-from jobs.tasks import Harvest, harvest_each, task_count
+from jobs.tasks import SHUFFLED_ROWS_PER_TASK, Harvest, harvest_each, task_count
 from schemas.config.agency import Agency
 from schemas.errors import InputError
 from schemas.lake import Scope
@@ -41,7 +41,6 @@ from schemas.tables.observations import (
 log = logging.getLogger(__name__)
 
 _BYTES_PER_TASK = 2**24
-_ROWS_PER_TASK = 1_500_000
 _BYTES_PER_ROW = 12  # in a compressed file, roughly
 
 
@@ -146,7 +145,7 @@ def _add_weeks(
     table, staging = given.table, Staging.of(run)
     rest = (F.col(name).asc_nulls_last() for name in table.names if name not in table.key)
     # A week's files end up split by vehicle, and in the order that matching reads them in.
-    shares = rows.repartition(task_count(rows.sparkSession, size, _ROWS_PER_TASK), table.key[1])
+    shares = rows.repartition(task_count(rows.sparkSession, size, SHUFFLED_ROWS_PER_TASK), table.key[1])
     best_first = shares.sortWithinPartitions(*table.key[1:], "is_old", *rest)
     distinct = Harvest(best_first, partial(keep_first, table, given.kind), staging)
     all_rejected = Harvest(

@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 Item = TypeVar("Item")
 Work = Callable[[Iterator[pa.RecordBatch]], Iterable[Rows]]
 
+SHUFFLED_ROWS_PER_TASK = 1_500_000
 _PROGRESS_EVERY_S = 20
 
 

@@ -6,7 +6,6 @@ and the same school crowd as it had yesterday.
 
 from collections.abc import Iterable
 from datetime import date, timedelta
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,6 @@ from bustr_transit.features.arrays import group_bounds, positions, seconds
 from bustr_transit.features.quanta import Layout, Quanta
 from bustr_transit.features.stretches import Stretches
 from schemas.config.features import SpeedRules
-from schemas.tables.movement import TRAVERSALS
 from schemas.weeks import service_day_origin_s
 
 _BIN_S, _BINS = 1800, 60  # a service day runs past midnight
@@ -50,13 +48,12 @@ def alike_days(day: date, rules: SpeedRules) -> list[date]:
 
 
 class Habits:
-    """Takes what it needs from `traversals`, a part at a time. They may hold other days too."""
+    """Takes what it needs from `traversals`, in one part or more. They may hold other days too."""
 
     def __init__(self, layout: Layout, traversals: Iterable[pa.Table], day: date, rules: SpeedRules) -> None:
         segments, days = len(layout.network.segments), alike_days(day, rules)
         self._origin_s = service_day_origin_s(day, layout.network.feed.timezone)
-        parts = chain([TRAVERSALS.empty()], traversals)
-        passes = np.concatenate([_passes_of(layout, part, day, days) for part in parts])
+        passes = np.concatenate([_passes_of(layout, part, day, days) for part in traversals])
         # One key sorts in a fraction of the time that two take.
         passes = passes[np.argsort(passes["segment"] * 2.0**20 + passes["clock_s"] + 1e-4 * passes["pace"])]
         segment, clock_s, pace, pattern, which = (passes[name].copy() for name in _PASS_FIELDS)
