@@ -11,7 +11,7 @@ from benchmarks import matching_speed, pipeline_speed, prediction_speed, trainin
 from benchmarks.processes import cost_of
 from benchmarks.ratio import Ratio
 from benchmarks.small_city import command, run_of
-from bustr.commands.options import ConfigOption
+from bustr.cli.options import ConfigOption
 from bustr_jax.registry import Registry
 
 

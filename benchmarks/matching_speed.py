@@ -22,8 +22,8 @@ import pyarrow as pa
 
 from benchmarks.matching_city import PING_KEY, City
 from bustr_transit.geometry import Plane
-from bustr_transit.matching.atlas import Atlas
 from bustr_transit.matching.matcher import Matcher
+from bustr_transit.matching.path_index import PathIndex
 from bustr_transit.matching.placer import Placer
 from bustr_transit.matching.schedule import Schedule
 from bustr_transit.simulator.city import simulate
@@ -70,7 +70,7 @@ def _pings_on_trips(city: City) -> pd.DataFrame:
 
 def _run_ours(city: City, pings: pd.DataFrame) -> tuple[float, float, np.ndarray]:
     table = PINGS.conform(pa.Table.from_pandas(pings)).combine_chunks()
-    atlas = Atlas(city.networks)
+    atlas = PathIndex(city.networks)
     placer, matcher = Placer(atlas, Schedule(atlas), city.rules), Matcher(city.networks, city.rules)
     placing_s, _ = _best_of(lambda: placer.place(table))
     whole_s, rows = _best_of(lambda: matcher.match_pings(table))

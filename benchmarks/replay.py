@@ -17,11 +17,11 @@ import pyarrow.compute as pc
 import typer
 from google.transit.gtfs_realtime_pb2 import FeedMessage
 
-from bustr.prediction.forecaster import Forecaster, open_run
-from bustr.realtime.positions import read_message
-from bustr.realtime.updater import Updater
-from bustr_jax.tasks.eta_benchmark import BUCKETS, accuracy_by_bucket, overall_accuracy
-from bustr_transit.features.arrays import seconds
+from bustr.serving.forecaster import Forecaster, open_run
+from bustr.serving.realtime.positions import read_message
+from bustr.serving.realtime.updater import Updater
+from bustr_jax.evaluation.eta_benchmark import BUCKETS, accuracy_by_bucket, overall_accuracy
+from bustr_transit.arrow import to_epoch_s
 from bustr_transit.timetable import Feed
 from schemas.run import Run
 from schemas.table import Table
@@ -133,8 +133,8 @@ def _read(forecaster: Forecaster, table: Table, column: str, first_s: float, las
     )
     rows = forecaster.run.lake.read(table, weeks, where=wanted).sort_by(column)
     if table is STOP_VISITS:
-        rows = rows.append_column("due_s", [seconds(rows["schedule_arrival_time"])])
-    return rows.append_column("time_s", [seconds(rows[column])]).to_pandas()
+        rows = rows.append_column("due_s", [to_epoch_s(rows["schedule_arrival_time"])])
+    return rows.append_column("time_s", [to_epoch_s(rows[column])]).to_pandas()
 
 
 def _vehicle_positions(pings: pd.DataFrame, now_s: int) -> bytes:

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import typer
 
-from bustr.commands.options import (
+from bustr.cli.options import (
     DEFAULT_CONFIG,
     DEFAULT_HOME,
     ConfigOption,
@@ -21,10 +21,10 @@ from bustr.commands.options import (
     make_run,
 )
 from bustr_jax.catalog import model_class
+from bustr_jax.data.encoding import mape, values
+from bustr_jax.data.examples import Examples, pin_inputs
 from bustr_jax.evaluation.slices import Slices, slices_of
-from bustr_jax.examples import Examples, pin_inputs
-from bustr_jax.model import Lesson, Prediction
-from bustr_jax.models.encoding import mape, values
+from bustr_jax.models.travel_time.model import Prediction, TrainingData
 from schemas.run import Run
 from schemas.split import splits_of
 
@@ -41,7 +41,7 @@ def measure(run: Run, seeds: int) -> pd.DataFrame:
         for seed in range(seeds):
             for name in run.config.models:
                 started = time.process_time()
-                model = model_class(name).fit(Lesson(train, validation, run.config.training, seed))
+                model = model_class(name).fit(TrainingData(train, validation, run.config.training, seed))
                 shared = {"seed": seed, "fit_cpu_s": time.process_time() - started}
                 answers: dict[str, Prediction] = {name: model.predict(test)}
                 if name == "bustr_plus":

@@ -17,13 +17,13 @@ import typer
 from flax import nnx
 
 from benchmarks.ratio import Ratio
-from bustr.commands.options import DEFAULT_CONFIG, DEFAULT_HOME, ConfigOption, HomeOption, make_run
+from bustr.cli.options import DEFAULT_CONFIG, DEFAULT_HOME, ConfigOption, HomeOption, make_run
 from bustr_jax.catalog import model_class
-from bustr_jax.examples import Examples, pin_inputs
-from bustr_jax.model import Lesson
-from bustr_jax.models.bustr import BusTr, Loss, Network, ablate
-from bustr_jax.models.encoding import encode_cells, encode_context, quantum_counts, sample, values
-from bustr_jax.models.neural import decaying_adam
+from bustr_jax.data.encoding import encode_cells, encode_context, quantum_counts, sample, values
+from bustr_jax.data.examples import Examples, pin_inputs
+from bustr_jax.models.travel_time.bustr import BusTr, Loss, Network, ablate
+from bustr_jax.models.travel_time.model import TrainingData
+from bustr_jax.models.travel_time.neural import decaying_adam
 from schemas.config.training import BusTrSettings
 from schemas.run import Run
 from schemas.split import splits_of
@@ -35,11 +35,11 @@ _ROUNDS, _ROUND_STEPS = 6, 250  # the quickest round counts; the first also comp
 
 def measure(run: Run) -> list[Ratio]:
     examples = Examples(pin_inputs(run), run.config, splits_of(run)[-1])
-    lesson = Lesson(examples.train(), examples.validation(), run.config.training, run.config.seed)
+    lesson = TrainingData(examples.train(), examples.validation(), run.config.training, run.config.seed)
     return [race_step(lesson), race_lightgbm(lesson)]
 
 
-def race_step(lesson: Lesson) -> Ratio:
+def race_step(lesson: TrainingData) -> Ratio:
     """Both times include making the batches. Only ours includes input ablation and a small validation."""
     rows = sample(lesson.train, _STEP_ROWS)
     settings = BusTrSettings(
@@ -53,7 +53,7 @@ def race_step(lesson: Lesson) -> Ratio:
     return Ratio("BusTr training, beside plain padded Flax", 1 / ours_s, 1 / plain_s, "steps/s", at_least=3)
 
 
-def race_lightgbm(lesson: Lesson) -> Ratio:
+def race_lightgbm(lesson: TrainingData) -> Ratio:
     """From Arrow rows, so encoding and compiling count. Both score the same validation rows."""
     lesson = replace(lesson, validation=sample(lesson.validation, lesson.settings.bustr_plus.validation_rows))
     peer_s, peer_mape = min(_timed_curve("lightgbm", lesson), key=lambda point: point[1])
@@ -62,7 +62,7 @@ def race_lightgbm(lesson: Lesson) -> Ratio:
     return Ratio(work, ours_s, peer_s, "s", at_most=1)
 
 
-def _timed_curve(name: str, lesson: Lesson) -> list[tuple[float, float]]:
+def _timed_curve(name: str, lesson: TrainingData) -> list[tuple[float, float]]:
     """Whatever a fit does outside its curve, such as calibrating, is charged to it as if it came first."""
     model = model_class(name)
     started = time.perf_counter()

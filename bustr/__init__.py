@@ -9,17 +9,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bustr.prediction.answers import Query, Share, TravelTime
-    from bustr.prediction.predictor import Predictor
+    from bustr.serving.answers import Query, Share, TravelTime
+    from bustr.serving.predictor import Predictor
     from schemas.errors import BustrError
 
 __all__ = ["BustrError", "Predictor", "Query", "Share", "TravelTime"]
 
-_MODULES = {"BustrError": "schemas.errors", "Predictor": "bustr.prediction.predictor"}
+_MODULES = {"BustrError": "schemas.errors", "Predictor": "bustr.serving.predictor"}
 
 
 def __getattr__(name: str) -> Any:
     """Loaded on first use, since every command imports this package and few need a model."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_MODULES.get(name, "bustr.prediction.answers")), name)
+    return getattr(import_module(_MODULES.get(name, "bustr.serving.answers")), name)

@@ -12,18 +12,18 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from bustr_jax.models.per_pattern import store
+from bustr_jax.models.per_pattern.convlstm.model import ConvLstm
+from bustr_jax.models.per_pattern.delay_lstm.features import Moments
+from bustr_jax.models.per_pattern.delay_lstm.model import DelayLstm
+from bustr_jax.models.per_pattern.helix.model import Helix
+from bustr_jax.models.per_pattern.model import PatternModel
+from bustr_jax.models.per_pattern.observed import Runs
+from bustr_jax.models.per_pattern.pcf.journeys import Planner
+from bustr_jax.models.per_pattern.pcf.model import Pcf
+from bustr_jax.models.per_pattern.pcf.transfers import Leg
+from bustr_jax.models.per_pattern.pcf.waits import LONGEST_WAIT_S
 from bustr_jax.registry import Registry
-from bustr_jax.tasks import store
-from bustr_jax.tasks.case import LineModel
-from bustr_jax.tasks.convlstm.model import ConvLstm
-from bustr_jax.tasks.delay_lstm.features import Moments
-from bustr_jax.tasks.delay_lstm.model import DelayLstm
-from bustr_jax.tasks.helix.model import Helix
-from bustr_jax.tasks.observed import Runs
-from bustr_jax.tasks.pcf.journeys import Planner
-from bustr_jax.tasks.pcf.model import Pcf
-from bustr_jax.tasks.pcf.transfers import Leg
-from bustr_jax.tasks.pcf.waits import LONGEST_WAIT_S
 from schemas.errors import ConfigError, NotEnoughDataError
 from schemas.run import Run
 from schemas.tables.movement import STOP_VISITS
@@ -222,9 +222,9 @@ def _unless_empty(answers: list[Any], route: str, at: datetime) -> list[Any]:
     )
 
 
-def _epoch_s(model: LineModel, at: datetime) -> float:
+def _epoch_s(model: PatternModel, at: datetime) -> float:
     return at.replace(tzinfo=at.tzinfo or ZoneInfo(model.case.line.timezone)).timestamp()
 
 
-def _local(model: LineModel, epoch_s: float) -> datetime:
+def _local(model: PatternModel, epoch_s: float) -> datetime:
     return datetime.fromtimestamp(round(epoch_s), ZoneInfo(model.case.line.timezone))

@@ -9,8 +9,8 @@ from pkgutil import resolve_name
 
 from filelock import FileLock, Timeout
 
-from bustr.attempts import attempt
-from bustr.oncall.publish import publish_status
+from bustr.operations.attempts import attempt
+from bustr.operations.publish import publish_status
 from bustr.stages import Stage
 from schemas.run import Home, Run
 

@@ -30,7 +30,7 @@ STAGES = (
     Stage(
         "evaluate",
         "Test the models on held-out days, and promote one that earns it.",
-        ("bustr_jax.stages:evaluate", "bustr.prediction.travel_times:publish_travel_times"),
+        ("bustr_jax.stages:evaluate", "bustr.serving.travel_times:publish_travel_times"),
     ),
     Stage(
         "report",

@@ -3,7 +3,7 @@
 from importlib import import_module
 from importlib.util import find_spec
 
-from bustr_jax.model import TravelTimeModel
+from bustr_jax.models.travel_time.model import TravelTimeModel
 from schemas.errors import ConfigError, SetupError
 
 _CLASSES = {
@@ -29,4 +29,4 @@ def model_class(name: str) -> type[TravelTimeModel]:
             f"Run `pip install 'bustr[{extra}]'`, or leave the model out.",
         )
     module, attribute = _CLASSES[name].split(".")
-    return getattr(import_module(f"bustr_jax.models.{module}"), attribute)
+    return getattr(import_module(f"bustr_jax.models.travel_time.{module}"), attribute)

@@ -21,7 +21,7 @@ from schemas.run import Home
 from schemas.tables.results import TRAVEL_TIME
 
 if TYPE_CHECKING:
-    from bustr_jax.model import TravelTimeModel
+    from bustr_jax.models.travel_time.model import TravelTimeModel
 
 _RECORD = "record.json"
 

@@ -8,12 +8,12 @@ from dataclasses import asdict
 from typing import Any
 
 from bustr_jax.catalog import model_class
+from bustr_jax.data.examples import Examples, pin_inputs
 from bustr_jax.evaluation.metrics import figures
 from bustr_jax.evaluation.weekly import evaluate_split
-from bustr_jax.examples import Examples, pin_inputs
-from bustr_jax.model import Lesson, TravelTimeModel
+from bustr_jax.models.per_pattern import stages as tasks
+from bustr_jax.models.travel_time.model import TrainingData, TravelTimeModel
 from bustr_jax.registry import Registry
-from bustr_jax.tasks import stages as tasks
 from bustr_jax.training.devices import is_leader
 from schemas.errors import NotEnoughDataError
 from schemas.models import BASELINES, TASK_MODELS
@@ -78,7 +78,7 @@ def _train_split(run: Run, examples: Examples, names: Sequence[str]) -> None:
         if run.force and stores:
             shutil.rmtree(checkpoints, ignore_errors=True)
         log.info("%s: training %s on %s shingles", split.week, name, f"{len(parts[0]):,}")
-        lesson = Lesson(*parts, run.config.training, run.config.seed, checkpoints, shards)
+        lesson = TrainingData(*parts, run.config.training, run.config.seed, checkpoints, shards)
         started = time.perf_counter()
         model = kind.fit(lesson)
         training_s = time.perf_counter() - started
@@ -91,7 +91,7 @@ def _train_split(run: Run, examples: Examples, names: Sequence[str]) -> None:
         log.info("%s: %s has validation MAPE %.1f%% after %.0f s", split.week, name, mape, training_s)
 
 
-def _facts(model: TravelTimeModel, lesson: Lesson) -> dict[str, Any]:
+def _facts(model: TravelTimeModel, lesson: TrainingData) -> dict[str, Any]:
     prediction = model.predict(lesson.validation.select(FEATURES.names))
     mape = figures(prediction, lesson.validation["duration_s"].to_numpy(), slice(None))["mape"]
     return {

@@ -11,9 +11,9 @@ from optuna.distributions import CategoricalDistribution as Choice
 from optuna.distributions import FloatDistribution, IntDistribution
 
 from bustr_jax.catalog import model_class
-from bustr_jax.examples import Examples, pin_inputs
-from bustr_jax.model import Lesson
-from bustr_jax.models.encoding import mape, values
+from bustr_jax.data.encoding import mape, values
+from bustr_jax.data.examples import Examples, pin_inputs
+from bustr_jax.models.travel_time.model import TrainingData
 from bustr_jax.training.loop import DivergedError
 from schemas.config.training import Training
 from schemas.errors import ConfigError
@@ -82,11 +82,11 @@ def tune(run: Run, model: str, trials: int) -> Tuned:
         )
     model_class(model)  # a missing extra is better found out before the data is read
     examples = Examples(pin_inputs(run), run.config, splits_of(run)[-1])
-    lesson = Lesson(examples.train(), examples.validation(), run.config.training, run.config.seed)
+    lesson = TrainingData(examples.train(), examples.validation(), run.config.training, run.config.seed)
     return search(lesson, model, trials)
 
 
-def search(lesson: Lesson, model: str, trials: int) -> Tuned:
+def search(lesson: TrainingData, model: str, trials: int) -> Tuned:
     """The lesson's own settings are tried first, and stand unless a trial beats them."""
     present = getattr(lesson.settings, model).model_dump(include=set(_SPACES[model]))
     mape_before = _score(lesson, model, present)
@@ -106,11 +106,11 @@ def search(lesson: Lesson, model: str, trials: int) -> Tuned:
     return best
 
 
-def _score(lesson: Lesson, model: str, changes: Mapping[str, Any]) -> float:
+def _score(lesson: TrainingData, model: str, changes: Mapping[str, Any]) -> float:
     changed = getattr(lesson.settings, model).model_copy(update=changes)
     training: Training = lesson.settings.model_copy(update={model: changed})
     try:
-        fitted = model_class(model).fit(Lesson(lesson.train, lesson.validation, training, lesson.seed))
+        fitted = model_class(model).fit(TrainingData(lesson.train, lesson.validation, training, lesson.seed))
     except DivergedError:
         return float("inf")
     return mape(fitted.predict(lesson.validation).seconds, values(lesson.validation, "duration_s"))

@@ -13,7 +13,7 @@ from zoneinfo import ZoneInfo
 
 from airflow.sdk import DAG, Asset, BaseOperator, CronDataIntervalTimetable, Param, chain
 
-from bustr.commands.wait import LOOK_EVERY
+from bustr.cli.wait import LOOK_EVERY
 from bustr.stages import STAGES, Stage
 from dags.wiring import plans
 from dags.wiring.operators import BustrOperator, DataSensor

@@ -4,7 +4,7 @@ import logging
 
 import pyarrow.compute as pc
 
-from bustr_transit.features.conditions import INPUTS
+from bustr_transit.features.builder import INPUTS
 from expectations.gate import Publication
 from jobs.builds import Fingerprints, around, building, built, stale_weeks
 from jobs.frames import add_harvest

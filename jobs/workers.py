@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_transit.features.day import shingle_day
-from bustr_transit.features.quanta import Layout
+from bustr_transit.features.quanta import QuantumIndex
 from bustr_transit.matching.links import link_times
 from bustr_transit.matching.matcher import Matcher
 from bustr_transit.network.model import load_networks
@@ -79,11 +79,11 @@ class ShingleWork:
 
     def __init__(self, lake: Lake, agency_id: str, config: Config) -> None:
         self._lake, self._agency_id, self._config = lake, agency_id, config
-        self._layouts: dict[str, Layout] = {}
+        self._layouts: dict[str, QuantumIndex] = {}
 
     def __call__(self, item: tuple[date, str]) -> Iterator[Rows]:
         day, feed_id = item
         if feed_id not in self._layouts:
             networks = load_networks(self._lake, self._agency_id, day, day)
-            self._layouts = {feed_id: Layout(next(n for n in networks if n.feed.feed_id == feed_id))}
+            self._layouts = {feed_id: QuantumIndex(next(n for n in networks if n.feed.feed_id == feed_id))}
         return shingle_day(self._lake, self._layouts[feed_id], day, self._config)

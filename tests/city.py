@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_transit.features.day import shingle_day
-from bustr_transit.features.quanta import Layout
+from bustr_transit.features.quanta import QuantumIndex
 from bustr_transit.feeds.files import list_files
 from bustr_transit.feeds.gtfs import read_feeds
 from bustr_transit.feeds.positions import read_positions
@@ -59,7 +59,7 @@ def _sum_by_day(traversals):
 
 def _shingle_days(run, networks, trajectories):
     for network in networks:
-        layout = Layout(network)
+        layout = QuantumIndex(network)
         days = trajectories.filter(pc.field("feed_id") == network.feed.feed_id)["service_date"]
         for day in sorted(pc.unique(days).to_pylist()):
             yield from shingle_day(run.lake, layout, day, run.config)

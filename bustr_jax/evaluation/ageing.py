@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from bustr_jax.data.examples import seeded_draws
 from bustr_jax.evaluation.metrics import figures
-from bustr_jax.examples import seeded_draws
-from bustr_jax.model import Prediction
+from bustr_jax.models.travel_time.model import Prediction
 from bustr_jax.registry import Registry
 from schemas.config.evaluation import Evaluation
 from schemas.errors import BustrError

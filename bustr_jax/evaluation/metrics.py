@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bustr_jax.model import Prediction
+from bustr_jax.models.travel_time.model import Prediction
 from schemas.config.evaluation import Evaluation
 
 

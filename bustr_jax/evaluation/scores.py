@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bustr_jax.data.examples import Examples
 from bustr_jax.evaluation.ageing import score_ageing
 from bustr_jax.evaluation.metrics import Bootstrap, figures, percentage_errors
 from bustr_jax.evaluation.slices import slices_of
-from bustr_jax.examples import Examples
-from bustr_jax.model import Prediction, TravelTimeModel
+from bustr_jax.models.travel_time.model import Prediction, TravelTimeModel
 from bustr_jax.registry import Registry
-from bustr_transit.features.arrays import positions
+from bustr_transit.arrow import index_in
 from schemas.records import ModelRecord
 from schemas.tables.results import EVALUATIONS, PREDICTIONS, TRAVEL_TIME
 from schemas.tables.shingles import FEATURES
@@ -33,7 +33,7 @@ class Scores:
         self.rules = examples.config.evaluation
         self.test = examples.test()
         self.actual_s = self.test["duration_s"].to_numpy()
-        self.trajectory = positions(self.test["trajectory_id"], pc.unique(self.test["trajectory_id"]))
+        self.trajectory = index_in(self.test["trajectory_id"], pc.unique(self.test["trajectory_id"]))
         self.untracked: dict[str, Prediction] = {}
         self.tracked: dict[str, Prediction] = {}
         for label, record in models.items():

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_jax.examples import Examples
+from bustr_jax.data.examples import Examples
 from schemas.split import of_agencies
 from schemas.tables.movement import SEGMENT_DAYS
 from schemas.tables.results import SEGMENT_ERRORS

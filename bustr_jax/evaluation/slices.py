@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_jax.examples import AREA, Examples, any_quantum
+from bustr_jax.data.examples import AREA, Examples, any_quantum
 from schemas.tables.results import LENGTH_BANDS, WEEKDAYS
 
 Slices = dict[str, np.ndarray]  # the row numbers of each

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import pyarrow.compute as pc
 from s2sphere import CellId
 
+from bustr_jax.data.examples import Examples
 from bustr_jax.evaluation.promotion import Contest, choose_candidate, has_taken_effect
 from bustr_jax.evaluation.scores import Scores
 from bustr_jax.evaluation.segments import segment_errors
-from bustr_jax.examples import Examples
 from bustr_jax.registry import Registry
 from expectations.gate import Publication
 from schemas.ids import content_id

@@ -1,1 +1,1 @@
-"""The models, a module each. `bustr_jax.catalog` lists them."""
+"""The eleven models: seven of travel time, and four that are fitted for each pattern."""

@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from bustr_jax.catalog import model_class
+from bustr_jax.data.encoding import mape, sample, values
+from bustr_jax.data.examples import Examples, pin_inputs
 from bustr_jax.evaluation.slices import slices_of
-from bustr_jax.examples import Examples, pin_inputs
-from bustr_jax.model import Lesson
-from bustr_jax.models.encoding import mape, sample, values
+from bustr_jax.models.travel_time.model import TrainingData
 from bustr_jax.study.experiments import EXPERIMENTS, TEST_SETS, Variant
 from bustr_jax.study.tables import render
 from bustr_jax.training.loop import DivergedError
@@ -85,7 +85,7 @@ class _Study:
     def attempt(self, variant: Variant, seed: int) -> None:
         path = self.path(variant, seed)
         training = variant.training(self.run.config.training, self.full_steps)
-        lesson = Lesson(*self._lesson_rows, training, seed, checkpoints=path.with_suffix(""))
+        lesson = TrainingData(*self._lesson_rows, training, seed, checkpoints=path.with_suffix(""))
         figures: dict[str, float | None] = dict.fromkeys(self._test_sets)
         try:
             model = model_class(variant.model).fit(lesson)

@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from flax import nnx
 
-from bustr_jax.model import CurvePoint
+from bustr_jax.models.travel_time.model import CurvePoint
 from bustr_jax.training import devices
 from bustr_jax.training.checkpoints import load_checkpoint, save_checkpoint, to_host, with_keys
 from schemas.errors import ConfigError
@@ -32,7 +32,7 @@ class DivergedError(ConfigError):
 
 
 @dataclass(frozen=True)
-class Course:
+class TrainSpec:
     """One run of the loop. A later course with an equal `loss` and `optimizer` reuses the compiled steps."""
 
     phase: str  # names it in the learning curve, the log and the checkpoints
@@ -64,7 +64,7 @@ class _Progress(NamedTuple):
 
 
 def train(
-    network: nnx.Module, course: Course, *, accelerator: str = "cpu", checkpoints: Path | None = None
+    network: nnx.Module, course: TrainSpec, *, accelerator: str = "cpu", checkpoints: Path | None = None
 ) -> list[CurvePoint]:
     """Leave the best weights in `network`, in evaluation mode, and return the learning curve."""
     mesh = devices.find_mesh(accelerator)
@@ -111,21 +111,21 @@ def _weights(network: nnx.Module) -> tuple[Any, Any]:
     return nnx.state(network, nnx.Param), nnx.state(network, nnx.Not(nnx.Param))
 
 
-def _start(params: Any, rest: Any, course: Course) -> _Progress:
+def _start(params: Any, rest: Any, course: TrainSpec) -> _Progress:
     average = params if course.average_steps else None
     state = to_host(_State(np.int32(0), params, rest, jax.jit(course.optimizer.init)(params), average))
     checks = np.full((-(-course.steps // course.check_every), 4), np.nan)
     return _Progress(state, (state.params, state.rest), checks)
 
 
-def _is_finished(curve: list[CurvePoint], course: Course) -> bool:
+def _is_finished(curve: list[CurvePoint], course: TrainSpec) -> bool:
     if not curve:
         return False
     since_best = len(curve) - 1 - int(np.argmin([point.validation_mape for point in curve]))
     return curve[-1].step >= course.steps or 0 < course.patience <= since_best
 
 
-def _advance(graph: Any, state: _State, course: Course, mesh: jax.sharding.Mesh) -> tuple[_State, float]:
+def _advance(graph: Any, state: _State, course: TrainSpec, mesh: jax.sharding.Mesh) -> tuple[_State, float]:
     """Train up to the next check. The host packs each stack of batches while the one before it runs."""
     first = int(state.step)
     last = min(first + course.check_every, course.steps)
@@ -147,7 +147,7 @@ def _advance(graph: Any, state: _State, course: Course, mesh: jax.sharding.Mesh)
     return state, total / (last - first)
 
 
-def _require_finite(value: float, name: str, course: Course, step: int) -> float:
+def _require_finite(value: float, name: str, course: TrainSpec, step: int) -> float:
     if not np.isfinite(value):
         raise DivergedError(
             f"Training {course.phase} stopped by step {step}: its {name} is {value}",

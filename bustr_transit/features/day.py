@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.features.conditions import Conditions
-from bustr_transit.features.quanta import Layout
-from bustr_transit.features.reports import Reports
+from bustr_transit.features.builder import FeatureBuilder
+from bustr_transit.features.quanta import QuantumIndex
+from bustr_transit.features.reports import TimedPositions
 from bustr_transit.features.shingles import shingles_of
 from schemas.config import Config
 from schemas.lake import Lake
@@ -24,11 +24,13 @@ _PING_COLUMNS = ("trajectory_id", "event_time", "along_m", "is_layover", "is_rep
 _VISIT_COLUMNS = ("trajectory_id", "actual_arrival_time", "actual_departure_time", "along_m")
 
 
-def shingle_day(lake: Lake, layout: Layout, day: date, config: Config) -> Iterator[Rows]:
+def shingle_day(lake: Lake, layout: QuantumIndex, day: date, config: Config) -> Iterator[Rows]:
     feed, week = layout.network.feed, [week_of(day)]
     on_day = (pc.field("agency_id") == feed.agency_id) & (pc.field("service_date") == day)
     trajectories = lake.read(TRAJECTORIES, week, where=on_day & (pc.field("feed_id") == feed.feed_id))
-    conditions = Conditions.read(lake, layout, day, config.speeds, pc.max(trajectories["end_time"]).as_py())
+    conditions = FeatureBuilder.read(
+        lake, layout, day, config.speeds, pc.max(trajectories["end_time"]).as_py()
+    )
     pings = lake.read(MATCHED_PINGS, week, columns=_PING_COLUMNS, where=on_day)
     unpinged = trajectories.filter(pc.field("observed_by") == "stop_visits")["trajectory_id"]
     visits = STOP_VISITS.empty()
@@ -36,7 +38,9 @@ def shingle_day(lake: Lake, layout: Layout, day: date, config: Config) -> Iterat
         of_unpinged = on_day & pc.field("trajectory_id").isin(unpinged)
         visits = lake.read(STOP_VISITS, week, columns=_VISIT_COLUMNS, where=of_unpinged)
     totals = np.zeros(len(_TOTALS))
-    for rows in shingles_of(Reports.of(layout, trajectories, pings, visits), conditions, config.shingles):
+    for rows in shingles_of(
+        TimedPositions.of(layout, trajectories, pings, visits), conditions, config.shingles
+    ):
         totals += _totals(rows.get(SHINGLES, SHINGLES.empty()))
         yield rows
     summed = dict(zip(_TOTALS, totals[:, None], strict=True))

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numba import njit
 
-from bustr_transit.features.arrays import group_bounds, positions, seconds
-from bustr_transit.features.quanta import Layout, Quanta
+from bustr_transit.arrow import group_bounds, index_in, to_epoch_s
+from bustr_transit.features.quanta import Quanta, QuantumIndex
 from bustr_transit.features.slowdown import Slowdown
 from schemas.config.features import SpeedRules
 from schemas.tables.shingles import SpeedSource
@@ -46,7 +46,7 @@ class _Log(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Asker:
+class AsOf:
     """Per stretch: who asks, and when."""
 
     now_s: np.ndarray
@@ -69,17 +69,22 @@ class Fleet:
     """`traversals` are those around `origin_s`; `history` has rows of `segment_days` from before them."""
 
     def __init__(
-        self, layout: Layout, traversals: pa.Table, history: pa.Table, origin_s: float, rules: SpeedRules
+        self,
+        layout: QuantumIndex,
+        traversals: pa.Table,
+        history: pa.Table,
+        origin_s: float,
+        rules: SpeedRules,
     ) -> None:
         self._rules, self._origin_s = rules, origin_s
         self._half_lives_s = np.array([rules.half_life_s, rules.latest_half_life_s])
-        self._route = positions(layout.route_ids, pc.unique(layout.route_ids))
+        self._route = index_in(layout.route_ids, pc.unique(layout.route_ids))
         self.vehicles = pc.unique(traversals["vehicle_id"]).sort()
         segment_ids = layout.network.segments["segment_id"]
 
-        segment = positions(traversals["segment_id"], segment_ids)
-        vehicle = positions(traversals["vehicle_id"], self.vehicles)
-        known_s, enter_s = seconds(traversals["known_time"]), seconds(traversals["enter_time"])
+        segment = index_in(traversals["segment_id"], segment_ids)
+        vehicle = index_in(traversals["vehicle_id"], self.vehicles)
+        known_s, enter_s = to_epoch_s(traversals["known_time"]), to_epoch_s(traversals["enter_time"])
         order = np.lexsort((vehicle, enter_s, known_s, segment))[np.count_nonzero(segment < 0) :]
         segment, vehicle, known_s, enter_s = segment[order], vehicle[order], known_s[order], enter_s[order]
         duration_s, length_m = (
@@ -94,7 +99,7 @@ class Fleet:
             duration_s,
             length_m,
             vehicle,
-            np.r_[self._route, -1][positions(traversals["pattern_id"], layout.pattern_ids)[order]],
+            np.r_[self._route, -1][index_in(traversals["pattern_id"], layout.pattern_ids)[order]],
             self._growth(enter_s + duration_s),
             _running_totals(bounds, past_s, duration_s),
             _running_totals(bounds, past_m, length_m),
@@ -106,7 +111,7 @@ class Fleet:
         self._in_cell = Slowdown(self._cell[segment], *observed)
         self._in_city = Slowdown(np.zeros_like(segment), *observed)
 
-    def speeds(self, quanta: Quanta, asker: Asker) -> Speeds:
+    def speeds(self, quanta: Quanta, asker: AsOf) -> Speeds:
         """Recent traversals by other buses, shrunk toward the segment's history; else a default."""
         rules = self._rules
         values, source = _look_up(
@@ -123,10 +128,10 @@ class Fleet:
         )
         return Speeds(values[0], values[1], values[2], values[3], values[4], source)
 
-    def city_slowdown(self, asker: Asker) -> np.ndarray:
+    def city_slowdown(self, asker: AsOf) -> np.ndarray:
         return self._in_city.at(np.zeros_like(asker.vehicle), asker.vehicle, asker.now_s)
 
-    def cell_slowdown(self, quanta: Quanta, asker: Asker) -> np.ndarray:
+    def cell_slowdown(self, quanta: Quanta, asker: AsOf) -> np.ndarray:
         cell = self._cell[quanta.segment]
         enters = np.diff(cell, prepend=-1) != 0  # one lookup serves a stretch's quanta in a cell
         enters[quanta.bounds[:-1]] = True
@@ -134,7 +139,7 @@ class Fleet:
         slowdown = self._in_cell.at(cell[enters], asker.vehicle[stretch], asker.now_s[stretch])
         return slowdown.astype(np.float32)[np.cumsum(enters) - 1]
 
-    def gaps_s(self, pattern: np.ndarray, quanta: Quanta, asker: Asker) -> np.ndarray:
+    def gaps_s(self, pattern: np.ndarray, quanta: Quanta, asker: AsOf) -> np.ndarray:
         """Two rows: the time since the route's last bus passed the start, and that bus's own gap."""
         first = quanta.bounds[:-1]
         return _gaps(
@@ -154,7 +159,7 @@ class Fleet:
 
 def _sum_by_segment(history: pa.Table, segment_ids: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
     history = history.sort_by("service_date")  # floating-point sums depend on their order
-    bins = positions(history["segment_id"], segment_ids) + 1
+    bins = index_in(history["segment_id"], segment_ids) + 1
     time_s, length_m = (
         np.bincount(bins, history[name].to_numpy(), len(segment_ids) + 1)[1:].astype(float)
         for name in ("duration_s", "length_m")

@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 from numba import njit
 from scipy.ndimage import convolve1d
 
-from bustr_transit.features.arrays import group_bounds, positions, seconds
-from bustr_transit.features.quanta import Layout, Quanta
+from bustr_transit.arrow import group_bounds, index_in, to_epoch_s
+from bustr_transit.features.quanta import Quanta, QuantumIndex
 from bustr_transit.features.stretches import Stretches
 from schemas.config.features import SpeedRules
 from schemas.weeks import service_day_origin_s
@@ -50,7 +50,9 @@ def alike_days(day: date, rules: SpeedRules) -> list[date]:
 class Habits:
     """Takes what it needs from `traversals`, in one part or more. They may hold other days too."""
 
-    def __init__(self, layout: Layout, traversals: Iterable[pa.Table], day: date, rules: SpeedRules) -> None:
+    def __init__(
+        self, layout: QuantumIndex, traversals: Iterable[pa.Table], day: date, rules: SpeedRules
+    ) -> None:
         segments, days = len(layout.network.segments), alike_days(day, rules)
         self._origin_s = service_day_origin_s(day, layout.network.feed.timezone)
         passes = np.concatenate([_passes_of(layout, part, day, days) for part in traversals])
@@ -78,12 +80,12 @@ class Habits:
         )
 
 
-def _passes_of(layout: Layout, traversals: pa.Table, day: date, days: list[date]) -> np.ndarray:
+def _passes_of(layout: QuantumIndex, traversals: pa.Table, day: date, days: list[date]) -> np.ndarray:
     """The traversals of the network's segments on `days` that were known when `day` began."""
     timezone = layout.network.feed.timezone
-    which = positions(traversals["service_date"], pa.array(days, pa.date32()))
-    segment = positions(traversals["segment_id"], layout.network.segments["segment_id"])
-    is_known = seconds(traversals["known_time"]) <= service_day_origin_s(day, timezone)
+    which = index_in(traversals["service_date"], pa.array(days, pa.date32()))
+    segment = index_in(traversals["segment_id"], layout.network.segments["segment_id"])
+    is_known = to_epoch_s(traversals["known_time"]) <= service_day_origin_s(day, timezone)
     is_used = (which >= 0) & (segment >= 0) & is_known & pc.greater(traversals["length_m"], 0).to_numpy()
     rows, which = traversals.filter(is_used), which[is_used]
     origins_s = np.array([service_day_origin_s(other, timezone) for other in days])
@@ -92,9 +94,9 @@ def _passes_of(layout: Layout, traversals: pa.Table, day: date, days: list[date]
 
     passes = np.empty(len(rows), list(_PASS_FIELDS.items()))
     passes["segment"], passes["day"] = segment[is_used], which
-    passes["clock_s"] = seconds(rows["enter_time"]) - origins_s[which]
+    passes["clock_s"] = to_epoch_s(rows["enter_time"]) - origins_s[which]
     passes["pace"] = rows["duration_s"].to_numpy().astype(float) / rows["length_m"].to_numpy()
-    passes["pattern"] = np.where(runs_otherwise[which], -1, positions(rows["pattern_id"], layout.pattern_ids))
+    passes["pattern"] = np.where(runs_otherwise[which], -1, index_in(rows["pattern_id"], layout.pattern_ids))
     return passes
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from bustr_transit.features.arrays import positions
+from bustr_transit.arrow import index_in
 from bustr_transit.features.cells import cells_at
 from bustr_transit.network.model import Network
 from schemas.ids import content_id
@@ -31,7 +31,7 @@ class Quanta:
         return np.add.reduceat(values, self.bounds[:-1], dtype=np.float64)
 
 
-class Layout:
+class QuantumIndex:
     """The quanta of a network's patterns. A pattern is known by its row in the network's paths."""
 
     def __init__(self, network: Network) -> None:
@@ -130,5 +130,5 @@ def _last_of(lists: Any) -> np.ndarray:
 
 
 def _rows_of(id_lists: Any, ids: Any) -> list[np.ndarray]:
-    rows = positions(pc.list_flatten(id_lists), ids)
+    rows = index_in(pc.list_flatten(id_lists), ids)
     return np.split(rows, np.cumsum(pc.list_value_length(id_lists).to_numpy())[:-1])

@@ -7,16 +7,16 @@ import numpy as np
 import pyarrow as pa
 from numba import njit
 
-from bustr_transit.features.arrays import group_bounds, positions, seconds
-from bustr_transit.features.quanta import Layout
+from bustr_transit.arrow import group_bounds, index_in, to_epoch_s
+from bustr_transit.features.quanta import QuantumIndex
 from bustr_transit.features.stretches import PROGRESS_M, Progress, Stretches
 
 
 @dataclass(frozen=True)
-class Reports:
+class TimedPositions:
     """One element per report, by trajectory and then by time."""
 
-    layout: Layout
+    layout: QuantumIndex
     trajectories: pa.Table
     trajectory: np.ndarray  # row of `trajectories`
     time_s: np.ndarray
@@ -27,15 +27,17 @@ class Reports:
     is_arrival: np.ndarray
 
     @classmethod
-    def of(cls, layout: Layout, trajectories: pa.Table, pings: pa.Table, visits: pa.Table) -> "Reports":
+    def of(
+        cls, layout: QuantumIndex, trajectories: pa.Table, pings: pa.Table, visits: pa.Table
+    ) -> "TimedPositions":
         """Takes rows of `matched_pings`, and of `stop_visits` for the runs that have no pings."""
         trajectories = trajectories.sort_by("trajectory_id")
         parts = ((pings, "event_time"), (visits, "actual_arrival_time"), (visits, "actual_departure_time"))
         kind = np.repeat(np.arange(3), [len(rows) for rows, _ in parts])
         trajectory = np.concatenate(
-            [positions(rows["trajectory_id"], trajectories["trajectory_id"]) for rows, _ in parts]
+            [index_in(rows["trajectory_id"], trajectories["trajectory_id"]) for rows, _ in parts]
         )
-        time_s = np.concatenate([seconds(rows[column]) for rows, column in parts])
+        time_s = np.concatenate([to_epoch_s(rows[column]) for rows, column in parts])
         along_m = np.concatenate([rows["along_m"].to_numpy() for rows, _ in parts])
         order = np.lexsort((kind, along_m, time_s, trajectory))
         order = order[(trajectory[order] >= 0) & ~np.isnan(time_s[order])]
@@ -62,7 +64,7 @@ class Reports:
 
     @cached_property
     def pattern(self) -> np.ndarray:
-        return positions(self.trajectories["pattern_id"], self.layout.pattern_ids)[self.trajectory]
+        return index_in(self.trajectories["pattern_id"], self.layout.pattern_ids)[self.trajectory]
 
     def stretches(self, starts: np.ndarray, end_m: np.ndarray) -> Stretches:
         """From the reports numbered `starts`, with what each bus had done until then."""
@@ -88,8 +90,8 @@ class Reports:
         """When the timetable has the bus at each report's position."""
         due_s = np.full(len(self.time_s), np.nan)
         trips = self.layout.network.feed.trips
-        trip_rows = positions(self.trajectories["trip_id"], trips["trip_id"])
-        origins_s = seconds(self.trajectories["schedule_origin_time"])
+        trip_rows = index_in(self.trajectories["trip_id"], trips["trip_id"])
+        origins_s = to_epoch_s(self.trajectories["schedule_origin_time"])
         for run in np.flatnonzero((trip_rows >= 0) & (np.diff(self.bounds) > 0)):
             reports = slice(self.bounds[run], self.bounds[run + 1])
             stops_m = self.layout.stops_along_m[self.pattern[reports.start]]

@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numba import njit
 
-from bustr_transit.features.arrays import instants
-from bustr_transit.features.conditions import Conditions
-from bustr_transit.features.reports import Reports
+from bustr_transit.arrow import to_timestamps
+from bustr_transit.features.builder import FeatureBuilder
+from bustr_transit.features.reports import TimedPositions
 from bustr_transit.rejections import rejections
 from schemas.config.features import ShingleRules
 from schemas.ids import content_id
@@ -35,13 +35,13 @@ class Outcome(IntEnum):
     UNLIKELY_SPEED = 8
 
 
-def shingles_of(reports: Reports, conditions: Conditions, rules: ShingleRules) -> Iterator[Rows]:
+def shingles_of(reports: TimedPositions, conditions: FeatureBuilder, rules: ShingleRules) -> Iterator[Rows]:
     """The shingles of one agency's service day, the outliers among them, and a count of each outcome."""
     outcome, ends = cut(reports, rules)
     kept = np.flatnonzero(outcome == Outcome.KEPT)
     for at in range(0, len(kept), _BATCH):
         starts = kept[at : at + _BATCH]
-        features = conditions.describe(reports.stretches(starts, reports.along_m[ends[starts]]))
+        features = conditions.build(reports.stretches(starts, reports.along_m[ends[starts]]))
         labels = _labels(reports, starts, ends[starts])
         yield {SHINGLES: SHINGLES.build(**{n: t[n] for t in (labels, features) for n in t.column_names})}
 
@@ -67,7 +67,7 @@ def shingles_of(reports: Reports, conditions: Conditions, rules: ShingleRules) -
     }
 
 
-def cut(reports: Reports, rules: ShingleRules) -> tuple[np.ndarray, np.ndarray]:
+def cut(reports: TimedPositions, rules: ShingleRules) -> tuple[np.ndarray, np.ndarray]:
     """For each report: its `Outcome` as a start, and the report at which its shingle ends."""
     at_a_stop = reports.is_arrival | reports.is_departure
     unfit = np.where(at_a_stop, Outcome.KEPT, _unfit_pings(reports, rules))
@@ -88,7 +88,7 @@ def cut(reports: Reports, rules: ShingleRules) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _unfit_pings(reports: Reports, rules: ShingleRules) -> np.ndarray:
+def _unfit_pings(reports: TimedPositions, rules: ShingleRules) -> np.ndarray:
     layout, place = reports.layout, (reports.pattern, reports.along_m)
     return np.select(
         [
@@ -145,7 +145,7 @@ def _cut(
     return outcome, ends
 
 
-def _labels(reports: Reports, starts: np.ndarray, ends: np.ndarray) -> pa.Table:
+def _labels(reports: TimedPositions, starts: np.ndarray, ends: np.ndarray) -> pa.Table:
     run = reports.trajectory[starts]
     labels = reports.trajectories.select(["week", "service_date", "trajectory_id"]).take(run)
     number = pa.array(starts - reports.bounds[run]).cast(pa.string())
@@ -153,7 +153,7 @@ def _labels(reports: Reports, starts: np.ndarray, ends: np.ndarray) -> pa.Table:
         {
             **{name: labels[name] for name in labels.column_names},
             "shingle_id": pc.binary_join_element_wise(labels["trajectory_id"], number, "-"),
-            "start_time": instants(reports.time_s[starts]),
+            "start_time": to_timestamps(reports.time_s[starts]),
             "duration_s": reports.time_s[ends] - reports.time_s[starts],
             "length_m": reports.along_m[ends] - reports.along_m[starts],
         }

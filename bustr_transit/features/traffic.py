@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numba import njit
 
-from bustr_transit.features.arrays import group_bounds, positions, seconds
+from bustr_transit.arrow import group_bounds, index_in, to_epoch_s
 from bustr_transit.features.quanta import Quanta
 
 _WEEK_S = 7 * 86_400
@@ -35,10 +35,10 @@ class Traffic:
         max_age_s: float,
     ) -> None:
         link_ids = pc.unique(links["link_id"])
-        self._link = np.r_[positions(links["link_id"], link_ids), -1][
-            positions(segment_ids, links["segment_id"])
+        self._link = np.r_[index_in(links["link_id"], link_ids), -1][
+            index_in(segment_ids, links["segment_id"])
         ]
-        self._readings = _series(readings, seconds(readings["event_time"]), link_ids)
+        self._readings = _series(readings, to_epoch_s(readings["event_time"]), link_ids)
         self._profiles = _series(profiles, profiles["time_of_week_s"].to_numpy().astype(float), link_ids)
         self._max_age_s = max_age_s
 
@@ -60,7 +60,7 @@ class Traffic:
 
 
 def _series(rows: pa.Table, time_s: np.ndarray, link_ids: pa.Array) -> _Series:
-    link = positions(rows["link_id"], link_ids)
+    link = index_in(rows["link_id"], link_ids)
     order = np.lexsort((time_s, link))
     speed_mps = np.maximum(rows["speed_mps"].to_numpy()[order], _SLOWEST_MPS)
     return _Series(group_bounds(link[order], len(link_ids)), time_s[order], speed_mps)

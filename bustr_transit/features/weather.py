@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.features.arrays import group_bounds, positions, seconds
+from bustr_transit.arrow import group_bounds, index_in, to_epoch_s
 from schemas.tables.observations import WEATHER_READINGS
 
 # In squared degrees. A station that gives no position is used when no other is fresh.
@@ -17,8 +17,8 @@ class Weather:
     def __init__(self, readings: pa.Table, max_age_s: float) -> None:
         readings = readings.sort_by([("station_id", "ascending"), ("event_time", "ascending")])
         stations = pc.unique(readings["station_id"])
-        self._bounds = group_bounds(positions(readings["station_id"], stations), len(stations))
-        self._time_s = seconds(readings["event_time"])
+        self._bounds = group_bounds(index_in(readings["station_id"], stations), len(stations))
+        self._time_s = to_epoch_s(readings["event_time"])
         self._latitudes, self._longitudes = readings["latitude"].to_numpy(), readings["longitude"].to_numpy()
         station_starts = np.repeat(self._bounds[:-1], np.diff(self._bounds))
         self._values = pa.table(

@@ -10,9 +10,9 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
-from bustr_transit.matching.atlas import NONE, Atlas
-from bustr_transit.matching.claims import changes
+from bustr_transit.matching.path_index import NONE, PathIndex
 from bustr_transit.matching.progress import VISIT, Progress
+from bustr_transit.matching.reported_ids import changes
 from bustr_transit.matching.tables import seconds_of
 
 # With more stops than this missing in a row, the bus may not have followed the pattern.
@@ -29,7 +29,7 @@ class Alignment:
 
 
 class Aligner:
-    def __init__(self, atlas: Atlas) -> None:
+    def __init__(self, atlas: PathIndex) -> None:
         self._atlas = atlas
         self._lengths = np.diff(atlas.stops_m.starts).tolist()
         self._calls: dict[str, dict[int, list[int]]] = defaultdict(dict)  # stop id -> path -> stop indexes
@@ -99,7 +99,7 @@ class Aligner:
         return path, np.array(chains.get(path, []), np.int64)
 
 
-def progress_of_visits(aligned: Alignment, atlas: Atlas, max_wait_s: float) -> Progress:
+def progress_of_visits(aligned: Alignment, atlas: PathIndex, max_wait_s: float) -> Progress:
     """Two points a visit. A run is driving from its first departure to its last arrival."""
     visits = aligned.visits
     starts = np.searchsorted(visits["run"], np.arange(len(aligned.paths) + 1))

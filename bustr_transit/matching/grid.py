@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow.compute as pc
 from numba import njit
 
-from bustr_transit.matching.atlas import NONE, Atlas, Lists
+from bustr_transit.matching.path_index import NONE, Lists, PathIndex
 
 CELL_M = 100.0
 # Places this close along a path are one place, seen through GPS noise.
@@ -45,7 +45,7 @@ class Grid(NamedTuple):
     passes: np.ndarray  # by cell, then path
 
 
-def build_grid(atlas: Atlas, max_offset_m: float) -> Grid:
+def build_grid(atlas: PathIndex, max_offset_m: float) -> Grid:
     along_m = Lists.of(atlas.paths["points_along_m"])
     x, y = atlas.points.values.T
     owners = along_m.owners
@@ -125,7 +125,7 @@ def find_places(fix: np.record, reported_only: bool, grid: Grid, places: np.ndar
     return count
 
 
-def _tolerances_m(atlas: Atlas, edges: np.ndarray, paths: np.ndarray, max_offset_m: float) -> np.ndarray:
+def _tolerances_m(atlas: PathIndex, edges: np.ndarray, paths: np.ndarray, max_offset_m: float) -> np.ndarray:
     stops_m = atlas.stops_m
     from_m, to_m = edges["along_m"], edges["along_m"] + edges["length_m"]
     at_terminal = (to_m < stops_m.firsts[paths] + _TERMINAL_REACH_M) | (

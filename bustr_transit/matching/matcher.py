@@ -9,12 +9,12 @@ import pyarrow.compute as pc
 
 from bustr_transit.matching import tables
 from bustr_transit.matching.alignment import Aligner, progress_of_visits
-from bustr_transit.matching.atlas import NONE, Atlas, Lists
+from bustr_transit.matching.path_index import NONE, Lists, PathIndex
 from bustr_transit.matching.placer import Placer
 from bustr_transit.matching.progress import Progress, find_traversals, find_visits, progress_of
 from bustr_transit.matching.runs import Limits, cut_runs, next_stops, reported_trips
 from bustr_transit.matching.schedule import ANCHOR, Schedule
-from bustr_transit.matching.verdicts import KEPT, judge_runs, rejected_pings
+from bustr_transit.matching.trajectory_filters import KEPT, judge_runs, rejected_pings
 from bustr_transit.network.model import Network
 from schemas.config.matching import Matching
 from schemas.ids import content_id
@@ -116,8 +116,8 @@ class Matcher:
         }
 
     @cached_property
-    def _atlas(self) -> Atlas:
-        return Atlas(self._networks)
+    def _atlas(self) -> PathIndex:
+        return PathIndex(self._networks)
 
     @cached_property
     def _schedule(self) -> Schedule:

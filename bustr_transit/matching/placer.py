@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from bustr_transit.matching.atlas import Atlas
-from bustr_transit.matching.claims import Claims, changes, read_claims
 from bustr_transit.matching.grid import FIX, build_grid, locate
+from bustr_transit.matching.path_index import PathIndex
+from bustr_transit.matching.reported_ids import Claims, changes, read_claims
 from bustr_transit.matching.schedule import Schedule
 from bustr_transit.matching.tables import seconds_of
 from bustr_transit.matching.viterbi import Model, Placement, place_pings
@@ -22,7 +22,7 @@ class Placed(NamedTuple):
 
 
 class Placer:
-    def __init__(self, atlas: Atlas, schedule: Schedule, rules: Matching) -> None:
+    def __init__(self, atlas: PathIndex, schedule: Schedule, rules: Matching) -> None:
         self._atlas, self._schedule = atlas, schedule
         self._grid = build_grid(atlas, rules.max_offset_m)
         self._max_speed_mps, self._max_wait_s = float(rules.max_speed_mps), float(rules.max_wait_s)

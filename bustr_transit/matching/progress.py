@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from bustr_transit.matching.atlas import AT_STOP_M, Lists
+from bustr_transit.matching.path_index import AT_STOP_M, Lists
 from bustr_transit.matching.runs import Limits, Runs
 
 # A town bus that is moving. It tells a stale position, which a leap follows, from a real stand.

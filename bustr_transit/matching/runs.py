@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from bustr_transit.matching.atlas import AT_STOP_M, NONE, Lists
+from bustr_transit.matching.path_index import AT_STOP_M, NONE, Lists
 from bustr_transit.matching.viterbi import Placement
 
 # A lone bad fix is bridged. Longer off the path than this, the bus was somewhere else.

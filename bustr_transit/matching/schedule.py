@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numba import njit
 
-from bustr_transit.matching.atlas import NONE, Atlas, Lists, date_of
+from bustr_transit.matching.path_index import NONE, Lists, PathIndex, date_of
 from schemas.table import INSTANT
 from schemas.weeks import service_dates_of, service_day_origin_s
 
@@ -45,7 +45,7 @@ class _Times(NamedTuple):
 
 
 class Schedule:
-    def __init__(self, atlas: Atlas) -> None:
+    def __init__(self, atlas: PathIndex) -> None:
         self._atlas = atlas
         trips = atlas.trips
         self.arrivals_s, self.departures_s = Lists.of(trips["arrivals_s"]), Lists.of(trips["departures_s"])

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.matching.atlas import NONE, Atlas
+from bustr_transit.matching.path_index import NONE, PathIndex
 from bustr_transit.matching.schedule import Schedule
 from bustr_transit.rejections import rejections
 from schemas.table import DATE, INSTANT, Table
@@ -24,7 +24,7 @@ def instants_of(time_s: np.ndarray) -> pa.Array:
     return pa.array(np.rint(np.where(unknown, 0, time_s) * 1e6).astype(np.int64), INSTANT, mask=unknown)
 
 
-def trajectory_rows(atlas: Atlas, paths: np.ndarray, assigned: np.ndarray, **columns: object) -> pa.Table:
+def trajectory_rows(atlas: PathIndex, paths: np.ndarray, assigned: np.ndarray, **columns: object) -> pa.Table:
     of_paths = atlas.paths.select(["agency_id", "feed_id", "pattern_id", "route_id", "direction_id"]).take(
         paths
     )
@@ -48,7 +48,7 @@ def inherited(table: Table, trajectories: pa.Table, runs: np.ndarray) -> dict[st
     return {name: pc.take(trajectories[name], numbers, boundscheck=False) for name in shared}
 
 
-def traversal_rows(atlas: Atlas, trajectories: pa.Table, traversals: np.ndarray) -> pa.Table:
+def traversal_rows(atlas: PathIndex, trajectories: pa.Table, traversals: np.ndarray) -> pa.Table:
     return TRAVERSALS.build(
         **inherited(TRAVERSALS, trajectories, traversals["run"]),
         segment_id=atlas.segment_ids.take(traversals["segment"]),
@@ -60,7 +60,7 @@ def traversal_rows(atlas: Atlas, trajectories: pa.Table, traversals: np.ndarray)
 
 
 def visit_rows(
-    atlas: Atlas,
+    atlas: PathIndex,
     schedule: Schedule,
     trajectories: pa.Table,
     paths: np.ndarray,

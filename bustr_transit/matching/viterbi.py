@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from bustr_transit.matching.atlas import AT_STOP_M, NONE
 from bustr_transit.matching.grid import JITTER_M, PLACE, Grid, find_places
+from bustr_transit.matching.path_index import AT_STOP_M, NONE
 
 # A ping weighs as much as the ground or the time that it covers, so that costs hold at any ping rate.
 _UNIT_M, _UNIT_S = 100.0, 120.0

@@ -10,8 +10,8 @@ from airflow.sdk import BaseOperator, BaseOperatorLink, BaseSensorOperator, Cont
 from airflow.sdk.exceptions import AirflowFailException
 
 from bustr.cli import NEEDS_MENDING
-from bustr.commands.options import make_run
-from bustr.commands.wait import NOT_YET
+from bustr.cli.options import make_run
+from bustr.cli.wait import NOT_YET
 from dags.wiring.process import Command, Outcome
 from schemas.config.operations import Airflow
 from schemas.errors import BustrError

@@ -5,7 +5,7 @@ from datetime import timedelta
 from airflow.sdk import Context
 from airflow.sdk.exceptions import AirflowSkipException
 
-from bustr.attempts import repeating
+from bustr.operations.attempts import repeating
 from bustr.stages import Stage
 from dags.wiring.operators import place_options, run_of
 from dags.wiring.settings import EVERY_WEEK

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from tempfile import TemporaryFile
 
-from bustr.scheduler.once import PROGRESS_VARIABLE
+from bustr.operations.scheduler.once import PROGRESS_VARIABLE
 
 log = logging.getLogger(__name__)
 

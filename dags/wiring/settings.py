@@ -8,7 +8,7 @@ from typing import Any
 from airflow.configuration import conf
 from airflow.sdk import Param
 
-from bustr.commands.options import DEFAULT_CONFIG, DEFAULT_HOME
+from bustr.cli.options import DEFAULT_CONFIG, DEFAULT_HOME
 from schemas.config import Config, load_config
 from schemas.config.operations import Airflow
 from schemas.errors import ConfigError

@@ -7,7 +7,7 @@ import pytest
 from bustr_jax.catalog import model_class
 from bustr_jax.tuning import search
 from schemas.config.training import Training
-from tests.bustr_jax.models.town import make_lesson
+from tests.bustr_jax.models.travel_time.town import make_lesson
 
 
 def test_the_printed_settings_beat_bad_ones_by_what_is_claimed():

@@ -7,7 +7,7 @@ from datetime import UTC, date, datetime, timedelta
 import numpy as np
 
 from bustr_jax import catalog
-from bustr_jax.model import CurvePoint, Prediction
+from bustr_jax.models.travel_time.model import CurvePoint, Prediction
 from bustr_transit.features.cells import cells_at
 from schemas.config import Config
 from schemas.records import ModelRecord

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from bustr.scheduler.installation import dags_folder
+from bustr.operations.scheduler.installation import dags_folder
 
 CONFIG = '[[agency]]\nid = "town"\ngtfs = "gtfs"\navl = "avl"\n'
 

@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from bustr.scheduler.installation import dags_folder
+from bustr.operations.scheduler.installation import dags_folder
 
 TORONTO = '[airflow]\ntimezone = "America/Toronto"\n'
 WEEK_5 = {"data_interval_start": datetime(2022, 1, 31, 8, tzinfo=UTC)}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bustr_jax.evaluation.metrics import Bootstrap, figures
-from bustr_jax.model import Prediction
+from bustr_jax.models.travel_time.model import Prediction
 from schemas.config.evaluation import Evaluation
 
 

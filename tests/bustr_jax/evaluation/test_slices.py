@@ -3,9 +3,9 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
+from bustr_jax.data.examples import Examples
 from bustr_jax.evaluation.segments import segment_errors
 from bustr_jax.evaluation.slices import slices_of
-from bustr_jax.examples import Examples
 from schemas.tables.movement import SEGMENT_DAYS
 from schemas.tables.shingles import SHINGLES
 from tests.bustr_jax.village import MONDAY, make_run, place, shingle, split_for, store_shingles

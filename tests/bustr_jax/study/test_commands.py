@@ -6,12 +6,12 @@ import pytest
 from typer.testing import CliRunner
 
 from bustr.cli import build_app
-from bustr.commands.options import make_run
-from bustr_jax.models.bustr import BusTr
+from bustr.cli.options import make_run
+from bustr_jax.models.travel_time.bustr import BusTr
 from schemas.errors import ConfigError
 from schemas.tables.shingles import SHINGLES
 from schemas.weeks import week_of
-from tests.bustr_jax.models.town import make_shingles, with_column
+from tests.bustr_jax.models.travel_time.town import make_shingles, with_column
 
 
 @pytest.fixture

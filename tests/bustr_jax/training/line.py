@@ -8,7 +8,7 @@ import optax
 from flax import nnx
 
 from bustr_jax.training.batches import Examples, Shuffled
-from bustr_jax.training.loop import Course
+from bustr_jax.training.loop import TrainSpec
 
 SLOPE = np.array([2.0, -3.0])
 INPUTS = np.random.default_rng(0).normal(size=(256, 2)).astype(np.float32)
@@ -34,4 +34,4 @@ def distance(line):
 
 def make_course(**changes):
     batches = Shuffled(Examples({"x": INPUTS, "y": (INPUTS @ SLOPE).astype(np.float32)}), 16, seed=0)
-    return replace(Course("line", squared_error, ADAM, batches, distance, 200, 20), **changes)
+    return replace(TrainSpec("line", squared_error, ADAM, batches, distance, 200, 20), **changes)

@@ -16,9 +16,9 @@ import json, sys
 from dataclasses import replace
 from pathlib import Path
 import jax
-from bustr_jax.models.bustr import BusTr
+from bustr_jax.models.travel_time.bustr import BusTr
 from bustr_jax.training import devices, loop
-from tests.bustr_jax.models.town import make_lesson, make_shingles
+from tests.bustr_jax.models.travel_time.town import make_lesson, make_shingles
 
 loop._CHECKPOINT_EVERY_S = 0
 lesson = make_lesson(400, bustr={"steps": 40, "check_every": 20, "l1_weight": 0})

@@ -4,10 +4,10 @@ from datetime import date
 
 import numpy as np
 
-from bustr_transit.features.arrays import instants
-from bustr_transit.features.conditions import INPUTS, Conditions
-from bustr_transit.features.quanta import Layout
-from bustr_transit.features.reports import Reports
+from bustr_transit.arrow import to_timestamps
+from bustr_transit.features.builder import INPUTS, FeatureBuilder
+from bustr_transit.features.quanta import QuantumIndex
+from bustr_transit.features.reports import TimedPositions
 from bustr_transit.features.stretches import Stretches
 from bustr_transit.network.model import Network
 from bustr_transit.timetable import Feed
@@ -44,14 +44,16 @@ def _layout():
     path = feed_keys | {"stop_ids": stop_ids, "stops_along_m": list(STOPS_M), "segment_ids": segment_ids}
     path |= {"segment_ends_m": list(ENDS_M), "length_m": 10_000.0}
     paths = PATHS.from_records([path | {"pattern_id": f"p{n}", "route_id": f"r{n}"} for n in (0, 1)])
-    return Layout(Network(feed, paths, segments))
+    return QuantumIndex(Network(feed, paths, segments))
 
 
 LAYOUT = _layout()
 
 
 def conditions(inputs=None, **rules):
-    return Conditions.of(LAYOUT, DAY, {t: t.empty() for t in INPUTS} | (inputs or {}), SpeedRules(**rules))
+    return FeatureBuilder.of(
+        LAYOUT, DAY, {t: t.empty() for t in INPUTS} | (inputs or {}), SpeedRules(**rules)
+    )
 
 
 def stretch(start_m, end_m, start_s=NOON_S):
@@ -67,10 +69,10 @@ def traversals(*rows):
         trajectory_id=list(vehicles),
         vehicle_id=list(vehicles),
         pattern_id=["p1" if vehicle == "other route" else "p0" for vehicle in vehicles],
-        enter_time=instants(NOON_S + np.array(entered)),
+        enter_time=to_timestamps(NOON_S + np.array(entered)),
         duration_s=np.array(durations, float),
         length_m=100.0,
-        known_time=instants(NOON_S + np.array(known)),
+        known_time=to_timestamps(NOON_S + np.array(known)),
     )
 
 
@@ -82,7 +84,7 @@ def pinged(after_noon_s, along_m, name="run", is_layover=False, is_repeat=False)
     pings = MATCHED_PINGS.build(
         **KEYS,
         vehicle_id="me",
-        event_time=instants(NOON_S + np.array(after_noon_s)),
+        event_time=to_timestamps(NOON_S + np.array(after_noon_s)),
         trajectory_id=name,
         pattern_id="p0",
         along_m=np.array(along_m, float),
@@ -91,7 +93,7 @@ def pinged(after_noon_s, along_m, name="run", is_layover=False, is_repeat=False)
         is_layover=is_layover,
         is_repeat=is_repeat,
     )
-    return Reports.of(LAYOUT, _trajectory(name), pings, STOP_VISITS.empty())
+    return TimedPositions.of(LAYOUT, _trajectory(name), pings, STOP_VISITS.empty())
 
 
 def visited(*visits):
@@ -99,6 +101,6 @@ def visited(*visits):
     along_m, arrivals, departures = np.array(visits, float).T
     rows = STOP_VISITS.from_records([{"trajectory_id": "run", "along_m": along} for along in along_m])
     rows = rows.drop_columns(["actual_arrival_time", "actual_departure_time"])
-    rows = rows.append_column("actual_arrival_time", instants(NOON_S + arrivals))
-    rows = rows.append_column("actual_departure_time", instants(NOON_S + departures))
-    return Reports.of(LAYOUT, _trajectory("run"), MATCHED_PINGS.empty(), rows)
+    rows = rows.append_column("actual_arrival_time", to_timestamps(NOON_S + arrivals))
+    rows = rows.append_column("actual_departure_time", to_timestamps(NOON_S + departures))
+    return TimedPositions.of(LAYOUT, _trajectory("run"), MATCHED_PINGS.empty(), rows)

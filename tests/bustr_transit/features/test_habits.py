@@ -23,7 +23,7 @@ def on_day(days_back, *rows):
 
 def seconds_on_segment_one(*days, start_s=NOON_S):
     """By the usual, the hour's and the slot's speed."""
-    row = conditions({TRAVERSALS: pa.concat_tables(days)}).describe(stretch(100, 200, start_s)).to_pylist()[0]
+    row = conditions({TRAVERSALS: pa.concat_tables(days)}).build(stretch(100, 200, start_s)).to_pylist()[0]
     return [100 / row[f"quantum_{kind}_speed_mps"][0] for kind in ("usual", "hour", "slot")]
 
 

@@ -85,7 +85,7 @@ def test_from_stop_visits_a_shingle_runs_from_a_departure_to_a_later_arrival():
 
 
 def test_quanta_are_the_pieces_of_road_and_the_stops_between_the_ends():
-    (row,) = conditions().describe(stretch(370, 620)).to_pylist()
+    (row,) = conditions().build(stretch(370, 620)).to_pylist()
     assert row["quantum_length_m"] == [30, 100, 0, 100, 20]
     assert row["quantum_offset_m"] == [70, 0, 0, 0, 0]
     assert row["quantum_is_stop"] == [False, False, True, False, False]
@@ -95,7 +95,7 @@ def test_quanta_are_the_pieces_of_road_and_the_stops_between_the_ends():
 
 @pytest.mark.parametrize("at_m", [0, 500, 730, 10_000])
 def test_a_stretch_of_no_length_takes_no_time(at_m):
-    assert conditions().describe(stretch(at_m, at_m))["car_time_s"].to_pylist() == [0]
+    assert conditions().build(stretch(at_m, at_m))["car_time_s"].to_pylist() == [0]
 
 
 @pytest.mark.parametrize("point", [(43.7, -79.4), (-33.9, 151.2), (-80.0, 10.0)])

@@ -8,7 +8,7 @@ from google.transit.gtfs_realtime_pb2 import FeedMessage
 from s2sphere import CellId, LatLng
 from typer.testing import CliRunner
 
-from bustr.commands.simulate import app
+from bustr.cli.simulate import app
 from bustr_transit.simulator.city import simulate
 from schemas.config import load_config
 from schemas.errors import ConfigError

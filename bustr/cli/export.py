@@ -1,0 +1,36 @@
+"""`bustr export`."""
+
+from datetime import date, datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bustr.cli.options import DEFAULT_HOME, HomeOption
+from bustr.cli.predict import AgencyOption, GtfsOption, ModelConfigOption, config_or_default
+
+app = typer.Typer(name="export", help="Write tables in the formats of other tools.", no_args_is_help=True)
+
+
+@app.command("gtfs")
+def realistic_gtfs(
+    output: Annotated[Path, typer.Option(help="The zip to write.")] = Path("realistic-gtfs.zip"),
+    day: Annotated[
+        datetime | None,
+        typer.Option(
+            "--date", formats=["%Y-%m-%d"], help="Take the version in force then. By default, today."
+        ),
+    ] = None,
+    agency: AgencyOption = None,
+    gtfs: GtfsOption = None,
+    config: ModelConfigOption = None,
+    home: HomeOption = DEFAULT_HOME,
+) -> None:
+    """The agency's GTFS feed with the stop times that the model expects, for trip planners."""
+    from bustr.serving.forecaster import Forecaster, locate, open_run
+    from bustr.serving.gtfs import export_gtfs
+
+    forecaster = Forecaster(open_run(home, config_or_default(config)), agency, gtfs)
+    location = locate(gtfs or forecaster.agency.gtfs)
+    trips = export_gtfs(forecaster, location, output, day.date() if day else date.today())
+    print(f"{output}: {trips:,} trips retimed by {forecaster.record.id}.")

@@ -1,0 +1,100 @@
+"""`bustr models`: see the stored models, and choose the one in use."""
+
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bustr.cli.options import DEFAULT_HOME, HomeOption
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from bustr_jax.registry import Registry
+
+app = typer.Typer(
+    name="models", help="List, inspect, promote and roll back stored models.", no_args_is_help=True
+)
+
+ModelId = Annotated[str, typer.Argument(help="An id from `bustr models list`, or 2022-W05/bustr for short.")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print whole records, as JSON.")]
+
+
+@app.command("list")
+def list_models(home: HomeOption = DEFAULT_HOME, as_json: JsonOption = False) -> None:
+    """List the stored models, oldest first. A star marks the one in use."""
+    registry = _registry(home)
+    records = registry.records()
+    in_use = {registry.ledger(task).in_use for task in {record.task for record in records}}
+    if as_json:
+        print(
+            json.dumps([{"id": r.id, "in_use": r.id in in_use, **r.model_dump(mode="json")} for r in records])
+        )
+    elif not records:
+        print(f"No models in {home}. `bustr run` trains them.")
+    else:
+        width = max(len(record.id) for record in records)
+        print(f"  {'id':{width}}  {'trained on':22}  figures")
+        for r in records:
+            star = "*" if r.id in in_use else " "
+            print(f"{star} {r.id:{width}}  {r.train!s:22}  {_listed(r.figures, '.2f')}")
+
+
+@app.command()
+def show(
+    model_id: Annotated[str | None, typer.Argument(help="By default, the model in use.")] = None,
+    home: HomeOption = DEFAULT_HOME,
+    as_json: JsonOption = False,
+) -> None:
+    """Show a model's days, table versions, settings, seed and figures."""
+    registry = _registry(home)
+    record = registry.get(model_id) if model_id else registry.require_in_use()
+    if as_json:
+        print(record.model_dump_json(indent=1))
+        return
+    ledger = registry.ledger(record.task)
+    switches = [switch for switch in ledger.switches if switch.model_id == record.id]
+    facts = {
+        "model": record.id + (" (in use)" if ledger.in_use == record.id else ""),
+        "task": record.task,
+        "trained": f"{record.created_at:%Y-%m-%d %H:%M} UTC in {record.training_s:.0f} s, seed {record.seed}",
+        "days": f"train {record.train}, validation {record.validation}, test {record.test}",
+        "rows": _listed(record.rows, ","),
+        "figures": _listed(record.figures, ".2f"),
+        "tables": _listed({name: f"v{version}" for name, version in record.table_versions.items()}),
+        "settings": json.dumps(record.config.get("training", {})),
+        "history": "; ".join(f"{s.action.replace('_', ' ')} {s.at:%Y-%m-%d %H:%M}" for s in switches),
+        "files": registry.files(record),
+    }
+    for name, fact in facts.items():
+        print(f"{name:9} {fact or 'none'}")
+
+
+@app.command()
+def promote(model_id: ModelId, home: HomeOption = DEFAULT_HOME) -> None:
+    """Put a model in use. Only the candidate of a later week can replace it by itself."""
+    registry = _registry(home)
+    record = registry.get(model_id)
+    registry.promote_by_hand(record)
+    print(f"{record.id} is in use.")
+
+
+@app.command()
+def rollback(
+    home: HomeOption = DEFAULT_HOME,
+    task: Annotated[str, typer.Option(help="Whose model to roll back.")] = "travel_time",
+) -> None:
+    """Return to the model that was in use before. Running its successor's week again does not undo this."""
+    print(f"{_registry(home).roll_back(task).id} is in use again.")
+
+
+def _registry(home: "Path") -> "Registry":
+    from bustr_jax.registry import Registry
+    from schemas.run import Home
+
+    return Registry(Home(home))
+
+
+def _listed(values: Mapping[str, object], style: str = "") -> str:
+    return ", ".join(f"{name} {value:{style}}" for name, value in values.items())

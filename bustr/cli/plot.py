@@ -1,0 +1,70 @@
+"""`bustr plot`."""
+
+import re
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bustr.cli.options import DEFAULT_CONFIG, DEFAULT_HOME, ConfigOption, HomeOption
+from bustr.cli.sql import AgencyOption, open_database
+from schemas.errors import ConfigError
+
+app = typer.Typer(name="plot", help="Draw what buses did.", no_args_is_help=True, rich_help_panel="Analysis")
+
+DateOption = Annotated[
+    datetime | None,
+    typer.Option("--date", formats=["%Y-%m-%d"], help="The service date. By default, the last that it ran."),
+]
+PictureOption = Annotated[Path, typer.Option("--output", "-o", help="A .png, .svg or .pdf file.")]
+
+# A service day may run well past its own midnight.
+_WHOLE_DAY = (-24, 72)
+
+
+@app.command()
+def route(
+    name: Annotated[str, typer.Argument(help="The route's public name or its route_id.")],
+    config: ConfigOption = DEFAULT_CONFIG,
+    home: HomeOption = DEFAULT_HOME,
+    agency: AgencyOption = None,
+    day: DateOption = None,
+    hours: Annotated[
+        str | None, typer.Option(help="Only these local hours, such as 15..19 or 22..26.")
+    ] = None,
+    output: PictureOption = Path("route.png"),
+) -> None:
+    """Draw a route's day as a time-distance diagram."""
+    from bustr.analysis.route_plot import plot_route
+
+    database = open_database(config, home)
+    span = _parse_hours(hours) if hours else _WHOLE_DAY
+    plot_route(database, database.choose_agency(agency), name, day.date() if day else None, span, output)
+    print(output)
+
+
+@app.command()
+def trip(
+    name: Annotated[str, typer.Argument(help="A trajectory_id, or a GTFS trip_id.")],
+    config: ConfigOption = DEFAULT_CONFIG,
+    home: HomeOption = DEFAULT_HOME,
+    agency: AgencyOption = None,
+    day: DateOption = None,
+    output: PictureOption = Path("trip.png"),
+) -> None:
+    """Draw one run's raw and matched pings on its shape."""
+    from bustr.analysis.trip_plot import plot_trip
+
+    database = open_database(config, home)
+    plot_trip(database, database.choose_agency(agency), name, day.date() if day else None, output)
+    print(output)
+
+
+def _parse_hours(text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"(\d\d?)\.\.(\d\d?)", text)
+    if not found or int(found[1]) >= int(found[2]):
+        raise ConfigError(
+            f"Cannot read the hours {text!r}", "Write them as 15..19, or past midnight as 22..26."
+        )
+    return int(found[1]), int(found[2])

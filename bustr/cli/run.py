@@ -1,0 +1,70 @@
+"""`bustr run`, and each stage as a command of its own."""
+
+import logging
+from collections.abc import Sequence
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bustr.cli.options import (
+    DEFAULT_CONFIG,
+    DEFAULT_HOME,
+    ConfigOption,
+    HomeOption,
+    ModelsOption,
+    WeeksOption,
+    make_run,
+)
+from bustr.stages import STAGES, Stage
+from schemas.errors import BustrError
+
+if TYPE_CHECKING:
+    from schemas.run import Run
+
+app = typer.Typer()
+
+StageName = StrEnum("StageName", [stage.name for stage in STAGES])  # type: ignore[misc]
+UntilOption = Annotated[StageName | None, typer.Option("--until", help="Stop after this stage.")]
+ForceOption = Annotated[
+    bool, typer.Option("--force", help="Redo weeks that are up to date, from the files that are there now.")
+]
+
+
+def _add_command(name: str, summary: str, stages: Sequence[Stage]) -> None:
+    @app.command(name, help=summary, rich_help_panel="Pipeline")
+    def command(
+        config: ConfigOption = DEFAULT_CONFIG,
+        home: HomeOption = DEFAULT_HOME,
+        weeks: WeeksOption = None,
+        until: UntilOption = None,
+        models: ModelsOption = None,
+        force: ForceOption = False,
+    ) -> None:
+        allowed = STAGES[: list(StageName).index(until) + 1] if until else STAGES
+        _execute(make_run(config, home, weeks, models, force), [s for s in stages if s in allowed])
+
+
+def _execute(run: "Run", stages: Sequence[Stage]) -> None:
+    from bustr.logs import log_to_file
+    from bustr.operations.attempts import describe
+    from bustr.pipeline import run_stages
+
+    log_to_file(run.home.logs / "bustr.log")
+    try:
+        run_stages(run, stages)
+    except BustrError:
+        raise
+    except Exception as error:
+        logging.getLogger().exception("A stage failed")
+        failure = describe(error, run.home)
+        raise SystemExit(f"error: {failure.cause.rstrip('.')}. {failure.remedy}") from error
+    if STAGES[-1] in stages:
+        from bustr.report.summary import summary
+
+        print(summary(run))
+
+
+_add_command("run", "Run every stage: raw files in; tables, models and a report out.", STAGES)
+for _stage in STAGES:
+    _add_command(_stage.name, _stage.summary, [_stage])

@@ -1,0 +1,52 @@
+"""`bustr status`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bustr.cli.options import DEFAULT_CONFIG, DEFAULT_HOME, ConfigOption, HomeOption, make_run
+
+app = typer.Typer()
+
+# As Nagios and its heirs read them. Their 3, unknown, is what a broken config exits with.
+_EXIT_CODES = {"ok": 0, "warning": 0, "stale": 1, "empty": 1, "failed": 2}
+
+
+@app.command(rich_help_panel="Operations")
+def status(
+    config: ConfigOption = DEFAULT_CONFIG,
+    home: HomeOption = DEFAULT_HOME,
+    as_json: Annotated[bool, typer.Option("--json", help="Print everything, as JSON.")] = False,
+    max_age_days: Annotated[
+        int | None, typer.Option(min=0, help="Exit with 1 if an agency's newest data is older.")
+    ] = None,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Exit with 1 if the newest week has warnings.")
+    ] = False,
+    publish: Annotated[
+        bool,
+        typer.Option("--publish", help="Also refresh the index page and send notifications that are due."),
+    ] = False,
+) -> None:
+    """Show each week by stage, and why anything failed. Exits with 0 if well, 1 if stale, 2 if failed."""
+    from bustr.operations.publish import publish_status
+    from bustr.operations.status import read_status
+    from bustr.operations.terminal import as_text
+
+    run = make_run(_config_of(config, home), home)
+    if publish:
+        publish_status(run)
+    found = read_status(run, max_age_days)
+    print(found.model_dump_json(indent=1) if as_json else as_text(found))
+    raise typer.Exit(1 if strict and found.state == "warning" else _EXIT_CODES[found.state])
+
+
+def _config_of(config: Path, home: Path) -> Path:
+    """`--home` alone is enough: the home knows which config it was last run with."""
+    from bustr.operations.attempts import read_attempts
+    from schemas.run import Home
+
+    if config != DEFAULT_CONFIG or config.exists():
+        return config
+    return next((found.config_path for found in read_attempts(Home(home))[::-1] if found.config_path), config)

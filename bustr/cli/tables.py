@@ -1,0 +1,28 @@
+"""`bustr tables`."""
+
+from typing import Annotated
+
+import typer
+
+from bustr.cli.options import DEFAULT_CONFIG, DEFAULT_HOME, ConfigOption, HomeOption
+from bustr.cli.sql import Format, FormatOption, open_database
+
+app = typer.Typer()
+
+
+@app.command(rich_help_panel="Analysis")
+def tables(
+    name: Annotated[str | None, typer.Argument(help="A table or view to describe.")] = None,
+    config: ConfigOption = DEFAULT_CONFIG,
+    home: HomeOption = DEFAULT_HOME,
+    format: FormatOption = None,
+) -> None:
+    """List the tables and views with their sizes and weeks, or one's columns with their meanings."""
+    from bustr.analysis.catalog import list_columns, list_tables, summarise
+    from bustr.output import write_rows
+
+    database = open_database(config, home)
+    rows = list_columns(database, name) if name else list_tables(database.lake)
+    if name and format in (None, Format.TABLE):
+        print(summarise(database.lake, name), end="\n\n")
+    write_rows(rows, format)

@@ -1,0 +1,53 @@
+"""`bustr trip-updates`."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bustr.cli.collect import read_key
+from bustr.cli.options import DEFAULT_HOME, HomeOption
+from bustr.cli.predict import AgencyOption, GtfsOption, ModelConfigOption, config_or_default
+from schemas.errors import ConfigError
+
+app = typer.Typer()
+
+
+@app.command("trip-updates", rich_help_panel="Predictions")
+def trip_updates(
+    positions: Annotated[
+        str, typer.Argument(help="VehiclePositions: an address, a file or a folder of them.")
+    ],
+    output: Annotated[Path, typer.Option(help="The file to replace.")] = Path("trip-updates.pb"),
+    every: Annotated[
+        float | None, typer.Option(min=0.01, help="Go on, with these seconds between reads.")
+    ] = None,
+    polls: Annotated[
+        int | None, typer.Option(min=1, help="With --every, stop after this many reads.")
+    ] = None,
+    key_header: Annotated[str | None, typer.Option(help="Send BUSTR_API_KEY in this header.")] = None,
+    key_param: Annotated[str | None, typer.Option(help="Send BUSTR_API_KEY as this parameter.")] = None,
+    agency: AgencyOption = None,
+    gtfs: GtfsOption = None,
+    config: ModelConfigOption = None,
+    home: HomeOption = DEFAULT_HOME,
+) -> None:
+    """Turn GTFS-Realtime vehicle positions into trip updates, once or until stopped."""
+    if polls and not every:
+        raise ConfigError("--polls counts the reads of a loop", "Give --every too.")
+    if output.resolve() == Path(positions).resolve():
+        raise ConfigError(f"{output}: the output would replace the positions", "Give --output another file.")
+    key = read_key(key_header, key_param)
+
+    from bustr.serving.forecaster import Forecaster, open_run
+    from bustr.serving.realtime.service import Service
+    from bustr.serving.realtime.updater import Updater
+
+    run = open_run(home, config_or_default(config))
+    service = Service(Updater(lambda: Forecaster(run, agency, gtfs)), output, every, polls)
+    with suppress(KeyboardInterrupt):
+        if positions.lower().startswith(("http://", "https://")):
+            service.follow_url(positions, key)
+        else:
+            service.follow_files(positions)

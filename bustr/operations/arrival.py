@@ -1,0 +1,87 @@
+"""Whether a week's files have arrived, found out without Spark."""
+
+import logging
+from datetime import UTC, date, datetime, time, timedelta
+from zoneinfo import ZoneInfo
+
+import pyarrow.compute as pc
+
+from bustr.operations.attempts import attempt
+from bustr.operations.incidents import WAIT
+from bustr.operations.publish import publish_status
+from bustr_transit.feeds.files import list_files
+from bustr_transit.feeds.gtfs import read_feeds
+from bustr_transit.feeds.positions import read_positions
+from bustr_transit.feeds.visits import read_stop_visits
+from schemas.config.agency import Agency
+from schemas.errors import BustrError
+from schemas.run import Run
+from schemas.tables.observations import PINGS, REPORTED_VISITS
+from schemas.tables.timetable import FEEDS
+from schemas.weeks import SERVICE_DAY_STARTS, days_of, service_dates_of
+
+log = logging.getLogger(__name__)
+
+
+class LateDataError(BustrError):
+    """A week's files did not arrive by the deadline."""
+
+    code = "late-data"
+
+
+def has_arrived(run: Run, week: str, now: datetime) -> bool:
+    """False while there is still time. Only the end of a wait is recorded, not each look."""
+    failure = None
+    try:
+        if not all(_has_delivered(run, agency, week, now) for agency in run.config.agency):
+            return False
+    except BustrError as error:
+        failure = error
+    try:
+        with attempt(run, WAIT):
+            if failure:
+                raise failure
+    finally:
+        publish_status(run)
+    return True
+
+
+def timezone_of(run: Run, agency: Agency) -> str:
+    stored = run.lake.read(FEEDS, where=pc.field("agency_id") == agency.id).sort_by("precedence")
+    if len(stored):
+        return stored["timezone"][-1].as_py()
+    newest, _ = read_feeds(agency, run.config.storage)[-1]
+    return newest.timezone
+
+
+def _has_delivered(run: Run, agency: Agency, week: str, now: datetime) -> bool:
+    location = agency.avl or agency.stop_visits
+    if location is None:
+        return True
+    timezone, sunday = timezone_of(run, agency), days_of(week)[-1]
+    week_ends = datetime.combine(sunday + timedelta(days=1), time(), ZoneInfo(timezone)) + SERVICE_DAY_STARTS
+    if now >= week_ends and _reaches(run, agency, location, timezone, sunday, now):
+        return True
+    deadline = week_ends.astimezone(UTC) + timedelta(hours=run.config.airflow.wait_hours)
+    if now >= deadline:
+        raise LateDataError(
+            f"{location}: nothing from {sunday} or later; {week} was due by {deadline:%Y-%m-%d %H:%M} UTC",
+            f"Bring the files. To go on with those that are there, use `bustr run --weeks {week}`.",
+        )
+    log.info("%s: %s is not complete; waiting until %s UTC", agency.id, week, f"{deadline:%Y-%m-%d %H:%M}")
+    return False
+
+
+def _reaches(run: Run, agency: Agency, location: str, timezone: str, day: date, now: datetime) -> bool:
+    """Newest file first. One that was last written before the day began cannot hold it, so it is not read."""
+    earliest_ns = datetime.combine(day, time(), ZoneInfo(timezone)).timestamp() * 1e9
+    files = [file for file in list_files(location, run.config.storage) if file.modified_ns >= earliest_ns]
+    files.sort(key=lambda file: (file.modified_ns, file.name), reverse=True)
+    read, table = (read_positions, PINGS) if agency.avl else (read_stop_visits, REPORTED_VISITS)
+    for batch in read(files, agency, timezone) if files else ():
+        rows = batch.get(table, table.empty())
+        days = service_dates_of(rows["event_time"], timezone) if agency.avl else rows["service_date"]
+        # A tracker with a wrong clock reports from the future, which proves nothing.
+        if any(day <= found <= now.date() for found in pc.unique(days).to_pylist()):
+            return True
+    return False

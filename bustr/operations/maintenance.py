@@ -1,0 +1,156 @@
+"""Keep a home small and quick, without losing anything that a kept model's record points to."""
+
+import math
+import os
+import shutil
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from functools import partial
+
+import pyarrow as pa
+from deltalake import DeltaTable
+
+from bustr.operations.attempts import attempt, attempt_path, read_attempts
+from bustr.operations.incidents import MAINTAIN
+from bustr.operations.publish import publish_status
+from bustr.operations.scheduler.installation import airflow_folder
+from bustr.pipeline import exclusive
+from bustr_jax.registry import Registry
+from schemas.errors import ConfigError
+from schemas.lake import predicate
+from schemas.records import ModelRecord
+from schemas.run import Run
+from schemas.storage import filesystem
+from schemas.table import Table
+from schemas.tables import all_tables
+from schemas.tables.audit import REJECTED_ROWS
+from schemas.tables.results import PREDICTIONS
+
+# No stage builds on old weeks of these. `funnel` and `evaluations` keep their totals.
+_DETAIL_TABLES = (REJECTED_ROWS, PREDICTIONS)
+# A week is merged in memory. A larger one's files are large enough as they are.
+_MAX_MERGED_BYTES = 64_000_000
+_MAX_LOG_BYTES = 20_000_000
+
+
+def maintain_home(run: Run, dry_run: bool = False) -> list[str]:
+    """What was done, a line each."""
+    if not run.home.root.is_dir():
+        raise ConfigError(f"{run.home.root}: there is no such home", "Name yours with --home.")
+    with exclusive(run.home):
+        if dry_run:
+            return list(_Maintenance(run, dry_run).steps())
+        try:
+            with attempt(run, MAINTAIN):
+                return list(_Maintenance(run, dry_run).steps())
+        finally:
+            publish_status(run)
+
+
+@dataclass(frozen=True)
+class _Maintenance:
+    run: Run
+    dry_run: bool
+
+    def steps(self) -> Iterator[str]:
+        """Models go first, so that a crash never leaves one whose versions are gone."""
+        records = Registry(self.run.home).records()
+        kept = self._models_to_keep(records)
+        for record in records:
+            if record not in kept:
+                yield self._retire(record)
+        for table in all_tables().values():
+            if delta := self.run.lake.open(table):
+                versions = {
+                    record.table_versions[table.name]
+                    for record in kept
+                    if table.name in record.table_versions
+                }
+                if done := list(self._tidy(table, delta, sorted(versions))):
+                    yield f"{table.name}: {', '.join(done)}"
+        yield from self._retire_logs()
+        yield from self._shorten_logs()
+
+    def _models_to_keep(self, records: Sequence[ModelRecord]) -> list[ModelRecord]:
+        ledgers = [Registry(self.run.home).ledger(task) for task in {record.task for record in records}]
+        needed = {model_id for ledger in ledgers for model_id in (ledger.in_use, ledger.fallback)}
+        weeks = sorted({record.week for record in records})[-self.run.config.retention.model_weeks :]
+        return [record for record in records if record.week in weeks or record.id in needed]
+
+    def _retire(self, record: ModelRecord) -> str:
+        if not self.dry_run:
+            folder = self.run.home.models / record.id
+            for path in folder.glob("*.json"):  # the record first: without it, the rest is no model
+                path.unlink()
+            shutil.rmtree(folder)
+        return f"model {record.id}: retired"
+
+    def _tidy(self, table: Table, delta: DeltaTable, versions: list[int]) -> Iterator[str]:
+        retention = self.run.config.retention
+        if table in _DETAIL_TABLES and retention.detail_weeks:
+            yield from self._drop_weeks(delta, self.run.lake.weeks(table)[: -retention.detail_weeks])
+        yield from self._compact(table, delta)
+        yield from self._vacuum(table, delta, versions)
+
+    def _vacuum(self, table: Table, delta: DeltaTable, versions: list[int]) -> Iterator[str]:
+        vacuum = partial(
+            delta.vacuum,
+            retention_hours=math.ceil(self.run.config.retention.history_days * 24),
+            enforce_retention_duration=False,
+            full=True,  # also what a killed write left behind
+            keep_versions=versions,
+        )
+        files, folder = filesystem(self.run.lake.uri(table), self.run.config.storage)
+        # Its list repeats files, and has those that an earlier vacuum removed.
+        listed = files.get_file_info([f"{folder}/{path}" for path in set(vacuum(dry_run=True))])
+        if unused := sum(found.is_file for found in listed):
+            if not self.dry_run:
+                vacuum(dry_run=False)
+            yield f"{unused:,} unused files removed"
+
+    def _drop_weeks(self, delta: DeltaTable, weeks: list[str]) -> Iterator[str]:
+        if weeks:
+            if not self.dry_run:
+                delta.delete(predicate({"week": weeks}))
+            yield f"weeks up to {weeks[-1]} dropped"
+
+    def _compact(self, table: Table, delta: DeltaTable) -> Iterator[str]:
+        """Not `optimize.compact`: it stores strings as views, which Arrow then cannot filter."""
+        sizes = defaultdict(list)
+        for file in pa.table(delta.get_add_actions(flatten=True)).to_pylist():
+            sizes[file.get("partition.week")].append(file["size_bytes"])
+        scattered = {
+            w: len(found) for w, found in sizes.items() if found[1:] and sum(found) < _MAX_MERGED_BYTES
+        }
+        if not self.dry_run:
+            for week in scattered:
+                scope = {"week": [week]} if week else {}
+                self.run.lake.replace(table, self.run.lake.read(table, scope.get("week")), scope)
+            delta.update_incremental()  # a vacuum would take files that it does not know for litter
+        if scattered:
+            yield f"{sum(scattered.values()):,} files merged into {len(scattered):,}"
+
+    def _retire_logs(self) -> Iterator[str]:
+        home, cutoff = self.run.home, datetime.now(UTC) - timedelta(days=self.run.config.retention.log_days)
+        ended = [found for found in read_attempts(home) if found.state != "running"]
+        old = [attempt_path(home, found) for found in ended if (found.ended or found.started) < cutoff]
+        task_logs = (airflow_folder(home) / "logs").rglob("*.log")
+        old += [path for path in task_logs if path.stat().st_mtime < cutoff.timestamp()]
+        if not self.dry_run:
+            for path in old:
+                path.unlink()
+                path.with_suffix(".lock").unlink(missing_ok=True)  # a killed attempt leaves one
+        if old:
+            yield f"logs: {len(old):,} old files removed"
+
+    def _shorten_logs(self) -> Iterator[str]:
+        """In place, since Airflow's services hold theirs open."""
+        for path in sorted(self.run.home.logs.glob("*.log")):
+            if path.stat().st_size > _MAX_LOG_BYTES:
+                if not self.dry_run:
+                    with path.open("rb") as file:
+                        file.seek(-_MAX_LOG_BYTES // 2, os.SEEK_END)
+                        path.write_bytes(file.read())
+                yield f"logs: {path.name} cut to its end"

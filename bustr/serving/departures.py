@@ -1,0 +1,49 @@
+"""When a timetable's trips leave, and on what kind of day."""
+
+from datetime import date, timedelta
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bustr_transit.matching.path_index import Lists
+from bustr_transit.timetable import Feed
+from schemas.tables.travel_times import DAY_TYPES
+
+# Wednesday stands for the working week.
+_WEEKDAYS = dict(zip(DAY_TYPES, (2, 5, 6), strict=True))
+
+
+def day_types_of(days: pa.ChunkedArray) -> np.ndarray:
+    """Positions in `DAY_TYPES`."""
+    return (pc.day_of_week(days).to_numpy() - 4).clip(min=0)
+
+
+def next_day(day_type: str, after: date) -> date:
+    return after + timedelta(days=(_WEEKDAYS[day_type] - after.weekday() - 1) % 7 + 1)
+
+
+def timed_departures(feed: Feed, day: date) -> tuple[np.ndarray, np.ndarray]:
+    """A row of `feed.trips` and its first departure, for each run that the timetable gives a time.
+
+    Service that keeps only a headway has none.
+    """
+    trips = feed.trips
+    services = feed.service_dates.filter(pc.field("service_date") == day)["service_id"]
+    is_running = pc.is_in(trips["service_id"], services).to_numpy()
+    opens = Lists.of(trips["window_starts_s"])
+    closes_s, headways_s = (Lists.of(trips[name]).values for name in ("window_ends_s", "window_headways_s"))
+    counts = np.ceil((closes_s - opens.values) / headways_s) * Lists.of(trips["window_is_exact"]).values
+    window = np.repeat(np.arange(len(counts)), counts.astype(int))
+    number = np.arange(len(window)) - np.searchsorted(window, window)
+    plain = np.flatnonzero(np.diff(opens.starts) == 0)
+    trip = np.r_[plain, opens.owners[window]]
+    leaves_s = np.r_[
+        Lists.of(trips["departures_s"]).firsts[plain], opens.values[window] + number * headways_s[window]
+    ]
+    return trip[is_running[trip]], leaves_s[is_running[trip]]
+
+
+def clock_of(time_s: int) -> str:
+    """As GTFS writes a time, with hours that pass 24."""
+    return f"{time_s // 3600:02d}:{time_s // 60 % 60:02d}:{time_s % 60:02d}"

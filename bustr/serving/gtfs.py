@@ -1,0 +1,133 @@
+"""The agency's own GTFS feed, written again with realistic stop times."""
+
+import logging
+import zipfile
+from collections.abc import Iterator
+from datetime import date
+from pathlib import Path, PurePosixPath
+
+import pandas as pd
+import pyarrow as pa
+
+from bustr.output import open_output
+from bustr.serving.departures import clock_of
+from bustr.serving.forecaster import Forecaster
+from bustr.serving.retiming import Retimed, retime
+from bustr_transit.feeds.files import Stream, list_files, streams_in
+from bustr_transit.feeds.gtfs import read_feeds
+from bustr_transit.feeds.gtfs.fields import counts_of, seconds_of
+from bustr_transit.feeds.gtfs.sheets import sheet_named
+from bustr_transit.feeds.tabular import read_stream
+from bustr_transit.feeds.values import read_text
+from schemas.config.agency import Agency
+from schemas.config.platform import Storage
+from schemas.errors import ConfigError, NotEnoughDataError
+
+log = logging.getLogger(__name__)
+
+
+def export_gtfs(forecaster: Forecaster, location: str, output: Path, day: date) -> int:
+    """Of the versions at `location`, the one nearest to `day`. Returns how many trips were retimed."""
+    agency, storage = forecaster.agency.model_copy(update={"gtfs": location}), forecaster.run.config.storage
+    if output.resolve().is_relative_to(location):
+        raise ConfigError(
+            f"{output}: the next run would take this for the agency's own feed", "Write it elsewhere."
+        )
+    if (last := forecaster.history.last_day()) is None:
+        raise NotEnoughDataError(f"No bus of agency {agency.id} has been seen", "Run the stages up to match.")
+    sources = {feed.feed_id: feed.source for feed, _ in read_feeds(agency, storage)}
+    feed = next(feed for feed in forecaster.timetables.nearest(day) if feed.feed_id in sources)
+    retimed = retime(forecaster, forecaster.timetables.layout(feed), last)
+
+    sheets, others = {}, {}
+    for name, stream in _members(agency, storage, sources[feed.feed_id]):
+        if sheet_named(name):
+            sheets[name] = _read_sheet(stream, agency)
+        else:
+            others[name] = stream.read()
+    sheets["stop_times.txt"] = _stop_times(sheets["stop_times.txt"], retimed)
+    sheets["trips.txt"] = _without_clashes(_trips(sheets["trips.txt"], retimed), sheets["stop_times.txt"])
+    if retimed.trips.start_s.notna().any():
+        sheets["frequencies.txt"] = _frequencies(sheets["frequencies.txt"], retimed)
+    with open_output(output) as sink, zipfile.ZipFile(sink, "w") as archive:
+        texts = {name: rows.to_csv(index=False).encode() for name, rows in sheets.items() if len(rows)}
+        for name, content in sorted((texts | others).items()):
+            member = zipfile.ZipInfo(name)  # undated, so that the same feed is the same bytes
+            member.external_attr = 0o644 << 16
+            archive.writestr(member, content, zipfile.ZIP_DEFLATED)
+    return feed.trips.num_rows
+
+
+def _members(agency: Agency, storage: Storage, source: str) -> Iterator[tuple[str, Stream]]:
+    for file in list_files(agency.gtfs, storage):
+        if f"{source}/".startswith(f"{file.name}/") or str(PurePosixPath(file.name).parent) == source:
+            with file.open() as whole:
+                for stream in streams_in(whole):
+                    path = PurePosixPath(stream.name.replace("\\", "/"))
+                    if str(path.parent) == source:
+                        yield sheet_named(path.name) or path.name, stream
+
+
+def _read_sheet(stream: Stream, agency: Agency) -> pd.DataFrame:
+    """Every column as text, so that the copy is UTF-8 with commas whatever the source was."""
+    parts = [
+        pa.table({name: read_text(batch, name) for name in batch.rows.column_names}).to_pandas()
+        for batch in read_stream(stream, agency, pad_short_rows=True)
+    ]
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+
+
+def _stop_times(rows: pd.DataFrame, retimed: Retimed) -> pd.DataFrame:
+    """Rows that ingest set aside are left out of a retimed trip, since they have no time."""
+    is_retimed = rows.trip_id.isin(retimed.trips.source_id)
+    own = rows[is_retimed].rename(columns={"trip_id": "source_id"})
+    own = own.assign(sequence=counts_of(pa.array(own.stop_sequence))).drop_duplicates(
+        ["source_id", "sequence"]
+    )
+    calls = retimed.calls.astype({"sequence": float}).merge(own, "inner", ["source_id", "sequence"])
+    calls = calls.assign(arrival_time=_clocks(calls.arrival_s), departure_time=_clocks(calls.departure_s))
+    columns = list(dict.fromkeys([*rows.columns, "arrival_time", "departure_time"]))
+    return pd.concat([calls[columns], rows[~is_retimed]], ignore_index=True)
+
+
+def _trips(rows: pd.DataFrame, retimed: Retimed) -> pd.DataFrame:
+    added = retimed.trips.loc[retimed.trips.trip_id != retimed.trips.source_id, ["source_id", "trip_id"]]
+    rows = rows.drop_duplicates("trip_id")
+    copies = added.merge(rows.rename(columns={"trip_id": "source_id"}), "inner", "source_id")
+    return pd.concat([rows, copies[rows.columns]], ignore_index=True)
+
+
+def _without_clashes(trips: pd.DataFrame, stop_times: pd.DataFrame) -> pd.DataFrame:
+    """A block's trips may not overlap, so one that now ends after a later one starts leaves its block."""
+    if "block_id" not in trips or trips.block_id.isna().all():
+        return trips
+    times_s = {name: seconds_of(pa.array(stop_times[f"{name}_time"])) for name in ("arrival", "departure")}
+    spans = (
+        stop_times[["trip_id"]]
+        .assign(**times_s)
+        .groupby("trip_id")
+        .agg({"arrival": "min", "departure": "max"})
+    )
+    blocks = trips.dropna(subset="block_id").join(spans, "trip_id").sort_values("arrival")
+    clashing = blocks.index[blocks.departure > blocks.groupby(["block_id", "service_id"]).arrival.shift(-1)]
+    if len(clashing):
+        log.warning(
+            "%d trips cannot end before the next of their block starts, and lose their block_id",
+            len(clashing),
+        )
+    return trips.assign(block_id=trips.block_id.mask(trips.index.isin(clashing)))
+
+
+def _frequencies(rows: pd.DataFrame, retimed: Retimed) -> pd.DataFrame:
+    hours = retimed.trips.dropna(subset="start_s")
+    written = hours[["trip_id"]].assign(
+        start_time=_clocks(hours.start_s),
+        end_time=_clocks(hours.end_s),
+        headway_secs=hours.headway_s.astype(int).astype(str),
+        exact_times=hours.is_exact.astype(int).astype(str),
+    )
+    return pd.concat([written, rows[~rows.trip_id.isin(hours.source_id)]], ignore_index=True)
+
+
+def _clocks(times_s: pd.Series) -> pd.Series:
+    return times_s.map({time_s: clock_of(int(time_s)) for time_s in times_s.unique()})

@@ -1,0 +1,140 @@
+"""Where each bus is now, and what the fleet has just driven, by matching its recent pings afresh."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bustr_transit.arrow import index_in, to_epoch_s
+from bustr_transit.features.fleet import TRAVERSAL_COLUMNS
+from bustr_transit.matching import tables
+from bustr_transit.matching.matcher import Matcher
+from bustr_transit.matching.path_index import NONE, PathIndex
+from bustr_transit.matching.placer import Placer
+from bustr_transit.matching.reported_ids import changes
+from bustr_transit.matching.schedule import ANCHOR, Schedule
+from bustr_transit.network.model import Network
+from schemas.config.matching import Matching
+from schemas.tables.movement import MATCHED_PINGS, TRAJECTORIES, TRAVERSALS
+from schemas.tables.observations import PINGS
+
+# By this time after its start, later pings will not change which pattern a run is on.
+_SETTLED_S = 900.0
+# Longer than nearly any run, so that each is matched from its start.
+_MEMORY_S = 3 * 3600.0
+# A bad fix or two do not end a run. Off its path for longer, a bus has turned or left service.
+_OFF_PATH_S = 60.0
+_MOST_CHUNKS = 64
+_BY_BUS = [("vehicle_id", "ascending"), ("event_time", "ascending")]
+_PLACE = ("trajectory_id", "event_time", "along_m", "is_layover", "is_repeat")
+
+
+@dataclass(frozen=True)
+class Sightings:
+    trajectories: pa.Table  # the run that each bus is on; a bus that is silent or out of service has none
+    pings: pa.Table  # of those runs, with their places
+
+
+class Tracker:
+    """Give it networks to `use` before asking it to `locate`."""
+
+    def __init__(self, rules: Matching) -> None:
+        self._rules = rules
+        self._pings = PINGS.empty()
+        self._settled = self._unsettled = TRAVERSALS.empty().select(TRAVERSAL_COLUMNS)
+
+    def use(self, networks: Sequence[Network]) -> None:
+        self._matcher, self._atlas = Matcher(networks, self._rules), PathIndex(networks)
+        self._schedule = Schedule(self._atlas)
+        self._placer = Placer(self._atlas, self._schedule, self._rules)
+
+    @property
+    def traversals(self) -> pa.Table:
+        return pa.concat_tables([self._settled, self._unsettled])
+
+    def add(self, pings: pa.Table) -> None:
+        self._pings = pa.concat_tables([self._pings, pings])
+
+    def forget(self, unwanted: pc.Expression) -> None:
+        self._settled = self._settled.filter(~unwanted)
+
+    def locate(self, now_s: float) -> Sightings:
+        pings = self._pings.sort_by(_BY_BUS)
+        time_s = to_epoch_s(pings["event_time"])
+        if pings.num_rows:
+            is_new = changes(pings["vehicle_id"]) | (np.diff(time_s, prepend=0) > 0)
+            pings = pings.filter(is_new & (time_s <= now_s) & (time_s >= now_s - _MEMORY_S))
+        rows = self._matcher.match_pings(pings)
+        runs, matched = rows[TRAJECTORIES], rows[MATCHED_PINGS]
+        self._settle(pings, runs, rows[TRAVERSALS].select(TRAVERSAL_COLUMNS), now_s)
+        if not pings.num_rows:
+            return Sightings(runs, matched.select(_PLACE))
+
+        latest = pings.filter(np.roll(changes(pings["vehicle_id"]), -1))
+        latest = latest.filter(to_epoch_s(latest["event_time"]) >= now_s - self._rules.max_gap_s)
+        heard_s = np.r_[to_epoch_s(latest["event_time"]), np.inf][
+            index_in(runs["vehicle_id"], latest["vehicle_id"])
+        ]
+        runs = runs.filter(to_epoch_s(runs["end_time"]) >= heard_s - _OFF_PATH_S)
+        runs = runs.filter(np.roll(changes(runs["vehicle_id"]), -1)) if runs.num_rows else runs
+        matched = matched.select(_PLACE).filter(
+            pc.field("trajectory_id").isin(runs["trajectory_id"].unique())
+        )
+        unproven = latest.filter(index_in(latest["vehicle_id"], runs["vehicle_id"]) < 0)
+        unproven = unproven.filter(unproven["trip_id"].is_valid())
+        if not unproven.num_rows:
+            return Sightings(runs, matched)
+        claimed = self._take_at_their_word(unproven)
+        return Sightings(
+            pa.concat_tables([runs, claimed.trajectories]), pa.concat_tables([matched, claimed.pings])
+        )
+
+    def _settle(self, pings: pa.Table, runs: pa.Table, traversals: pa.Table, now_s: float) -> None:
+        """Keep each bus's pings from the start of its last settled run, and the traversals before that."""
+        vehicles, start_s = pc.unique(pings["vehicle_id"]), to_epoch_s(runs["start_time"])
+        from_s = np.full(len(vehicles), now_s - _MEMORY_S + _SETTLED_S)
+        is_settled = start_s <= now_s - _SETTLED_S
+        np.maximum.at(from_s, index_in(runs["vehicle_id"], vehicles)[is_settled], start_s[is_settled])
+        self._pings = pings.filter(
+            to_epoch_s(pings["event_time"]) >= from_s[index_in(pings["vehicle_id"], vehicles)]
+        )
+        is_final = to_epoch_s(traversals["enter_time"]) < from_s[index_in(traversals["vehicle_id"], vehicles)]
+        if is_final.any():
+            self._settled = pa.concat_tables([self._settled, traversals.filter(is_final)])
+        if self._settled["segment_id"].num_chunks > _MOST_CHUNKS:
+            self._settled = self._settled.combine_chunks()
+        self._unsettled = traversals.filter(~is_final)
+
+    def _take_at_their_word(self, pings: pa.Table) -> Sightings:
+        """Buses not yet seen to drive, as all are in a first message: on the trip they name, if near it."""
+        fixes, _, claims, placed = self._placer.place(pings)
+        rows = np.flatnonzero((placed.path != NONE) & (placed.path == fixes["reported_path"]))
+        paths, along_m, stops = placed.path[rows].astype(np.int64), placed.along_m[rows], self._atlas.stops_m
+        anchors = np.empty(len(rows), ANCHOR)
+        anchors["path"], anchors["reported_trip"] = paths, claims.trip[claims.blocks][rows]
+        anchors["time_s"], anchors["day"] = (
+            fixes["time_s"][rows],
+            self._schedule.days_of(fixes["time_s"][rows]),
+        )
+        anchors["stop_index"] = [
+            np.searchsorted(stops.values[stops.starts[path] + 1 : stops.starts[path + 1]], at_m)
+            for path, at_m in zip(paths, along_m, strict=True)
+        ]
+        vehicles, times = pings["vehicle_id"].take(rows), pings["event_time"].take(rows)
+        runs = tables.trajectory_rows(
+            self._atlas,
+            paths,
+            self._schedule.assign(anchors, self._rules.max_delay_s),
+            trajectory_id=vehicles,
+            vehicle_id=vehicles,
+            observed_by="pings",
+            start_time=times,
+            end_time=times,
+            start_m=along_m,
+            end_m=along_m,
+            reports=1,
+        )
+        no = np.zeros(len(rows), bool)
+        return Sightings(runs, pa.table([vehicles, times, along_m.astype(float), no, no], _PLACE))

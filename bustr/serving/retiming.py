@@ -1,0 +1,102 @@
+"""A timetable's trips with the times that the model expects. Each keeps its first departure."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bustr.serving.departures import day_types_of, next_day
+from bustr.serving.driving import drive, from_first_stops
+from bustr.serving.forecaster import Forecaster
+from bustr_transit.arrow import index_in
+from bustr_transit.features.quanta import QuantumIndex
+from schemas.tables.travel_times import DAY_TYPES
+from schemas.weeks import service_day_origin_s
+
+_HOUR_S = 3600
+_BATCH = 4000  # trips driven at once, which bounds memory
+
+
+class Window(NamedTuple):
+    start_s: int
+    end_s: int
+    headway_s: int
+    is_exact: bool
+
+
+@dataclass(frozen=True)
+class Retimed:
+    trips: pd.DataFrame  # source_id, trip_id, and the fields of `Window`, which a plain trip lacks
+    calls: pd.DataFrame  # source_id, trip_id, sequence, arrival_s, departure_s
+
+
+def retime(forecaster: Forecaster, layout: QuantumIndex, last: date) -> Retimed:
+    """On a usual day after `last`, of the type that each trip most often runs on.
+
+    A frequency-based trip has one set of times, so it becomes a trip for each hour. The first keeps its id.
+    """
+    feed = layout.network.feed
+    dates = pd.DataFrame(
+        {
+            "service": feed.service_dates["service_id"],
+            "type": day_types_of(feed.service_dates["service_date"]),
+        }
+    )
+    day_types = dates.groupby("service")["type"].agg(lambda types: np.bincount(types).argmax())
+    listed = feed.trips.append_column("pattern", [index_in(feed.trips["pattern_id"], layout.pattern_ids)])
+    taken = set(feed.trips["trip_id"].to_pylist())
+    trips = pd.DataFrame(copy for trip in listed.to_pylist() for copy in _copies(trip, taken))
+    calls = []
+    for day_type, alike in trips.groupby(trips.service_id.map(day_types).fillna(0).astype(int)):
+        day = next_day(DAY_TYPES[day_type], last)
+        conditions = forecaster.history.typical(layout, day, last)
+        for first in range(0, len(alike), _BATCH):
+            batch = alike.iloc[first : first + _BATCH]
+            start_s = service_day_origin_s(day, feed.timezone) + batch.typical_s.to_numpy(float)
+            driven = drive(
+                forecaster, conditions, from_first_stops(layout, batch.pattern.to_numpy(), start_s)
+            )
+            of_bus = batch.iloc[driven.bus]
+            leaves_s = of_bus.leaves_s.to_numpy()
+            arrival_s = leaves_s + np.rint(driven.arrival_s).astype(int)
+            calls.append(
+                of_bus[["source_id", "trip_id"]].assign(
+                    sequence=np.concatenate(batch.stop_sequences.tolist()),
+                    arrival_s=arrival_s - of_bus.boarding_s.to_numpy() * (driven.stop_index == 0),
+                    departure_s=leaves_s + np.rint(driven.departure_s).astype(int),
+                )
+            )
+    return Retimed(trips.reindex(columns=["source_id", "trip_id", *Window._fields]), pd.concat(calls))
+
+
+def _copies(trip: dict[str, Any], taken: set[str]) -> Iterator[dict[str, Any]]:
+    source_id, leaves_s = trip["trip_id"], trip["departures_s"][0]
+    shared = {name: trip[name] for name in ("service_id", "pattern", "stop_sequences")}
+    shared |= {"source_id": source_id, "leaves_s": leaves_s, "boarding_s": leaves_s - trip["arrivals_s"][0]}
+    names = ("window_starts_s", "window_ends_s", "window_headways_s", "window_is_exact")
+    hours = [
+        hour
+        for window in zip(*(trip[name] for name in names), strict=True)
+        for hour in _by_hour(Window(*window))
+    ]
+    if not hours:
+        yield shared | {"trip_id": source_id, "typical_s": leaves_s}
+    for number, hour in enumerate(hours):
+        trip_id = source_id
+        while number and trip_id in taken:
+            trip_id += f"-{hour.start_s // _HOUR_S:02d}{hour.start_s // 60 % 60:02d}"
+        taken.add(trip_id)
+        middle_s = max(hour.start_s, (hour.start_s + hour.end_s - hour.headway_s) / 2)
+        yield shared | hour._asdict() | {"trip_id": trip_id, "typical_s": middle_s}
+
+
+def _by_hour(window: Window) -> Iterator[Window]:
+    """Cut at departures, so that every one of them stays where it was."""
+    departures_s = range(window.start_s, window.end_s, window.headway_s)
+    starts_s = [next(within) for _, within in groupby(departures_s, lambda at_s: at_s // _HOUR_S)]
+    for start_s, end_s in zip(starts_s, [*starts_s[1:], window.end_s], strict=False):
+        yield window._replace(start_s=start_s, end_s=end_s)

@@ -1,0 +1,1 @@
+"""From stored shingles to the arrays that models take."""

@@ -1,0 +1,66 @@
+"""One pattern in one split: all that a per-pattern model is given."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bustr_jax.models.per_pattern.patterns import PatternInfo
+from bustr_transit.clock import Clock
+from schemas.config.tasks import Tasks
+from schemas.errors import NotEnoughDataError
+from schemas.lake import Lake
+from schemas.split import Split
+from schemas.table import Table
+from schemas.weeks import DateRange
+
+# Fewer examples than one batch teach a network nothing, and say nothing about one.
+_LEAST_EXAMPLES = 32
+
+
+@dataclass(frozen=True)
+class PatternData:
+    lake: Lake
+    line: PatternInfo
+    split: Split
+    tasks: Tasks
+    seed: int
+    accelerator: str = "cpu"
+    checkpoints: Path | None = None
+
+    @property
+    def of_line(self) -> pc.Expression:
+        return (pc.field("agency_id") == self.line.agency_id) & (
+            pc.field("pattern_id") == self.line.pattern_id
+        )
+
+    def read(self, table: Table, days: DateRange, *, days_before: int = 0) -> pa.Table:
+        """The pattern's rows, in the order of the table's key."""
+        days = DateRange(days.first - timedelta(days=days_before), days.last)
+        rows = self.lake.read(table, days.weeks, where=self.of_line & days.covers())
+        return rows.sort_by([(name, "ascending") for name in table.key])
+
+    def clock(self, epoch_s: np.ndarray) -> Clock:
+        return Clock.at(epoch_s, self.line.timezone)
+
+    def days_around(self, epoch_s: float) -> DateRange:
+        """The service dates whose buses may be under way at an instant."""
+        today = datetime.fromtimestamp(epoch_s, ZoneInfo(self.line.timezone)).date()
+        return DateRange(today - timedelta(days=1), today)
+
+    def sample(self, count: int, most: int) -> np.ndarray:
+        """Up to `most` of `count` rows, in order."""
+        return np.sort(np.random.default_rng(self.seed).permutation(count)[:most])
+
+
+def require_enough(count: int, what: str, days: DateRange) -> None:
+    """The stages catch this, and skip the pattern."""
+    if count < _LEAST_EXAMPLES:
+        raise NotEnoughDataError(
+            f"{days} has {count} {what}, and {_LEAST_EXAMPLES} are needed",
+            "Choose busier routes with tasks.routes, or more days under [split].",
+        )

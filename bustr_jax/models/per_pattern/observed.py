@@ -1,0 +1,80 @@
+"""A pattern's rows as arrays. Times are epoch seconds, and NaN is what nobody saw."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bustr_transit.arrow import index_in, to_epoch_s
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Stop visits, shaped (run, stop)."""
+
+    vehicle_ids: np.ndarray
+    arrival_s: np.ndarray
+    departure_s: np.ndarray
+    due_s: np.ndarray
+    due_out_s: np.ndarray
+    known_s: np.ndarray
+    trajectory_ids: pa.Array
+
+    @classmethod
+    def of(cls, visits: pa.Table, stops: int) -> Self:
+        ids = pc.unique(visits["trajectory_id"])
+        run, stop = index_in(visits["trajectory_id"], ids), visits["stop_index"].to_numpy()
+
+        def spread(name: str) -> np.ndarray:
+            times_s = np.full((len(ids), stops), np.nan)
+            times_s[run, stop] = to_epoch_s(visits[name])
+            return times_s
+
+        return cls(
+            visits["vehicle_id"].take(index_in(ids, visits["trajectory_id"])).to_numpy(),
+            spread("actual_arrival_time"),
+            spread("actual_departure_time"),
+            spread("schedule_arrival_time"),
+            spread("schedule_departure_time"),
+            spread("known_time"),
+            ids,
+        )
+
+    @property
+    def delay_s(self) -> np.ndarray:
+        """The freshest lateness at each visit: that of the departure, if it was seen."""
+        leaving_s = self.departure_s - self.due_out_s
+        return np.where(np.isnan(leaving_s), self.arrival_s - self.due_s, leaving_s)
+
+    def latest_stop(self, run: np.ndarray, now_s: np.ndarray) -> np.ndarray:
+        """The furthest stop whose visit was known by then; -1 if there is none."""
+        is_known = self.known_s[run] <= now_s[:, None]
+        return np.where(is_known, np.arange(is_known.shape[1]), -1).max(axis=1)
+
+
+@dataclass(frozen=True)
+class Durations:
+    """How long buses took at numbered places, in order of place and then of when it was known."""
+
+    place: np.ndarray
+    known_s: np.ndarray
+    duration_s: np.ndarray
+    places: int
+
+    @classmethod
+    def of(cls, place: np.ndarray, known_s: np.ndarray, duration_s: np.ndarray, places: int) -> Self:
+        order = np.lexsort((known_s, place))
+        order = order[np.isfinite(duration_s[order])]
+        return cls(place[order], known_s[order], duration_s[order], places)
+
+    def means_s(self, ends_s: np.ndarray, width_s: float) -> np.ndarray:
+        """For each end and place, the mean of what became known in the `width_s` before it."""
+        means_s = np.empty((len(ends_s), self.places))
+        bounds = np.searchsorted(self.place, np.arange(self.places + 1))
+        for place, rows in enumerate(map(slice, bounds[:-1], bounds[1:])):
+            first, end = np.searchsorted(self.known_s[rows], [ends_s - width_s, ends_s])
+            sums_s = np.r_[0, np.cumsum(self.duration_s[rows])]
+            means_s[:, place] = (sums_s[end] - sums_s[first]) / np.where(end > first, end - first, np.nan)
+        return means_s

@@ -1,0 +1,117 @@
+"""Section IV: a journey partitioned at its transfers into waits and rides, and those combined again."""
+
+from collections.abc import Callable, Sequence
+from datetime import timedelta
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from bustr_jax.models.per_pattern.data import require_enough
+from bustr_jax.models.per_pattern.pcf.model import Pcf
+from bustr_jax.models.per_pattern.pcf.rides import Rides
+from bustr_jax.models.per_pattern.pcf.transfers import Journey, walk_s
+from bustr_jax.models.per_pattern.pcf.waits import LONGEST_WAIT_S
+from bustr_transit.clock import DAYTIME_H, HOUR_S
+from schemas.weeks import DateRange, service_day_origin_s
+
+_MOST_RIDERS = 8000  # more add little: riders within a headway of each other take the same buses
+
+
+class Riders(NamedTuple):
+    """What each rider met, or is expected to. All but `start_s` are shaped (rider, leg)."""
+
+    start_s: np.ndarray
+    ready_s: np.ndarray  # when they reach the stop
+    wait_s: np.ndarray
+    ride_s: np.ndarray
+
+    @property
+    def total_s(self) -> np.ndarray:
+        return self.ready_s[:, -1] + self.wait_s[:, -1] + self.ride_s[:, -1] - self.start_s
+
+    def take(self, rows: np.ndarray) -> "Riders":
+        return Riders(*(column[rows] for column in self))
+
+
+class Planner:
+    """One journey, with the model of each of its legs."""
+
+    def __init__(self, journey: Journey, models: Sequence[Pcf]) -> None:
+        by_line = {model.case.line: model for model in models}
+        self.journey, self.models = journey, [by_line[leg.line] for leg in journey]
+        self.case = self.models[0].case
+        self.walks_s = [0.0, *(walk_s(before, after) for before, after in pairwise(journey))]
+
+    def predict(
+        self, start_s: np.ndarray, days: DateRange, ride_s: Callable[[Pcf, Rides], np.ndarray] | None = None
+    ) -> Riders:
+        """From what is known at the start; `total_s` is PCF-sum. `ride_s` takes the place of the LSTM."""
+
+        def expect(number: int, ready_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            leg, model = self.journey[number], self.models[number]
+            error_s = sum(float(earlier.error_s) for earlier in self.models[:number])
+            wait_s = model.waits.interval_s(leg.board, model.case.clock(ready_s), error_s)
+            rides = self.rides(number, start_s, ready_s + wait_s)
+            return wait_s, ride_s(model, rides) if ride_s else model.ride_s(rides, days)
+
+        return self._travel(start_s, expect)
+
+    def rides(self, number: int, asked_s: np.ndarray, boarding_s: np.ndarray) -> Rides:
+        leg = self.journey[number]
+        return Rides(np.full(len(asked_s), leg.board), np.full(len(asked_s), leg.alight), asked_s, boarding_s)
+
+    def combine_s(self, expected: Riders) -> np.ndarray:
+        """PCF-LR."""
+        return np.maximum(_components(expected) @ self._weights, 0)
+
+    def replay(self, days: DateRange) -> Riders:
+        """Section V-A: riders set out at random in the daytime, and take the first bus to leave.
+
+        There is no record of one who waits over an hour, or whose bus is not seen at the stop to alight at.
+        """
+
+        def observe(number: int, ready_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            leg, runs = self.journey[number], self.models[number].runs(days)
+            order = np.argsort(runs.departure_s[:, leg.board])  # NaN comes last
+            left_s = np.r_[runs.departure_s[order, leg.board], np.nan]
+            bus = np.searchsorted(left_s, ready_s)
+            return left_s[bus] - ready_s, np.r_[runs.arrival_s[order, leg.alight], np.nan][bus] - left_s[bus]
+
+        case = self.case
+        dates = (days.first + timedelta(days=n) for n in range((days.last - days.first).days + 1))
+        origins_s = np.array([service_day_origin_s(day, case.line.timezone) for day in dates])
+        random = np.random.default_rng([case.seed, days.first.toordinal()])
+        hours = random.uniform(*DAYTIME_H, (len(origins_s), case.tasks.pcf.riders_per_day))
+        riders = self._travel(np.sort((origins_s[:, None] + HOUR_S * hours).ravel()), observe)
+        arrived = np.flatnonzero(((riders.wait_s <= LONGEST_WAIT_S) & (riders.ride_s > 0)).all(axis=1))
+        require_enough(len(arrived), f"riders who complete the journey {self}", days)
+        return riders.take(arrived[case.sample(len(arrived), _MOST_RIDERS)])
+
+    def __str__(self) -> str:
+        legs = (
+            (leg.line, leg.line.stop_ids[leg.board], leg.line.stop_ids[leg.alight]) for leg in self.journey
+        )
+        return ", ".join(f"{line.route_name} from {board} to {alight}" for line, board, alight in legs)
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        days = self.models[0].past_days
+        riders = self.replay(days)
+        return np.linalg.lstsq(_components(self.predict(riders.start_s, days)), riders.total_s)[0]
+
+    def _travel(
+        self, start_s: np.ndarray, leg_times: Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]
+    ) -> Riders:
+        now_s, legs = start_s, []
+        for number, walking_s in enumerate(self.walks_s):
+            ready_s = now_s + walking_s
+            wait_s, ride_s = leg_times(number, ready_s)
+            legs.append((ready_s, wait_s, ride_s))
+            now_s = ready_s + wait_s + ride_s
+        return Riders(start_s, *np.transpose(legs, (1, 2, 0)))
+
+
+def _components(riders: Riders) -> np.ndarray:
+    return np.c_[riders.wait_s, riders.ride_s, np.ones(len(riders.start_s))]

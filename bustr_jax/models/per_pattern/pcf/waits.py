@@ -1,0 +1,64 @@
+"""Section IV-B: the wait at a stop, from the waits that a rider would have had on other days."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bustr_jax.models.per_pattern.data import PatternData, require_enough
+from bustr_jax.models.per_pattern.observed import Runs
+from bustr_jax.models.per_pattern.profile import fit_profile, usual_at
+from bustr_transit.arrow import to_epoch_s
+from bustr_transit.clock import DAY_S, Clock
+from schemas.weeks import DateRange
+
+# The paper's limit for a transfer. A longer wait means that there is no service, or no data.
+LONGEST_WAIT_S = 3600.0
+_KEPT_QUANTILE = 0.9
+_KEPT_HEADWAYS = 2
+
+
+def average_wait_s(records_s: np.ndarray, headway_s: np.ndarray) -> np.ndarray:
+    """The mean of each row, less records ranked above its 90th percentile or longer than two headways."""
+    rank = np.ceil(_KEPT_QUANTILE * (np.isfinite(records_s).sum(axis=1) - 1)).astype(int)
+    highest_s = np.sort(records_s, axis=1)[np.arange(len(records_s)), rank]
+    kept = records_s <= np.minimum(highest_s, _KEPT_HEADWAYS * headway_s)[:, None]
+    return records_s.sum(axis=1, where=kept) / np.where(kept.any(axis=1), kept.sum(axis=1), np.nan)
+
+
+class Waits:
+    """One pattern's departures and headways on past days."""
+
+    def __init__(self, case: PatternData, days: DateRange, runs: Runs, headways: pa.Table) -> None:
+        self._case, self._departure_s = case, runs.departure_s
+        headways = headways.filter(pc.field("headway_s") <= _KEPT_HEADWAYS * LONGEST_WAIT_S)
+        require_enough(len(headways), "headways", days)
+        stop, when = headways["stop_index"].to_numpy(), case.clock(to_epoch_s(headways["event_time"]))
+        self._days = Clock(np.unique(when[when.time_s >= DAY_S / 4].day) * float(DAY_S))
+        self._headway_s, self._headway_squared = (
+            fit_profile(stop, when, headways["headway_s"].to_numpy() ** power, len(case.line.stop_ids))
+            for power in (1, 2)
+        )
+
+    def historical_s(self, stop: int, when: Clock) -> np.ndarray:
+        """HA: over the other days of the same kind, working or weekend; failing those, over all others."""
+        left_s = self._departure_s[:, stop]
+        left_s = np.r_[np.sort(self._case.clock(left_s[np.isfinite(left_s)]).wall_s), np.inf]
+        ready_s = self._days.wall_s + when.time_s[:, None]
+        records_s = left_s[np.searchsorted(left_s, ready_s)] - ready_s
+        others = (records_s <= LONGEST_WAIT_S) & (self._days.day != when.day[:, None])
+        alike = others & (self._days.is_weekend == when.is_weekend[:, None])
+        records_s[~np.where(alike.any(axis=1, keepdims=True), alike, others)] = np.nan
+        average_s = average_wait_s(records_s, usual_at(self._headway_s, when, stop))
+        without_records_s = np.where(others.any(axis=1), self.by_formula_s(stop, when), LONGEST_WAIT_S)
+        return np.where(np.isnan(average_s), without_records_s, average_s)
+
+    def interval_s(self, stop: int, when: Clock, error_s: float) -> np.ndarray:
+        """IHA: the mean of HA over the whole minutes within the error of the rider's own arrival."""
+        minutes = round(error_s / 60)
+        shifted = (Clock(when.wall_s + 60 * minute) for minute in range(-minutes, minutes + 1))
+        return np.mean([self.historical_s(stop, moment) for moment in shifted], axis=0)
+
+    def by_formula_s(self, stop: int, when: Clock) -> np.ndarray:
+        """Half the mean headway times (1 + variance / mean^2), which is E[h^2] / 2 E[h]."""
+        mean_s = np.maximum(usual_at(self._headway_s, when, stop), 1)
+        return usual_at(self._headway_squared, when, stop) / (2 * mean_s)

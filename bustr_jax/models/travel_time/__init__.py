@@ -1,0 +1,1 @@
+"""The models, a module each. `bustr_jax.catalog` lists them."""

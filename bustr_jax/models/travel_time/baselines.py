@@ -1,0 +1,198 @@
+"""The predictors that a learned model must beat, fitted for the percentage error that they are judged on."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy.optimize import nnls
+from scipy.sparse import csr_array
+
+from bustr_jax.models.travel_time.model import CurvePoint, Prediction, TrainingData
+from bustr_transit.arrow import index_in
+from schemas.ids import content_id
+
+
+@dataclass
+class CarTime:
+    """The time that traffic takes: each quantum's length over its speed."""
+
+    curve: list[CurvePoint] = field(default_factory=list)
+
+    @classmethod
+    def fit(cls, lesson: TrainingData) -> Self:
+        return cls()
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        return cls()
+
+    def save(self, folder: Path) -> None:
+        """It has no parameters."""
+
+    def predict(self, features: pa.Table, *, tracked: bool = False) -> Prediction:
+        return _summed(features, _car_seconds(features))
+
+
+@dataclass
+class Linear:
+    """Section 6.1 of the BusTr paper: a regression on stops, metres and car time. No weight is negative."""
+
+    start_s: float
+    stop_s: float
+    metre_s: float
+    car_factor: float
+    curve: list[CurvePoint] = field(default_factory=list)
+
+    @classmethod
+    def fit(cls, lesson: TrainingData) -> Self:
+        rows = lesson.train
+        inputs = [rows[name].to_numpy() for name in ("stop_count", "length_m", "car_time_s")]
+        shares = np.column_stack([np.ones(len(rows)), *inputs]) / rows["duration_s"].to_numpy()[:, None]
+        emphasis = np.ones(len(rows))
+        for _ in range(15):  # reweighted least squares, which converges on the least absolute error
+            weights = nnls(shares * emphasis[:, None], emphasis)[0]
+            emphasis = np.maximum(abs(shares @ weights - 1), 0.01) ** -0.5
+        return cls(*weights.tolist())
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        return cls(**json.loads((folder / "weights.json").read_text()))
+
+    def save(self, folder: Path) -> None:
+        weights = {name: value for name, value in vars(self).items() if name != "curve"}
+        (folder / "weights.json").write_text(json.dumps(weights))
+
+    def predict(self, features: pa.Table, *, tracked: bool = False) -> Prediction:
+        counts = _counts(features)
+        return _summed(
+            features,
+            np.repeat(self.start_s / counts, counts)
+            + self.stop_s * _flat(features, "quantum_is_stop")
+            + self.metre_s * _flat(features, "quantum_length_m").astype(np.float64)
+            + self.car_factor * _car_seconds(features),
+        )
+
+
+# What `Historical` keeps a factor for, coarse to fine, and how many shingles' worth of evidence it takes
+# to move that factor half way from 1. Overlapping shingles are far from independent, hence the large ones.
+_LEVELS = {
+    ("agency",): 0.01,
+    ("agency", "hour"): 20.0,
+    ("agency", "hour", "weekend"): 20.0,
+    ("agency", "hour", "weekend", "sunday"): 200.0,
+    ("place",): 0.2,
+    ("place", "hour", "weekend"): 0.3,
+}
+_SWEEPS = 12
+# Where the fit starts, and so how a shingle's time is split while nothing says otherwise.
+_STOP_S, _METRE_S = 15.0, 0.13
+# A breakdown or a diversion counts as no more than this log ratio, so that it does not become the norm.
+_LARGEST_SURPRISE = 0.3
+
+
+@dataclass
+class Historical:
+    """The usual time of each segment and stop, by hour and day type. It knows nothing of today's traffic.
+
+    A quantum's time is a product of factors, each shrunk toward 1, so a place or an hour with little history
+    falls back on the coarser ones. Only whole shingles are timed: each sweep shares their errors among their
+    quanta.
+    """
+
+    levels: list[tuple[np.ndarray, np.ndarray]]  # for each of `_LEVELS`: its keys and their log factors
+    scale: float
+    curve: list[CurvePoint] = field(default_factory=list)
+
+    @classmethod
+    def fit(cls, lesson: TrainingData) -> Self:
+        duration_s = lesson.train["duration_s"].to_numpy()
+        prior_s, keys = _situations(lesson.train)
+        groups = [np.unique(level, return_inverse=True) for level in keys]
+        effects = [np.zeros(len(distinct)) for distinct, _ in groups]
+        factor = np.ones(prior_s.shape[1])
+        for _ in range(_SWEEPS):
+            for effect, (_, group), shrinkage in zip(effects, groups, _LEVELS.values(), strict=True):
+                fitted_s = prior_s @ factor
+                surprise = np.log(duration_s / fitted_s).clip(-_LARGEST_SURPRISE, _LARGEST_SURPRISE)
+                sums = prior_s.T @ np.column_stack([surprise / fitted_s, 1 / fitted_s])
+                pull, evidence = (np.bincount(group, factor * column) for column in sums.T)
+                step = (pull - shrinkage * effect) / (evidence + shrinkage)
+                effect += step
+                factor *= np.exp(step)[group]
+        levels = [(distinct, effect) for (distinct, _), effect in zip(groups, effects, strict=True)]
+        ratio = duration_s / (prior_s @ factor)
+        # This weighted median is the scale with the least percentage error.
+        return cls(levels, float(np.quantile(ratio, 0.5, weights=1 / ratio, method="inverted_cdf")))
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        with np.load(folder / "factors.npz", allow_pickle=False) as stored:
+            levels = [(stored[f"keys_{at}"], stored[f"effects_{at}"]) for at in range(len(_LEVELS))]
+            return cls(levels, float(stored["scale"]))
+
+    def save(self, folder: Path) -> None:
+        arrays = {"scale": np.array(self.scale)}
+        for at, (keys, effects) in enumerate(self.levels):
+            arrays |= {f"keys_{at}": keys, f"effects_{at}": effects}
+        np.savez(folder / "factors.npz", allow_pickle=False, **arrays)
+
+    def predict(self, features: pa.Table, *, tracked: bool = False) -> Prediction:
+        prior_s, keys = _situations(features)
+        effect = sum(
+            np.append(effects, 0)[index_in(pa.array(asked), pa.array(known))]
+            for asked, (known, effects) in zip(keys, self.levels, strict=True)
+        )
+        return _summed(features, self.scale * prior_s.data * np.exp(effect)[prior_s.indices])
+
+
+def _situations(rows: pa.Table) -> tuple[csr_array, list[np.ndarray]]:
+    """Prior seconds by row and situation (a place, hour and day type), and the situations' keys by level."""
+    counts, weekday = _counts(rows), rows["weekday"].to_numpy()
+    agencies = pc.unique(rows["agency_id"])
+    agency_keys = np.array([int(content_id(name), 16) for name in agencies.to_pylist()], np.int64)
+    of_row = {
+        "agency": agency_keys[index_in(rows["agency_id"], agencies)],
+        "hour": rows["time_of_day_s"].to_numpy() // 3600,
+        "weekend": weekday >= 5,
+        "sunday": weekday == 6,
+    }
+    place = _flat(rows, "quantum_place")
+    coded = pc.dictionary_encode(_key(place, np.repeat(_key(*of_row.values()), counts)))
+    situation = coded.indices.to_numpy()
+    example = np.empty(len(coded.dictionary), np.int64)  # one quantum of each situation
+    example[situation] = np.arange(len(situation))
+    bounds = np.r_[0, np.cumsum(counts)]
+    row = np.searchsorted(bounds, example, "right") - 1
+    facts = {name: values[row] for name, values in of_row.items()} | {"place": place[example]}
+    seconds = _STOP_S * _flat(rows, "quantum_is_stop") + _METRE_S * _flat(rows, "quantum_length_m")
+    prior_s = csr_array((seconds, situation, bounds), (len(rows), len(example)))
+    return prior_s, [_key(*(facts[name] for name in level)) for level in _LEVELS]
+
+
+def _key(*parts: np.ndarray) -> np.ndarray:
+    """One integer for several. It wraps around, and collisions among 64-bit keys are negligible."""
+    key = np.zeros(len(parts[0]), np.int64)
+    for part in parts:
+        key = (key + part) * np.int64(0x2545F4914F6CDD1D)
+    return key
+
+
+def _flat(rows: pa.Table, column: str) -> np.ndarray:
+    return pc.list_flatten(rows[column]).to_numpy()
+
+
+def _counts(rows: pa.Table) -> np.ndarray:
+    return pc.list_value_length(rows["quantum_is_stop"]).to_numpy()
+
+
+def _car_seconds(rows: pa.Table) -> np.ndarray:
+    return _flat(rows, "quantum_length_m").astype(np.float64) / _flat(rows, "quantum_speed_mps")
+
+
+def _summed(rows: pa.Table, quantum_seconds: np.ndarray) -> Prediction:
+    row = np.repeat(np.arange(len(rows)), _counts(rows))
+    return Prediction(np.bincount(row, quantum_seconds, len(rows)), quantum_seconds)

@@ -1,0 +1,65 @@
+"""What every travel-time model offers, so that one training stage and one evaluation serve them all."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol, Self
+
+import numpy as np
+import pyarrow as pa
+
+from schemas.config.training import Training
+
+
+@dataclass(frozen=True)
+class Shards:
+    """Training shingles too many to hold, in random parts of equal size."""
+
+    rows: int  # in all
+    count: int
+    read: Callable[[int], pa.Table]
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """All that a model may learn from. The test days are not in it."""
+
+    train: pa.Table  # rows of `shingles`, ordered by shingle_id
+    validation: pa.Table
+    settings: Training
+    seed: int
+    checkpoints: Path | None = None  # where an interrupted fit leaves what it needs to resume
+    shards: Shards | None = None  # all the training shingles, if `train` is only a sample of them
+
+
+@dataclass(frozen=True)
+class Prediction:
+    seconds: np.ndarray  # one per row
+    quantum_seconds: np.ndarray | None = None  # the rows' quanta end to end; each row's sum to its seconds
+    percentiles_s: np.ndarray | None = None  # (rows, 3): the 10th, 50th and 90th
+
+
+@dataclass(frozen=True)
+class CurvePoint:
+    phase: str
+    step: int
+    elapsed_s: float
+    train_loss: float
+    validation_mape: float
+
+
+class TravelTimeModel(Protocol):
+    curve: list[CurvePoint]  # empty for a model that is fitted in one go
+
+    @classmethod
+    def fit(cls, lesson: TrainingData) -> Self: ...
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        """Runs no pickled code."""
+
+    def save(self, folder: Path) -> None:
+        """Write into a folder that exists and is empty."""
+
+    def predict(self, features: pa.Table, *, tracked: bool = False) -> Prediction:
+        """For rows with the columns of `FEATURES`. The `own_` columns are read only if `tracked`."""

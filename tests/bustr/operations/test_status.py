@@ -1,0 +1,141 @@
+import json
+import subprocess
+import sys
+from datetime import date
+
+import pytest
+from typer.testing import CliRunner
+
+from bustr.cli.status import app
+from bustr.operations.publish import publish_status
+from bustr.operations.status import read_status
+from bustr_jax.registry import Registry
+from schemas.errors import BlockedWeekError, GateError, InputError
+from schemas.tables.audit import QUALITY_CHECKS
+from tests.bustr.operations.homes import build, new_run, store_model, try_stage
+
+BAD_FILE = InputError("avl/a.csv: no latitude", "Name it.")
+
+
+@pytest.fixture
+def run(tmp_path):
+    return new_run(tmp_path)
+
+
+def status_command(run, *options):
+    return CliRunner().invoke(app, ["--config", str(run.config_path), "--home", str(run.home.root), *options])
+
+
+def standing(run):
+    return [(failure.stage, failure.weeks) for failure in read_status(run).failures]
+
+
+def test_a_failure_shows_its_week_cause_rows_and_command(run):
+    for week in ("2024-W09", "2024-W10", "2024-W11"):
+        build(run, "ingest", week)
+    rows = [{"week": "2024-W10", "vehicle_id": "bus\x1b[2J 7"}]
+    try_stage(run, "match", "2024-W09..2024-W11", GateError("2 rows go backwards", "Mend them.", rows))
+
+    result = status_command(run)
+    assert result.exit_code == 2
+    for expected in (
+        "match failed for 2024-W10",
+        "2 rows go backwards",
+        "Mend them.",
+        "runbook.md#failed-gate",
+    ):
+        assert expected in result.output
+    assert "[2J 7" in result.output
+    assert "\x1b" not in result.output
+    found = json.loads(status_command(run, "--json").output)
+    assert [week["stages"]["match"] for week in found["weeks"]] == ["none", "failed", "none"]
+    command = f"bustr run --until match --config {run.config_path} --home {run.home.root}"
+    assert found["failures"][0]["command"] == f"{command} --weeks 2024-W09..2024-W11"
+
+
+def test_a_failure_stands_until_its_own_week_succeeds(run):
+    try_stage(run, "ingest", "2024-W09", BAD_FILE)
+    try_stage(run, "ingest", "2024-W10")
+    try_stage(run, "match", "2024-W09")
+    assert standing(run) == [("ingest", ["2024-W09"])]
+    try_stage(run, "ingest", "2024-W02..2024-W11")
+    assert standing(run) == []
+
+
+def test_retries_are_one_failure(run):
+    for _ in range(3):
+        try_stage(run, "ingest", error=OSError("connection reset"))
+    assert standing(run) == [("ingest", [])]
+
+
+def test_one_models_success_does_not_hide_anothers_failure(run):
+    try_stage(run, "train", "2024-W11", ValueError("diverged"), models=("pcf",))
+    try_stage(run, "train", "2024-W11", models=("bustr",))
+    assert standing(run) == [("train", ["2024-W11"])]
+
+
+def test_a_live_attempt_is_running_and_a_dead_one_was_killed(run):
+    script = (
+        "import sys, pathlib; from bustr.operations.attempts import attempt\n"
+        "from bustr.cli.options import make_run\n"
+        "with attempt(make_run(*map(pathlib.Path, sys.argv[1:]), '2024-W09'), 'match'):\n"
+        "    print(flush=True); input()"
+    )
+    command = [sys.executable, "-c", script, run.config_path, run.home.root]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as stage:
+        stage.stdout.readline()
+        assert read_status(run).weeks[0].stages["match"] == "running"
+        assert standing(run) == []
+        stage.kill()
+        stage.wait()
+    assert [failure.code for failure in read_status(run).failures] == ["killed"]
+
+
+def test_volumes_freshness_and_the_model_in_use(run):
+    for week, kept in {"2024-W08": 900, "2024-W09": 1000, "2024-W10": 5000, "2024-W11": 250}.items():
+        build(run, "ingest", week, kept=kept, duplicate=7)
+    build(run, "match", "2024-W10", fingerprint="unfinished")
+    build(run, "match", "2024-W11", kept=200, off_route=50)
+    Registry(run.home).promote_by_hand(store_model(run, "2024-W11"))
+
+    status = read_status(run)
+    newest, before = status.weeks[:2]
+    assert (newest.volume.reports, newest.volume.change_pct, newest.volume.matched_pct) == (250, -75, 80)
+    assert list(newest.stages.values()) == ["done", "done", "none", "done", "none", "none"]
+    assert before.stages["match"] == "none"
+    assert [(table.table, table.last_day) for table in status.freshness] == [("pings", date(2024, 3, 17))]
+    assert (status.model.id, status.model.test_mape) == ("2024-W11-0a/bustr", 14.25)
+
+
+def test_exit_codes_for_a_monitor(run):
+    assert status_command(run).exit_code == 1
+    assert not run.home.root.exists()
+    build(run, "ingest", "2024-W09")
+    assert status_command(run, "--strict").exit_code == 0
+    assert status_command(run, "--max-age-days", "10").exit_code == 1
+    check = {"week": "2024-W09", "stage": "match", "table_name": "trajectories", "statement": "routes run"}
+    run.lake.replace(QUALITY_CHECKS, QUALITY_CHECKS.build(**check, passed=False, detail="7 is quiet."), {})
+    assert "7 is quiet." in status_command(run).output
+    assert [status_command(run).exit_code, status_command(run, "--strict").exit_code] == [0, 1]
+
+
+def test_the_home_alone_is_enough(run, monkeypatch, tmp_path_factory):
+    try_stage(run, "ingest", error=BAD_FILE)
+    monkeypatch.chdir(tmp_path_factory.mktemp("elsewhere"))
+    assert "no latitude" in CliRunner().invoke(app, ["--home", str(run.home.root)]).output
+
+
+def test_failures_are_shown_when_the_lake_cannot_be_read(run):
+    build(run, "ingest", "2024-W09")
+    try_stage(run, "ingest", error=BAD_FILE)
+    for path in (run.home.tables / "builds").rglob("*.parquet"):
+        path.write_text("torn")
+    assert [failure.stage for failure in read_status(run).failures] == ["ingest", "status"]
+
+
+def test_the_index_page_keeps_a_cause_as_text(run):
+    try_stage(run, "match", "2024-W09", BlockedWeekError("route <b>7</b> is quiet", "Look.", [{"a": "<i>"}]))
+    publish_status(run)
+    page = (run.home.reports / "index.html").read_text()
+    assert "route &lt;b&gt;7&lt;/b&gt; is quiet" in page
+    assert "<i>" not in page

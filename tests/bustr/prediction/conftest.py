@@ -1,3 +1,0 @@
-from tests.bustr.prediction.shore import shore
-
-__all__ = ["shore"]

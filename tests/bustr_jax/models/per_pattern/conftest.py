@@ -1,0 +1,23 @@
+import jax
+import pytest
+
+from bustr_jax.models.per_pattern import stages
+from tests.bustr_jax.models.per_pattern.crossroads import fill, run_in
+
+
+@pytest.fixture(scope="package", autouse=True)
+def quick_compilation():
+    """These networks are so small that compiling them is nearly all of the time."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture(scope="package")
+def evaluated(tmp_path_factory):
+    """The crossroads, with all four models trained and evaluated."""
+    run = run_in(tmp_path_factory.mktemp("crossroads"))
+    fill(run)
+    stages.train(run)
+    stages.evaluate(run)
+    return run
