@@ -21,7 +21,7 @@ from pkgutil import resolve_name
 import pandas as pd
 
 from benchmarks.small_city import State, command, digests, run_of, small_city
-from bustr.stages import STAGES, Stage
+from bustr.pipeline import STAGES, Stage
 from bustr_jax.registry import load_promoted
 from jobs.session import stop_spark
 from schemas.run import Home, Run

@@ -1,57 +1,46 @@
-"""Run stages one after another, keeping a record of each attempt."""
+"""The stages of the pipeline, in order. This one list drives the CLI and the DAG.
 
-import logging
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from itertools import groupby
-from pkgutil import resolve_name
+Airflow imports it whenever it parses the DAG, so it names each stage's functions and imports none of them.
+`bustr.operations.runner` runs them.
+"""
 
-from filelock import FileLock, Timeout
-
-from bustr.operations.attempts import attempt
-from bustr.operations.publish import publish_status
-from bustr.stages import Stage
-from schemas.run import Home, Run
-
-log = logging.getLogger(__name__)
+from dataclasses import dataclass
 
 
-def run_stages(run: Run, stages: Sequence[Stage]) -> None:
-    """Neighbouring Spark stages share one session, which ends before training needs the memory."""
-    with exclusive(run.home):
-        for uses_spark, group in groupby(stages, lambda stage: stage.uses_spark):
-            try:
-                for stage in group:
-                    _run_stage(run, stage)
-            finally:
-                if uses_spark:
-                    resolve_name("jobs.session:stop_spark")()
+@dataclass(frozen=True)
+class Stage:
+    """One stage: a `bustr` command, and a task of the weekly DAG."""
+
+    name: str
+    summary: str
+    steps: tuple[str, ...]  # the functions to call in turn with the `Run`, each written module:name
+
+    @property
+    def uses_spark(self) -> bool:
+        return self.steps[0].startswith("jobs.")
 
 
-@contextmanager
-def exclusive(home: Home) -> Iterator[None]:
-    """One writer at a time. The system frees the lock when its holder dies."""
-    home.root.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(home.root / ".lock")
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        log.info("Waiting for another run in %s to finish", home.root)
-        lock.acquire()
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-def _run_stage(run: Run, stage: Stage) -> None:
-    log.info("%s: %s", stage.name, stage.summary)
-    started = time.perf_counter()
-    try:
-        with attempt(run, stage.name):
-            for step in stage.steps:
-                resolve_name(step)(run)
-    finally:
-        publish_status(run)
-    log.info("%s: done in %.0f s", stage.name, time.perf_counter() - started)
+STAGES = (
+    Stage(
+        "ingest",
+        "Read GTFS, pings, stop visits, weather and road speeds into tables.",
+        ("jobs.stages:ingest",),
+    ),
+    Stage(
+        "match",
+        "Place buses on their patterns; derive stop visits and segment traversals.",
+        ("jobs.stages:match",),
+    ),
+    Stage("features", "Cut trajectories into shingles, with speeds and weather.", ("jobs.stages:features",)),
+    Stage("train", "Fit the models on the training days.", ("bustr_jax.stages:train",)),
+    Stage(
+        "evaluate",
+        "Test the models on held-out days, and promote one that earns it.",
+        ("bustr_jax.stages:evaluate", "bustr.serving.travel_times:publish_travel_times"),
+    ),
+    Stage(
+        "report",
+        "Write the run's HTML report.",
+        ("expectations.data_docs:build_data_docs", "bustr.report.stage:report"),
+    ),
+)

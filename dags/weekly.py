@@ -14,7 +14,7 @@ from zoneinfo import ZoneInfo
 from airflow.sdk import DAG, Asset, BaseOperator, CronDataIntervalTimetable, Param, chain
 
 from bustr.cli.wait import LOOK_EVERY
-from bustr.stages import STAGES, Stage
+from bustr.pipeline import STAGES, Stage
 from dags.wiring import plans
 from dags.wiring.operators import BustrOperator, DataSensor
 from dags.wiring.settings import parsed_config, place_params, task_defaults, timezone_of, weeks_param

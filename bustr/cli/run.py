@@ -16,7 +16,7 @@ from bustr.cli.options import (
     WeeksOption,
     make_run,
 )
-from bustr.stages import STAGES, Stage
+from bustr.pipeline import STAGES, Stage
 from schemas.errors import BustrError
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def _add_command(name: str, summary: str, stages: Sequence[Stage]) -> None:
 def _execute(run: "Run", stages: Sequence[Stage]) -> None:
     from bustr.logs import log_to_file
     from bustr.operations.attempts import describe
-    from bustr.pipeline import run_stages
+    from bustr.operations.runner import run_stages
 
     log_to_file(run.home.logs / "bustr.log")
     try:

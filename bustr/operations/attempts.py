@@ -13,7 +13,7 @@ from typing import Any, Literal
 from filelock import FileLock, Timeout
 from pydantic import BaseModel, ValidationError
 
-from bustr.stages import STAGES
+from bustr.pipeline import STAGES
 from schemas.errors import BustrError
 from schemas.run import Home, Run
 from schemas.storage import write_atomically

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
 
 from bustr.operations.attempts import Attempt, Failure
-from bustr.stages import STAGES
+from bustr.pipeline import STAGES
 from schemas.ids import content_id
 from schemas.weeks import WeekRange
 

@@ -15,8 +15,8 @@ from deltalake import DeltaTable
 from bustr.operations.attempts import attempt, attempt_path, read_attempts
 from bustr.operations.incidents import MAINTAIN
 from bustr.operations.publish import publish_status
+from bustr.operations.runner import exclusive
 from bustr.operations.scheduler.installation import airflow_folder
-from bustr.pipeline import exclusive
 from bustr_jax.registry import Registry
 from schemas.errors import ConfigError
 from schemas.lake import predicate

@@ -4,8 +4,8 @@ from importlib.resources import files
 
 from bustr.operations.status import Status
 from bustr.operations.terminal import VOLUME_HEADINGS, sample_text, title_of, volume_cells
+from bustr.pipeline import STAGES
 from bustr.report.stage import templates
-from bustr.stages import STAGES
 from schemas.run import Run
 from schemas.storage import write_atomically
 

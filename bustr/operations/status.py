@@ -17,7 +17,7 @@ from bustr.operations.holdings import (
     read_holdings,
 )
 from bustr.operations.incidents import WAIT, Incident, open_incidents, weeks_at_stake
-from bustr.stages import STAGES
+from bustr.pipeline import STAGES
 from bustr_jax.registry import Registry
 from schemas.ids import content_id
 from schemas.records import Outcome, RunRecord

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from bustr.operations.holdings import Volume
 from bustr.operations.incidents import Incident
 from bustr.operations.status import Status
-from bustr.stages import STAGES
+from bustr.pipeline import STAGES
 
 VOLUME_HEADINGS = ("reports", "vs usual", "matched", "shingles")
 

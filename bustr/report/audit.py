@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from bustr.pipeline import STAGES
 from bustr.report.results import Results
-from bustr.stages import STAGES
 from schemas.split import of_agencies
 from schemas.tables.audit import FUNNEL, QUALITY_CHECKS
 from schemas.weeks import WeekRange

@@ -6,7 +6,7 @@ from airflow.sdk import Context
 from airflow.sdk.exceptions import AirflowSkipException
 
 from bustr.operations.attempts import repeating
-from bustr.stages import Stage
+from bustr.pipeline import Stage
 from dags.wiring.operators import place_options, run_of
 from dags.wiring.settings import EVERY_WEEK
 from schemas.errors import NotEnoughDataError

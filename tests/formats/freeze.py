@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from bustr.pipeline import run_stages
-from bustr.stages import STAGES
+from bustr.operations.runner import run_stages
+from bustr.pipeline import STAGES
 from bustr_jax.registry import Registry
 from bustr_transit.simulator.city import simulate
 from schemas.config import load_config
