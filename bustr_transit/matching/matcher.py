@@ -115,6 +115,38 @@ class Matcher:
             REJECTED_ROWS: rejected,
         }
 
+    def match_to_reported_trips(self, pings: pa.Table) -> pa.Table:
+        """Make a row of `trajectories` from each ping that lies on the trip that it reports.
+
+        This is for a live feed's first sight of a bus, which has not yet been seen to drive. `pings` has one
+        row for each vehicle, and the vehicle's id serves as the trajectory's.
+        """
+        fixes, _, claims, placed = self._placer.place(pings)
+        rows = np.flatnonzero((placed.path != NONE) & (placed.path == fixes["reported_path"]))
+        paths, along_m, stops = placed.path[rows].astype(np.int64), placed.along_m[rows], self._atlas.stops_m
+        anchors = np.empty(len(rows), ANCHOR)
+        anchors["path"], anchors["reported_trip"] = paths, claims.trip[claims.blocks][rows]
+        anchors["time_s"] = fixes["time_s"][rows]
+        anchors["day"] = self._schedule.days_of(fixes["time_s"][rows])
+        anchors["stop_index"] = [
+            np.searchsorted(stops.values[stops.starts[path] + 1 : stops.starts[path + 1]], at_m)
+            for path, at_m in zip(paths, along_m, strict=True)
+        ]
+        vehicles, times = pings["vehicle_id"].take(rows), pings["event_time"].take(rows)
+        return tables.trajectory_rows(
+            self._atlas,
+            paths,
+            self._schedule.assign(anchors, self._rules.max_delay_s),
+            trajectory_id=vehicles,
+            vehicle_id=vehicles,
+            observed_by="pings",
+            start_time=times,
+            end_time=times,
+            start_m=along_m,
+            end_m=along_m,
+            reports=1,
+        )
+
     @cached_property
     def _atlas(self) -> PathIndex:
         return PathIndex(self._networks)

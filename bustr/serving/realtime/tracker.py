@@ -9,12 +9,8 @@ import pyarrow.compute as pc
 
 from bustr_transit.arrow import index_in, to_epoch_s
 from bustr_transit.features.fleet import TRAVERSAL_COLUMNS
-from bustr_transit.matching import tables
 from bustr_transit.matching.matcher import Matcher
-from bustr_transit.matching.path_index import NONE, PathIndex
-from bustr_transit.matching.placer import Placer
 from bustr_transit.matching.reported_ids import changes
-from bustr_transit.matching.schedule import ANCHOR, Schedule
 from bustr_transit.network.model import Network
 from schemas.config.matching import Matching
 from schemas.tables.movement import MATCHED_PINGS, TRAJECTORIES, TRAVERSALS
@@ -46,9 +42,7 @@ class Tracker:
         self._settled = self._unsettled = TRAVERSALS.empty().select(TRAVERSAL_COLUMNS)
 
     def use(self, networks: Sequence[Network]) -> None:
-        self._matcher, self._atlas = Matcher(networks, self._rules), PathIndex(networks)
-        self._schedule = Schedule(self._atlas)
-        self._placer = Placer(self._atlas, self._schedule, self._rules)
+        self._matcher = Matcher(networks, self._rules)
 
     @property
     def traversals(self) -> pa.Table:
@@ -109,32 +103,7 @@ class Tracker:
 
     def _take_at_their_word(self, pings: pa.Table) -> Sightings:
         """Buses not yet seen to drive, as all are in a first message: on the trip they name, if near it."""
-        fixes, _, claims, placed = self._placer.place(pings)
-        rows = np.flatnonzero((placed.path != NONE) & (placed.path == fixes["reported_path"]))
-        paths, along_m, stops = placed.path[rows].astype(np.int64), placed.along_m[rows], self._atlas.stops_m
-        anchors = np.empty(len(rows), ANCHOR)
-        anchors["path"], anchors["reported_trip"] = paths, claims.trip[claims.blocks][rows]
-        anchors["time_s"], anchors["day"] = (
-            fixes["time_s"][rows],
-            self._schedule.days_of(fixes["time_s"][rows]),
-        )
-        anchors["stop_index"] = [
-            np.searchsorted(stops.values[stops.starts[path] + 1 : stops.starts[path + 1]], at_m)
-            for path, at_m in zip(paths, along_m, strict=True)
-        ]
-        vehicles, times = pings["vehicle_id"].take(rows), pings["event_time"].take(rows)
-        runs = tables.trajectory_rows(
-            self._atlas,
-            paths,
-            self._schedule.assign(anchors, self._rules.max_delay_s),
-            trajectory_id=vehicles,
-            vehicle_id=vehicles,
-            observed_by="pings",
-            start_time=times,
-            end_time=times,
-            start_m=along_m,
-            end_m=along_m,
-            reports=1,
-        )
-        no = np.zeros(len(rows), bool)
-        return Sightings(runs, pa.table([vehicles, times, along_m.astype(float), no, no], _PLACE))
+        trajectories = self._matcher.match_to_reported_trips(pings)
+        placed = trajectories.select(["trajectory_id", "start_time", "start_m"]).columns
+        no = np.zeros(trajectories.num_rows, bool)
+        return Sightings(trajectories, pa.table([*placed, no, no], _PLACE))
