@@ -7,10 +7,10 @@ from flax import nnx
 
 from bustr_jax.models.per_pattern.convlstm.model import ConvLstm
 from bustr_jax.models.per_pattern.convlstm.network import EncoderDecoder
+from bustr_jax.models.per_pattern.day_parts import DAYTIME_H, mark_peaks
 from bustr_jax.models.per_pattern.peers import EvaluationContext
 from bustr_jax.models.per_pattern.profile import fit_profile
 from bustr_jax.models.per_pattern.scores import Outcome
-from bustr_transit.clock import DAYTIME_H
 
 # With this share of the links, a sum is nearly the whole route's time, as it is in the paper.
 _MOST_LINKS = 0.75
@@ -42,7 +42,7 @@ def examine(model: ConvLstm, peers: EvaluationContext) -> Iterator[Outcome]:
         "historical_trimmed": model.usual_s(steps, model.trend_s),
     }
 
-    parts = case.clock(steps * settings.step_s).peaks | {
+    parts = mark_peaks(case.clock(steps * settings.step_s)) | {
         "most_links": is_observed.mean(axis=1) >= _MOST_LINKS
     }
     for ahead in range(settings.steps_out):

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from bustr_jax.models.per_pattern.data import require_enough
+from bustr_jax.models.per_pattern.day_parts import mark_peaks
 from bustr_jax.models.per_pattern.helix.model import Estimator, Helix
 from bustr_jax.models.per_pattern.peers import EvaluationContext
 from bustr_jax.models.per_pattern.profile import fit_profile, usual_at
@@ -43,7 +44,7 @@ def examine(model: Helix, peers: EvaluationContext) -> Iterator[Outcome]:
         arrivals_s["bustr_plus"] = buses.time_s[bus] + drive_s
 
     actual_s = ahead_s[bus, stop]
-    off_peak = case.clock(asked_s[bus]).peaks["off_peak"]
+    off_peak = mark_peaks(case.clock(asked_s[bus]))["off_peak"]
     slices = {"peak": ~off_peak, "off_peak": off_peak}
     for low, high in pairwise(_HORIZONS_MIN):
         name, rows = f"horizon={low:02d}-{high:02d} min", (60 * low < actual_s) & (actual_s <= 60 * high)

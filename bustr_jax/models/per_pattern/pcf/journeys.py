@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bustr_jax.models.per_pattern.data import require_enough
+from bustr_jax.models.per_pattern.day_parts import DAYTIME_H
 from bustr_jax.models.per_pattern.pcf.model import Pcf
 from bustr_jax.models.per_pattern.pcf.rides import Rides
 from bustr_jax.models.per_pattern.pcf.transfers import Journey, walk_s
 from bustr_jax.models.per_pattern.pcf.waits import LONGEST_WAIT_S
-from bustr_transit.clock import DAYTIME_H, HOUR_S
+from bustr_transit.clock import HOUR_S
 from schemas.weeks import DateRange, service_day_origin_s
 
 _MOST_RIDERS = 8000  # more add little: riders within a headway of each other take the same buses

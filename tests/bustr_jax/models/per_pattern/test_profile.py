@@ -3,6 +3,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
+from bustr_jax.models.per_pattern.day_parts import mark_peaks
 from bustr_jax.models.per_pattern.profile import fit_profile, usual_at
 from bustr_transit.clock import Clock
 
@@ -24,6 +25,6 @@ def test_what_was_not_observed_falls_back_on_a_broader_mean():
 
 def test_peaks_are_on_local_weekdays():
     # In Toronto these are Monday 08:00, Monday 03:00, Friday 17:00 and Saturday 08:00.
-    peaks = january((1, 13), (1, 8), (5, 22), (6, 13), zone="America/Toronto").peaks
+    peaks = mark_peaks(january((1, 13), (1, 8), (5, 22), (6, 13), zone="America/Toronto"))
     assert peaks["morning_peak"].tolist() == [True, False, False, False]
     assert peaks["afternoon_peak"].tolist() == [False, False, True, False]
