@@ -21,7 +21,9 @@ from schemas.run import Home
 from schemas.tables.results import TRAVEL_TIME
 
 if TYPE_CHECKING:
+    from bustr_jax.models.per_pattern.collection import PatternModels
     from bustr_jax.models.travel_time.model import TravelTimeModel
+    from schemas.lake import Lake
 
 _RECORD = "record.json"
 
@@ -138,6 +140,12 @@ class Registry:
         from bustr_jax.catalog import model_class
 
         return model_class(record.name).load(self.files(record))
+
+    def load_patterns(self, record: ModelRecord, lake: "Lake") -> "PatternModels":
+        """Load a per-pattern model: one for each pattern. They read recent buses from `lake` to answer."""
+        from bustr_jax.models.per_pattern.collection import PatternModels
+
+        return PatternModels.load(self.files(record), record, lake)
 
     def _append(self, record: ModelRecord, action: Action) -> None:
         switch = Switch(model_id=record.id, week=record.week, action=action)

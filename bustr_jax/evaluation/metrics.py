@@ -13,6 +13,11 @@ def percentage_errors(predicted_s: np.ndarray, actual_s: np.ndarray) -> np.ndarr
     return 100 * (predicted_s - actual_s) / actual_s
 
 
+def compute_mape(predicted_s: np.ndarray, actual_s: np.ndarray) -> float:
+    """Compute the mean absolute percentage error."""
+    return float(100 * np.mean(np.abs(predicted_s - actual_s) / actual_s, dtype=np.float64))
+
+
 def figures(prediction: Prediction, actual_s: np.ndarray, rows: np.ndarray | slice) -> dict[str, float]:
     """Every metric over some rows; NaN over none."""
     predicted_s, actual_s = prediction.seconds[rows], actual_s[rows]

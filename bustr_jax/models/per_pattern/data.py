@@ -18,47 +18,54 @@ from schemas.split import Split
 from schemas.table import Table
 from schemas.weeks import DateRange
 
-# Fewer examples than one batch teach a network nothing, and say nothing about one.
+# Fewer examples than one batch are too few to fit a network, or to judge one.
 _LEAST_EXAMPLES = 32
 
 
 @dataclass(frozen=True)
 class PatternData:
+    """Reads one pattern's rows, and holds the days and settings that its model is fitted with."""
+
     lake: Lake
-    line: PatternInfo
+    pattern: PatternInfo
     split: Split
     tasks: Tasks
     seed: int
     accelerator: str = "cpu"
     checkpoints: Path | None = None
 
+    line = property(lambda self: self.pattern)  # ALIAS
+    of_line = property(lambda self: self.of_pattern)  # ALIAS
+
     @property
-    def of_line(self) -> pc.Expression:
-        return (pc.field("agency_id") == self.line.agency_id) & (
-            pc.field("pattern_id") == self.line.pattern_id
+    def of_pattern(self) -> pc.Expression:
+        """A filter that keeps this pattern's rows of a table."""
+        return (pc.field("agency_id") == self.pattern.agency_id) & (
+            pc.field("pattern_id") == self.pattern.pattern_id
         )
 
     def read(self, table: Table, days: DateRange, *, days_before: int = 0) -> pa.Table:
-        """The pattern's rows, in the order of the table's key."""
+        """Read the pattern's rows of a table on some days, in the order of the table's key."""
         days = DateRange(days.first - timedelta(days=days_before), days.last)
-        rows = self.lake.read(table, days.weeks, where=self.of_line & days.covers())
+        rows = self.lake.read(table, days.weeks, where=self.of_pattern & days.covers())
         return rows.sort_by([(name, "ascending") for name in table.key])
 
     def clock(self, epoch_s: np.ndarray) -> Clock:
-        return Clock.at(epoch_s, self.line.timezone)
+        """Convert instants to the agency's local time."""
+        return Clock.at(epoch_s, self.pattern.timezone)
 
     def days_around(self, epoch_s: float) -> DateRange:
-        """The service dates whose buses may be under way at an instant."""
-        today = datetime.fromtimestamp(epoch_s, ZoneInfo(self.line.timezone)).date()
+        """Find the service dates whose buses may be under way at an instant."""
+        today = datetime.fromtimestamp(epoch_s, ZoneInfo(self.pattern.timezone)).date()
         return DateRange(today - timedelta(days=1), today)
 
     def sample(self, count: int, most: int) -> np.ndarray:
-        """Up to `most` of `count` rows, in order."""
+        """Draw up to `most` of `count` row numbers, in ascending order."""
         return np.sort(np.random.default_rng(self.seed).permutation(count)[:most])
 
 
 def require_enough(count: int, what: str, days: DateRange) -> None:
-    """The stages catch this, and skip the pattern."""
+    """Raise if there are too few examples. Training and evaluation catch this, and skip the pattern."""
     if count < _LEAST_EXAMPLES:
         raise NotEnoughDataError(
             f"{days} has {count} {what}, and {_LEAST_EXAMPLES} are needed",

@@ -23,19 +23,22 @@ class PatternModel(ABC):
 
     task: ClassVar[str]
 
-    def __init__(self, case: PatternData) -> None:
-        self.case = case
+    case = property(lambda self: self.data)  # ALIAS
+
+    def __init__(self, data: PatternData) -> None:
+        self.data = data
 
     @classmethod
-    def rank(cls, lines: Sequence[PatternInfo], tasks: Tasks) -> Iterator[PatternInfo]:
-        """The order in which patterns get a model, given them busiest first."""
-        return iter(lines)
+    def rank(cls, patterns: Sequence[PatternInfo], tasks: Tasks) -> Iterator[PatternInfo]:
+        """Order the patterns, given busiest first, by which should get a model first."""
+        return iter(patterns)
 
     @abstractmethod
     def fit(self) -> None:
         """Learn from the training days, and choose on the validation days."""
 
     def save(self, folder: Path) -> None:
+        """Create the folder, and write the arrays and networks into it under their attributes' names."""
         folder.mkdir()
         arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         np.savez_compressed(folder / _ARRAYS, allow_pickle=False, **arrays)
@@ -43,8 +46,9 @@ class PatternModel(ABC):
             save_weights(folder / name, network)
 
     @classmethod
-    def load(cls, case: PatternData, folder: Path) -> Self:
-        model = cls(case)
+    def load(cls, data: PatternData, folder: Path) -> Self:
+        """Read a model from the folder that `save` wrote."""
+        model = cls(data)
         try:
             with np.load(folder / _ARRAYS, allow_pickle=False) as arrays:
                 vars(model).update(arrays)

@@ -11,25 +11,26 @@ from bustr_transit.arrow import index_in, to_epoch_s
 
 
 @dataclass(frozen=True)
-class Runs:
-    """Stop visits, shaped (run, stop)."""
+class VisitGrid:
+    """Rows of `stop_visits` as a grid: each array of times is shaped (trajectory, stop)."""
 
     vehicle_ids: np.ndarray
     arrival_s: np.ndarray
     departure_s: np.ndarray
-    due_s: np.ndarray
-    due_out_s: np.ndarray
-    known_s: np.ndarray
+    due_s: np.ndarray  # the scheduled arrival
+    due_out_s: np.ndarray  # the scheduled departure
+    known_s: np.ndarray  # when the ping that completes the visit arrived
     trajectory_ids: pa.Array
 
     @classmethod
     def of(cls, visits: pa.Table, stops: int) -> Self:
+        """Lay out the `stop_visits` rows of one pattern, which has this many stops."""
         ids = pc.unique(visits["trajectory_id"])
-        run, stop = index_in(visits["trajectory_id"], ids), visits["stop_index"].to_numpy()
+        trajectory, stop = index_in(visits["trajectory_id"], ids), visits["stop_index"].to_numpy()
 
         def spread(name: str) -> np.ndarray:
             times_s = np.full((len(ids), stops), np.nan)
-            times_s[run, stop] = to_epoch_s(visits[name])
+            times_s[trajectory, stop] = to_epoch_s(visits[name])
             return times_s
 
         return cls(
@@ -48,10 +49,13 @@ class Runs:
         leaving_s = self.departure_s - self.due_out_s
         return np.where(np.isnan(leaving_s), self.arrival_s - self.due_s, leaving_s)
 
-    def latest_stop(self, run: np.ndarray, now_s: np.ndarray) -> np.ndarray:
-        """The furthest stop whose visit was known by then; -1 if there is none."""
-        is_known = self.known_s[run] <= now_s[:, None]
+    def latest_stop(self, trajectory: np.ndarray, now_s: np.ndarray) -> np.ndarray:
+        """Find each trajectory's furthest stop whose visit was known at `now_s`; -1 if there is none."""
+        is_known = self.known_s[trajectory] <= now_s[:, None]
         return np.where(is_known, np.arange(is_known.shape[1]), -1).max(axis=1)
+
+
+Runs = VisitGrid  # ALIAS
 
 
 @dataclass(frozen=True)
@@ -65,12 +69,16 @@ class Durations:
 
     @classmethod
     def of(cls, place: np.ndarray, known_s: np.ndarray, duration_s: np.ndarray, places: int) -> Self:
+        """Sort observations, and leave out those that have no duration."""
         order = np.lexsort((known_s, place))
         order = order[np.isfinite(duration_s[order])]
         return cls(place[order], known_s[order], duration_s[order], places)
 
     def means_s(self, ends_s: np.ndarray, width_s: float) -> np.ndarray:
-        """For each end and place, the mean of what became known in the `width_s` before it."""
+        """Average each place's durations that became known in the `width_s` before each end.
+
+        The result is shaped (end, place), and is NaN where no bus was seen.
+        """
         means_s = np.empty((len(ends_s), self.places))
         bounds = np.searchsorted(self.place, np.arange(self.places + 1))
         for place, rows in enumerate(map(slice, bounds[:-1], bounds[1:])):

@@ -16,9 +16,12 @@ _POOLS = (np.zeros(7), np.arange(7) >= 5, np.arange(7))
 
 
 def fit_profile(place: np.ndarray, when: Clock, values: np.ndarray, places: int) -> np.ndarray:
-    """Means shaped (place, weekday, slot). One that was never observed is that of its broader pool."""
+    """Average the values by place, weekday and quarter hour, into an array of that shape.
+
+    A mean with few observations is drawn toward that of similar days, and then of the whole week.
+    """
     shape = (places, 7, _SLOTS)
-    cell = np.ravel_multi_index((place, when.weekday, _slot(when)), shape)
+    cell = np.ravel_multi_index((place, when.weekday, _find_slot(when)), shape)
     counts, sums = (np.bincount(cell, w, np.prod(shape)).reshape(shape) for w in (np.ones(len(cell)), values))
     seen, total = counts.sum((1, 2), keepdims=True), sums.sum((1, 2), keepdims=True)
     usual = np.where(seen > 0, total / np.maximum(seen, 1), values.mean())
@@ -29,12 +32,15 @@ def fit_profile(place: np.ndarray, when: Clock, values: np.ndarray, places: int)
     return usual
 
 
-def usual_at(profile: np.ndarray, when: Clock, place: np.ndarray | int | None = None) -> np.ndarray:
-    """Without `place`, every place's value, along a new last axis."""
+def look_up_profile(profile: np.ndarray, when: Clock, place: np.ndarray | int | None = None) -> np.ndarray:
+    """Look up the usual value at each time. Without `place`, give every place's, along a new last axis."""
     if place is None:
-        return profile.transpose(1, 2, 0)[when.weekday, _slot(when)]
-    return profile[place, when.weekday, _slot(when)]
+        return profile.transpose(1, 2, 0)[when.weekday, _find_slot(when)]
+    return profile[place, when.weekday, _find_slot(when)]
 
 
-def _slot(when: Clock) -> np.ndarray:
+usual_at = look_up_profile  # ALIAS
+
+
+def _find_slot(when: Clock) -> np.ndarray:
     return (when.time_s // _SLOT_S).astype(np.int64)

@@ -3,7 +3,8 @@ from dataclasses import replace
 
 import pytest
 
-from bustr_jax.models.per_pattern import rivals, stages
+from bustr_jax.models.per_pattern import baselines as rivals
+from bustr_jax.models.per_pattern import stages
 from bustr_jax.registry import Registry
 from schemas.errors import ConfigError, FormatError, NotEnoughDataError
 from schemas.tables.audit import QUALITY_CHECKS

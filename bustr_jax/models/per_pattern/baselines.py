@@ -1,0 +1,124 @@
+"""The baselines that two of the papers share. They are fitted when they are scored, and never stored."""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterable
+from functools import cache, partial
+from importlib.util import find_spec
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+
+from bustr_jax.models.per_pattern.data import PatternData
+from bustr_jax.models.per_pattern.fitting import Method, Pairs, apply, fit_network
+from schemas.config.tasks import Fitting
+
+log = logging.getLogger(__name__)
+
+Predictor = Callable[[np.ndarray], np.ndarray]
+Learner = Callable[[Pairs], Predictor]
+
+# Fitting an SVR, or a state-space model, grows slow beyond this many rows and no more accurate.
+_MOST_SVR_ROWS = 2000
+_MOST_SERIES_STEPS = 10_000
+
+
+@cache
+def has_classic() -> bool:
+    if missing := [name for name in ("sklearn", "statsmodels") if find_spec(name) is None]:
+        log.warning(
+            "The kNN, linear, SVR and ARIMA baselines are skipped, since %s is not installed. "
+            "`pip install 'bustr[classic]'` adds them.",
+            missing[0],
+        )
+    return not missing
+
+
+def best_of(learners: Iterable[Learner], parts: tuple[Pairs, Pairs], power: int) -> Predictor:
+    """The learner that validates best, fitted again on both parts. Targets are one number per row."""
+    train, validation = parts
+
+    def error(learner: Learner) -> float:
+        return float(np.mean(abs(learner(train)(validation.inputs) - validation.targets) ** power))
+
+    both = Pairs(np.r_[train.inputs, validation.inputs], np.r_[train.targets, validation.targets])
+    return min(learners, key=error)(both)
+
+
+def linear(parts: tuple[Pairs, Pairs], power: int) -> Predictor:
+    from sklearn.linear_model import Ridge
+
+    return best_of((partial(_fit_estimator, Ridge(alpha)) for alpha in (1, 100, 10_000)), parts, power)
+
+
+def nearest_neighbours(parts: tuple[Pairs, Pairs], power: int) -> Predictor:
+    from sklearn.neighbors import KNeighborsRegressor
+
+    counts = (min(count, len(parts[0].inputs)) for count in (10, 30, 100, 300))
+    return best_of((partial(_fit_estimator, KNeighborsRegressor(k)) for k in counts), parts, power)
+
+
+def svr(parts: tuple[Pairs, Pairs], power: int) -> Predictor:
+    return best_of((partial(_fit_svr, penalty) for penalty in (0.03, 0.3, 3)), parts, power)
+
+
+def dense(parts: tuple[Pairs, Pairs], power: int, settings: Fitting, case: PatternData) -> Predictor:
+    """Targets are shaped (row, output)."""
+    mean, spread = np.nanmean(parts[0].targets), np.nanstd(parts[0].targets) + 1e-9
+    train, validation = (part._replace(targets=(part.targets - mean) / spread) for part in parts)
+    network = _Dense(train.inputs.shape[1], train.targets.shape[1], nnx.Rngs(case.seed))
+    fit_network(network, "dense", (train, validation), Method(power), settings, case)
+    return lambda inputs: mean + spread * apply(network, inputs)
+
+
+def autoregress(series: np.ndarray, latest: np.ndarray, steps: int) -> np.ndarray:
+    """Fit ARIMA to a series with NaN for gaps, and carry each row of `latest` on for some steps.
+
+    A row holds as many values as the model has lags, oldest first. One that is NaN counts as the mean.
+    """
+    from statsmodels.tsa.arima.model import ARIMA
+
+    lags, mean = latest.shape[1], np.nanmean(series)
+    with warnings.catch_warnings(action="ignore"):  # about starting values; the test error is the judge
+        fitted = ARIMA(series[-_MOST_SERIES_STEPS:] - mean, order=(lags, 0, 0), trend="n").fit()
+    known = np.nan_to_num(latest - mean)
+    for _ in range(steps):
+        known = np.c_[known, known[:, -lags:] @ fitted.arparams[::-1]]
+    return mean + known[:, lags:]
+
+
+class _Dense(nnx.Module):
+    """The network of He et al.: 128 and 64 units with tanh."""
+
+    def __init__(self, inputs: int, outputs: int, rngs: nnx.Rngs) -> None:
+        self.first, self.second = nnx.Linear(inputs, 128, rngs=rngs), nnx.Linear(128, 64, rngs=rngs)
+        self.head = nnx.Linear(64, outputs, kernel_init=nnx.initializers.zeros, rngs=rngs)
+
+    def __call__(self, inputs: jax.Array) -> jax.Array:
+        return self.head(jnp.tanh(self.second(jnp.tanh(self.first(inputs)))))
+
+
+def _fit_estimator(estimator: Any, pairs: Pairs) -> Predictor:
+    return estimator.fit(pairs.inputs, pairs.targets).predict
+
+
+def _fit_svr(penalty: float, pairs: Pairs) -> Predictor:
+    from sklearn.metrics.pairwise import rbf_kernel
+    from sklearn.svm import SVR
+
+    rows = np.random.default_rng(0).permutation(len(pairs.inputs))[:_MOST_SVR_ROWS]
+    inputs, targets = pairs.inputs[rows], pairs.targets[rows]
+    mean, spread, gamma = targets.mean(), targets.std() + 1e-9, 1 / (inputs.var(axis=0).sum() + 1e-9)
+    fitted = SVR(kernel="precomputed", C=penalty).fit(
+        rbf_kernel(inputs, gamma=gamma), (targets - mean) / spread
+    )
+
+    def predict(asked: np.ndarray) -> np.ndarray:
+        """BLAS computes the kernel several times faster than libsvm does."""
+        batches = np.array_split(asked, len(asked) // _MOST_SVR_ROWS + 1)
+        return mean + spread * np.concatenate([fitted.predict(rbf_kernel(b, inputs, gamma)) for b in batches])
+
+    return predict
