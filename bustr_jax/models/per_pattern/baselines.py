@@ -37,7 +37,7 @@ def has_classic() -> bool:
     return not missing
 
 
-def best_of(learners: Iterable[Learner], parts: tuple[Pairs, Pairs], power: int) -> Predictor:
+def choose_best(learners: Iterable[Learner], parts: tuple[Pairs, Pairs], power: int) -> Predictor:
     """The learner that validates best, fitted again on both parts. Targets are one number per row."""
     train, validation = parts
 
@@ -48,29 +48,29 @@ def best_of(learners: Iterable[Learner], parts: tuple[Pairs, Pairs], power: int)
     return min(learners, key=error)(both)
 
 
-def linear(parts: tuple[Pairs, Pairs], power: int) -> Predictor:
+def fit_linear(parts: tuple[Pairs, Pairs], power: int) -> Predictor:
     from sklearn.linear_model import Ridge
 
-    return best_of((partial(_fit_estimator, Ridge(alpha)) for alpha in (1, 100, 10_000)), parts, power)
+    return choose_best((partial(_fit_estimator, Ridge(alpha)) for alpha in (1, 100, 10_000)), parts, power)
 
 
-def nearest_neighbours(parts: tuple[Pairs, Pairs], power: int) -> Predictor:
+def fit_nearest_neighbours(parts: tuple[Pairs, Pairs], power: int) -> Predictor:
     from sklearn.neighbors import KNeighborsRegressor
 
     counts = (min(count, len(parts[0].inputs)) for count in (10, 30, 100, 300))
-    return best_of((partial(_fit_estimator, KNeighborsRegressor(k)) for k in counts), parts, power)
+    return choose_best((partial(_fit_estimator, KNeighborsRegressor(k)) for k in counts), parts, power)
 
 
-def svr(parts: tuple[Pairs, Pairs], power: int) -> Predictor:
-    return best_of((partial(_fit_svr, penalty) for penalty in (0.03, 0.3, 3)), parts, power)
+def fit_svr(parts: tuple[Pairs, Pairs], power: int) -> Predictor:
+    return choose_best((partial(_fit_svr_with, penalty) for penalty in (0.03, 0.3, 3)), parts, power)
 
 
-def dense(parts: tuple[Pairs, Pairs], power: int, settings: Fitting, case: PatternData) -> Predictor:
+def fit_dense(parts: tuple[Pairs, Pairs], power: int, settings: Fitting, data: PatternData) -> Predictor:
     """Targets are shaped (row, output)."""
     mean, spread = np.nanmean(parts[0].targets), np.nanstd(parts[0].targets) + 1e-9
     train, validation = (part._replace(targets=(part.targets - mean) / spread) for part in parts)
-    network = _Dense(train.inputs.shape[1], train.targets.shape[1], nnx.Rngs(case.seed))
-    fit_network(network, "dense", (train, validation), Method(power), settings, case)
+    network = _Dense(train.inputs.shape[1], train.targets.shape[1], nnx.Rngs(data.seed))
+    fit_network(network, "dense", (train, validation), Method(power), settings, data)
     return lambda inputs: mean + spread * apply(network, inputs)
 
 
@@ -105,7 +105,7 @@ def _fit_estimator(estimator: Any, pairs: Pairs) -> Predictor:
     return estimator.fit(pairs.inputs, pairs.targets).predict
 
 
-def _fit_svr(penalty: float, pairs: Pairs) -> Predictor:
+def _fit_svr_with(penalty: float, pairs: Pairs) -> Predictor:
     from sklearn.metrics.pairwise import rbf_kernel
     from sklearn.svm import SVR
 

@@ -45,7 +45,7 @@ def fit_network(
     parts: tuple[Pairs, Pairs],
     method: Method,
     settings: Fitting,
-    case: PatternData,
+    data: PatternData,
 ) -> None:
     """`parts` are the training and validation examples. The weights that validate best stay."""
     rows, held_out = (part.rows() for part in parts)
@@ -56,16 +56,16 @@ def fit_network(
         phase=name,
         loss=_loss(method.power),
         optimizer=_optimizer(method.optimizer, settings.learning_rate),
-        batches=Shuffled(Examples(rows), settings.batch_size, case.seed),
+        batches=Shuffled(Examples(rows), settings.batch_size, data.seed),
         score=lambda trained: _mean_error(apply(trained, held_out["inputs"]), held_out, method.power),
         steps=steps,
         check_every=check_every,
         patience=settings.patience,
         average_steps=check_every,  # small batches leave the latest weights noisy
     )
-    curve = train(network, course, accelerator=case.accelerator, checkpoints=case.checkpoints)
+    curve = train(network, course, accelerator=data.accelerator, checkpoints=data.checkpoints)
     scores = " ".join(f"{point.validation_mape:.4g}" for point in curve)
-    log.debug("%s on %s: %.0f s; validation loss %s", name, case.line.label, curve[-1].elapsed_s, scores)
+    log.debug("%s on %s: %.0f s; validation loss %s", name, data.pattern.label, curve[-1].elapsed_s, scores)
 
 
 def apply(network: nnx.Module, inputs: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import Self
 from zipfile import BadZipFile
 
 import numpy as np
@@ -20,8 +20,6 @@ _ARRAYS = "arrays.npz"
 
 class PatternModel(ABC):
     """A paper's model of one pattern. The attributes that are arrays or networks are what is stored."""
-
-    task: ClassVar[str]
 
     case = property(lambda self: self.data)  # ALIAS
 

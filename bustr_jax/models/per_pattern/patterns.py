@@ -72,10 +72,6 @@ def explain_shortfall(pattern: PatternInfo, min_runs: int) -> str | None:
     return None if pattern.validation_runs else "it has no runs on the validation days"
 
 
-shortfall = explain_shortfall  # ALIAS
-find_lines = find_patterns  # ALIAS
-
-
 def _read_patterns(lake: Lake, agency_id: str, split: Split) -> list[PatternInfo]:
     def count_trajectories(days: DateRange) -> Counter[str]:
         where = (pc.field("agency_id") == agency_id) & days.covers()

@@ -39,8 +39,5 @@ def look_up_profile(profile: np.ndarray, when: Clock, place: np.ndarray | int | 
     return profile[place, when.weekday, _find_slot(when)]
 
 
-usual_at = look_up_profile  # ALIAS
-
-
 def _find_slot(when: Clock) -> np.ndarray:
     return (when.time_s // _SLOT_S).astype(np.int64)

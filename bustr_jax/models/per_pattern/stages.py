@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from bustr_jax.models.per_pattern import scores, store
 from bustr_jax.models.per_pattern.data import PatternData
 from bustr_jax.models.per_pattern.model import PatternModel
-from bustr_jax.models.per_pattern.patterns import PatternInfo, find_lines, shortfall
+from bustr_jax.models.per_pattern.patterns import PatternInfo, explain_shortfall, find_patterns
 from bustr_jax.models.per_pattern.peers import EvaluationContext
 from bustr_jax.registry import Registry
 from bustr_jax.training.devices import is_leader
@@ -102,7 +102,7 @@ def _train(run: Run, split: Split, name: str) -> None:
         split,
         lake,
         name=name,
-        task=store.model_class(name).task,
+        task=_TASKS[name][0],
         rows={
             "train": sum(model.case.line.train_runs for model in models),
             "validation": sum(model.case.line.validation_runs for model in models),
@@ -121,14 +121,14 @@ def _fit_patterns(
 ) -> Iterator[PatternModel]:
     """A pattern that is skipped leaves its place to the next."""
     config, kind = run.config, store.model_class(name)
-    lines = find_lines(lake, config, split)
+    lines = find_patterns(lake, config, split)
     for route in config.tasks.routes:
         if not any(line.is_called(route) for line in lines):
             _skip(name, route, f"it has no runs on {split.train}", skipped)
     settings = _settings(config.tasks.model_dump(), name)
     places = config.tasks.max_patterns
     for line in kind.rank(lines, config.tasks):
-        if reason := shortfall(line, config.tasks.min_runs):
+        if reason := explain_shortfall(line, config.tasks.min_runs):
             _skip(name, line.label, reason, skipped)
             continue
         log.info("%s: training %s on %s, %d runs", split.week, name, line.label, line.train_runs)

@@ -12,7 +12,7 @@ from bustr_jax.models.per_pattern.data import PatternData, require_enough
 from bustr_jax.models.per_pattern.fitting import Method, Pairs, apply, fit_network
 from bustr_jax.models.per_pattern.model import PatternModel
 from bustr_jax.models.per_pattern.observed import Durations
-from bustr_jax.models.per_pattern.profile import usual_at
+from bustr_jax.models.per_pattern.profile import look_up_profile
 from bustr_transit.arrow import to_epoch_s
 from schemas.tables.links import LINK_TIMES
 from schemas.weeks import DateRange
@@ -27,27 +27,26 @@ _METHOD = Method(2, partial(optax.rmsprop, bias_correction=True))
 class ConvLstm(PatternModel):
     """Steps are numbered from the epoch. An origin is the first step that is predicted."""
 
-    task = "link_time"
     trend_s: np.ndarray
     spread_s: np.ndarray
 
-    def __init__(self, case: PatternData) -> None:
-        super().__init__(case)
-        self.settings = case.tasks.convlstm
-        self.network = EncoderDecoder(self.settings, nnx.Rngs(case.seed))
+    def __init__(self, data: PatternData) -> None:
+        super().__init__(data)
+        self.settings = data.tasks.convlstm
+        self.network = EncoderDecoder(self.settings, nnx.Rngs(data.seed))
 
     def fit(self) -> None:
-        case = self.case
-        times = self.read(case.split.train)
-        require_enough(len(times.place), "link times", case.split.train)
-        when = case.clock(times.known_s)
-        self.trend_s, self.spread_s = fit_trend(times.place, when, times.duration_s, case.line.links)
+        data = self.data
+        times = self.read(data.split.train)
+        require_enough(len(times.place), "link times", data.split.train)
+        when = data.clock(times.known_s)
+        self.trend_s, self.spread_s = fit_trend(times.place, when, times.duration_s, data.pattern.links)
         self.teach(self.network, "convlstm")
 
     def teach(self, network: EncoderDecoder, name: str) -> None:
-        split = self.case.split
+        split = self.data.split
         parts = self._pairs(split.train, 1), self._pairs(split.validation, _ORIGINS_PER_WINDOW)
-        fit_network(network, name, parts, _METHOD, self.settings, self.case)
+        fit_network(network, name, parts, _METHOD, self.settings, self.data)
 
     def forecast_s(
         self, times: Durations, origins: np.ndarray, network: EncoderDecoder | None = None
@@ -58,13 +57,13 @@ class ConvLstm(PatternModel):
         return np.maximum(self.usual_s(self.ahead(origins), self.trend_s) + deviations * self.spread_s, 0)
 
     def read(self, days: DateRange, *, days_before: int = 0) -> Durations:
-        rows = self.case.read(LINK_TIMES, days, days_before=days_before)
+        rows = self.data.read(LINK_TIMES, days, days_before=days_before)
         link, running_s = rows["link_index"].to_numpy(), rows["running_s"].to_numpy()
-        return Durations.of(link, to_epoch_s(rows["known_time"]), running_s, self.case.line.links)
+        return Durations.of(link, to_epoch_s(rows["known_time"]), running_s, self.data.pattern.links)
 
     def observed_steps(self, times: Durations, days: DateRange) -> np.ndarray:
         steps = np.unique(times.known_s // self.settings.step_s).astype(np.int64)
-        steps = steps[self.case.clock(steps * self.settings.step_s).on(days)]
+        steps = steps[self.data.clock(steps * self.settings.step_s).on(days)]
         require_enough(len(steps), "time steps with a link time", days)
         return steps
 
@@ -77,7 +76,7 @@ class ConvLstm(PatternModel):
         return times.means_s((distinct + 1) * self.settings.step_s, self.settings.step_s)[place]
 
     def usual_s(self, steps: np.ndarray, profile: np.ndarray) -> np.ndarray:
-        return usual_at(profile, self.case.clock((steps + 0.5) * self.settings.step_s))
+        return look_up_profile(profile, self.data.clock((steps + 0.5) * self.settings.step_s))
 
     def detrend(self, times: Durations, steps: np.ndarray) -> np.ndarray:
         """Equation 3."""

@@ -5,19 +5,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bustr_jax.models.per_pattern import rivals
+from bustr_jax.models.per_pattern import baselines
 from bustr_jax.models.per_pattern.delay_lstm.features import FEATURES, WEATHER_FEATURES, Moments
 from bustr_jax.models.per_pattern.delay_lstm.model import DelayLstm
 from bustr_jax.models.per_pattern.fitting import Pairs
 from bustr_jax.models.per_pattern.peers import EvaluationContext
-from bustr_jax.models.per_pattern.profile import fit_profile, usual_at
+from bustr_jax.models.per_pattern.profile import fit_profile, look_up_profile
 from bustr_jax.models.per_pattern.scores import Outcome
 
 log = logging.getLogger(__name__)
 
 
 def examine(model: DelayLstm, peers: EvaluationContext) -> Iterator[Outcome]:
-    test = model.moments(model.case.split.test)
+    test = model.moments(model.data.split.test)
     lstm_s, rnn_s = model.delays_s(test, model.lstm), model.delays_s(test, model.rnn)
     delays_s = {"delay_lstm": lstm_s, "weather_rnn": rnn_s, "lstm_rnn_average": (lstm_s + rnn_s) / 2}
     delays_s |= _ablations(model, test)
@@ -29,7 +29,7 @@ def examine(model: DelayLstm, peers: EvaluationContext) -> Iterator[Outcome]:
     due_in_s = test.due_s[scored] - test.asked_s[moment]
     condition = test.features[moment, -1, FEATURES.index("condition")]
     yield Outcome(
-        model.task,
+        "delay",
         due_in_s + test.later_delay_s[scored],
         {name: due_in_s + found[scored] for name, found in delays_s.items()},
         {f"stops_ahead={at + 1}": ahead == at for at in range(test.stops_ahead)}
@@ -39,7 +39,7 @@ def examine(model: DelayLstm, peers: EvaluationContext) -> Iterator[Outcome]:
 
 def _ablations(model: DelayLstm, test: Moments) -> dict[str, np.ndarray]:
     if np.isnan(model.ranges[1, np.isin(FEATURES, WEATHER_FEATURES)]).all():
-        log.info("No weather on the training days of %s, so none is left out", model.case.line.label)
+        log.info("No weather on the training days of %s, so none is left out", model.data.pattern.label)
         return {}
     found = {}
     for left_out in model.settings.ablations:
@@ -61,9 +61,9 @@ def _changes(model: DelayLstm, test: Moments) -> dict[str, np.ndarray]:
     found = {
         "delay_stays": np.zeros_like(test.change_s),
         "usual_change": _usual(model, test, "change_s"),
-        "dense": rivals.dense((train, validation), 2, model.settings, model.case)(flat(test)),
+        "dense": baselines.fit_dense((train, validation), 2, model.settings, model.data)(flat(test)),
     }
-    if rivals.has_classic():
+    if baselines.has_classic():
         by_svr = [_svr((train, validation), flat(test), ahead) for ahead in range(test.stops_ahead)]
         found |= {"svr": np.stack(by_svr, axis=1), "arima": _arima(model, test)}
     return found
@@ -77,21 +77,21 @@ def _svr(parts: tuple[Pairs, Pairs], inputs: np.ndarray, ahead: int) -> np.ndarr
     train, validation = (
         Pairs(p.inputs[rows], p.targets[rows, ahead]) for p, rows in zip(parts, seen, strict=True)
     )
-    return rivals.svr((train, validation), 2)(inputs)
+    return baselines.fit_svr((train, validation), 2)(inputs)
 
 
 def _usual(model: DelayLstm, test: Moments, quantity: str) -> np.ndarray:
     """Its historical average, by the stop that the bus is at, the stop ahead and the time."""
-    case, train = model.case, model.past[0]
+    data, train = model.data, model.past[0]
     values = getattr(train, quantity)
     moment, ahead = seen = np.nonzero(np.isfinite(values))
     place, places = (
         train.stop[moment] * train.stops_ahead + ahead,
-        len(case.line.stop_ids) * train.stops_ahead,
+        len(data.pattern.stop_ids) * train.stops_ahead,
     )
-    profile = fit_profile(place, case.clock(train.asked_s[moment]), values[seen], places)
+    profile = fit_profile(place, data.clock(train.asked_s[moment]), values[seen], places)
     asked = test.stop[:, None] * test.stops_ahead + np.arange(test.stops_ahead)
-    return usual_at(profile, case.clock(test.asked_s[:, None]), asked)
+    return look_up_profile(profile, data.clock(test.asked_s[:, None]), asked)
 
 
 def _arima(model: DelayLstm, test: Moments) -> np.ndarray:
@@ -101,4 +101,4 @@ def _arima(model: DelayLstm, test: Moments) -> np.ndarray:
     latest = np.diff(test.features[..., FEATURES.index("delay")])
     # The series is of departures, and the targets are arrivals, which come a dwell earlier.
     dwell_s = np.nanmean(train.runs.delay_s - (train.runs.arrival_s - train.runs.due_s))
-    return rivals.autoregress(series, latest, test.stops_ahead).cumsum(axis=1) - dwell_s
+    return baselines.autoregress(series, latest, test.stops_ahead).cumsum(axis=1) - dwell_s

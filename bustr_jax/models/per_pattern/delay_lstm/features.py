@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_jax.models.per_pattern.data import PatternData
-from bustr_jax.models.per_pattern.observed import Runs
+from bustr_jax.models.per_pattern.observed import VisitGrid
 from bustr_transit.features.weather import Weather
 from schemas.tables.movement import STOP_VISITS
 from schemas.tables.observations import WEATHER
@@ -26,26 +26,28 @@ _FREEZING_C = 0.0
 class Moments:
     """Buses that have just been seen at a stop. Lateness is positive, the opposite of the paper's sign."""
 
-    runs: Runs
+    runs: VisitGrid
     run: np.ndarray
     stop: np.ndarray
     features: np.ndarray  # (moment, visit, feature), the latest visit last
     stops_ahead: int
 
     @classmethod
-    def on(cls, case: PatternData, days: DateRange, most: int) -> Self:
+    def on(cls, data: PatternData, days: DateRange, most: int) -> Self:
         """Those that have an arrival to predict. Of visits that are known together, only the last is one."""
-        runs = Runs.of(case.read(STOP_VISITS, days), len(case.line.stop_ids))
+        runs = VisitGrid.of(data.read(STOP_VISITS, days), len(data.pattern.stop_ids))
         run, stop = np.nonzero(np.isfinite(runs.delay_s))
         is_latest = runs.latest_stop(run, runs.known_s[run, stop]) == stop
-        bare = cls(runs, run, stop, np.empty(0), case.tasks.delay_lstm.stops_ahead)
+        bare = cls(runs, run, stop, np.empty(0), data.tasks.delay_lstm.stops_ahead)
         useful = np.flatnonzero(is_latest & np.isfinite(bare.later_delay_s).any(axis=1))
-        chosen = useful[case.sample(len(useful), most)]
-        return cls.at(case, days, runs, run[chosen], stop[chosen])
+        chosen = useful[data.sample(len(useful), most)]
+        return cls.at(data, days, runs, run[chosen], stop[chosen])
 
     @classmethod
-    def at(cls, case: PatternData, days: DateRange, runs: Runs, run: np.ndarray, stop: np.ndarray) -> Self:
-        settings = case.tasks.delay_lstm
+    def at(
+        cls, data: PatternData, days: DateRange, runs: VisitGrid, run: np.ndarray, stop: np.ndarray
+    ) -> Self:
+        settings = data.tasks.delay_lstm
         # Where an earlier visit is missing, the one after it stands in.
         visited = [stop]
         for _ in range(settings.stops_in - 1):
@@ -54,7 +56,7 @@ class Moments:
                 runs.known_s[run, before] <= runs.known_s[run, stop]
             )
             visited.insert(0, np.where(is_known, before, visited[0]))
-        features = _describe(case, days, runs, run[:, None], np.stack(visited, axis=1))
+        features = _describe(data, days, runs, run[:, None], np.stack(visited, axis=1))
         return cls(runs, run, stop, features, settings.stops_ahead)
 
     @property
@@ -85,19 +87,19 @@ class Moments:
 
 
 def _describe(
-    case: PatternData, days: DateRange, runs: Runs, run: np.ndarray, stop: np.ndarray
+    data: PatternData, days: DateRange, runs: VisitGrid, run: np.ndarray, stop: np.ndarray
 ) -> np.ndarray:
     known_s = runs.known_s[run, stop]
-    when = case.clock(known_s)
+    when = data.clock(known_s)
     first_seen = np.isfinite(runs.delay_s).argmax(axis=1)[run]
     # The paper numbers the day's trips. When a trip was due to begin orders them alike, in any timetable.
     begun_s = np.fmin(runs.due_s[run, first_seen], runs.due_out_s[run, first_seen])
     columns = {
         "delay": runs.delay_s[run, stop],
-        **_weather(case, days, stop, known_s),
-        "trip": case.clock(begun_s).time_s,
+        **_weather(data, days, stop, known_s),
+        "trip": data.clock(begun_s).time_s,
         "stop": stop,
-        "distance": np.array(case.line.stops_m)[stop],
+        "distance": np.array(data.pattern.stops_m)[stop],
         "service_class": np.maximum(when.weekday - 4, 0),
         "weekday": when.weekday,
         "hour": when.time_s // 3600,
@@ -106,11 +108,11 @@ def _describe(
 
 
 def _weather(
-    case: PatternData, days: DateRange, stop: np.ndarray, known_s: np.ndarray
+    data: PatternData, days: DateRange, stop: np.ndarray, known_s: np.ndarray
 ) -> dict[str, np.ndarray]:
-    line, weeks = case.line, WeekRange(shift_week(days.weeks.first, -1), shift_week(days.weeks.last, 1))
+    line, weeks = data.pattern, WeekRange(shift_week(days.weeks.first, -1), shift_week(days.weeks.last, 1))
     weather = Weather(
-        case.lake.read(WEATHER, weeks, where=pc.field("agency_id") == line.agency_id), _WEATHER_MAX_AGE_S
+        data.lake.read(WEATHER, weeks, where=pc.field("agency_id") == line.agency_id), _WEATHER_MAX_AGE_S
     )
     latitudes, longitudes = (np.array(degrees)[stop.ravel()] for degrees in (line.latitudes, line.longitudes))
     readings = weather.at(latitudes, longitudes, known_s.ravel())

@@ -23,15 +23,14 @@ _MOST_MOMENTS = 20_000
 
 
 class DelayLstm(PatternModel):
-    task = "delay"
     ranges: np.ndarray
     means: np.ndarray  # of the scaled features; they stand in for a reading that is missing or left out
     change_scale_s: np.ndarray
 
-    def __init__(self, case: PatternData) -> None:
-        super().__init__(case)
-        self.settings = case.tasks.delay_lstm
-        self.lstm, self.rnn = self.new_lstm(), WeatherRnn(self.settings, nnx.Rngs(case.seed))
+    def __init__(self, data: PatternData) -> None:
+        super().__init__(data)
+        self.settings = data.tasks.delay_lstm
+        self.lstm, self.rnn = self.new_lstm(), WeatherRnn(self.settings, nnx.Rngs(data.seed))
 
     def fit(self) -> None:
         train = self.past[0]
@@ -45,13 +44,15 @@ class DelayLstm(PatternModel):
         self.teach(self.rnn, "weather_rnn")
 
     def new_lstm(self) -> StopLstm:
-        return StopLstm(len(FEATURES) + len(self.case.line.stop_ids), self.settings, nnx.Rngs(self.case.seed))
+        return StopLstm(
+            len(FEATURES) + len(self.data.pattern.stop_ids), self.settings, nnx.Rngs(self.data.seed)
+        )
 
     def teach(self, network: nnx.Module, name: str, without: Sequence[str] = ()) -> None:
         train, validation = (
             Pairs(self.encode(m, without), m.change_s / self.change_scale_s) for m in self.past
         )
-        fit_network(network, name, (train, validation), Method(2), self.settings, self.case)
+        fit_network(network, name, (train, validation), Method(2), self.settings, self.data)
 
     def delays_s(self, moments: Moments, network: nnx.Module, without: Sequence[str] = ()) -> np.ndarray:
         """Shaped (moment, stops ahead). The network gives the change, which the present delay would drown."""
@@ -63,18 +64,18 @@ class DelayLstm(PatternModel):
         scaled[..., 1:] = scaled[..., 1:].clip(0, 1)
         is_unknown = np.isnan(moments.features) | np.isin(FEATURES, without)
         stop = moments.features[..., FEATURES.index("stop")].astype(int)
-        one_hot = np.eye(len(self.case.line.stop_ids), dtype=np.float32)[stop]
+        one_hot = np.eye(len(self.data.pattern.stop_ids), dtype=np.float32)[stop]
         return np.concatenate([np.where(is_unknown, self.means, scaled), one_hot], axis=-1, dtype=np.float32)
 
     def moments(self, days: DateRange, most: int = _MOST_MOMENTS) -> Moments:
-        moments = Moments.on(self.case, days, most)
+        moments = Moments.on(self.data, days, most)
         require_enough(len(moments.run), "timetabled stop visits with an arrival ahead", days)
         return moments
 
     def read_timetable_s(self, days: DateRange, trajectory_ids: pa.Array) -> Iterator[np.ndarray]:
         """When each run is due at every stop. Its stop visits say so only for the stops behind it."""
-        case, runs = self.case, self.case.read(TRAJECTORIES, days)
-        trips = case.lake.read(TRIPS, where=case.of_line)
+        data, runs = self.data, self.data.read(TRAJECTORIES, days)
+        trips = data.lake.read(TRIPS, where=data.of_pattern)
         for run in runs.take(index_in(trajectory_ids, runs["trajectory_id"])).to_pylist():
             trip = trips.filter(
                 (pc.field("feed_id") == run["feed_id"]) & (pc.field("trip_id") == run["trip_id"])
@@ -84,5 +85,5 @@ class DelayLstm(PatternModel):
     @cached_property
     def past(self) -> tuple[Moments, Moments]:
         """Of the training days, and of the validation days."""
-        split = self.case.split
+        split = self.data.split
         return self.moments(split.train, _MOST_TRAINING_MOMENTS), self.moments(split.validation)

@@ -10,7 +10,7 @@ from bustr_jax.models.per_pattern.data import PatternData, require_enough
 from bustr_jax.models.per_pattern.helix.averaging import choose_settings, helix_averages
 from bustr_jax.models.per_pattern.helix.samples import Samples, Sightings, find_samples, find_sightings
 from bustr_jax.models.per_pattern.model import PatternModel
-from bustr_jax.models.per_pattern.observed import Runs
+from bustr_jax.models.per_pattern.observed import VisitGrid
 from bustr_transit.clock import DAY_S
 from schemas.tables.links import LINK_TIMES
 from schemas.tables.movement import MATCHED_PINGS, STOP_VISITS
@@ -25,21 +25,20 @@ Estimator = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
 
 
 class Helix(PatternModel):
-    task = "arrival"
     chosen: np.ndarray  # (setting, 3): period, pitch and width
     weights: np.ndarray  # the regression's, intercept last
     mean_s: np.ndarray  # for a segment that has no sample yet
     dwells_m: np.ndarray  # how far a bus would drive in the time that it usually spends at each stop
 
-    def __init__(self, case: PatternData) -> None:
-        super().__init__(case)
-        self.settings = case.tasks.helix
-        self.stops_m = np.array(case.line.stops_m)
+    def __init__(self, data: PatternData) -> None:
+        super().__init__(data)
+        self.settings = data.tasks.helix
+        self.stops_m = np.array(data.pattern.stops_m)
         segments = max(round(np.ptp(self.stops_m) / self.settings.segment_length_m), 1)
         self.bounds_m = np.linspace(self.stops_m[0], self.stops_m[-1], segments + 1)
 
     def fit(self) -> None:
-        split, settings = self.case.split, self.settings
+        split, settings = self.data.split, self.settings
         samples = self.past_samples()
         candidates = np.array(list(product(settings.periods_s, settings.pitches, settings.widths)), float)
         train, validation = (
@@ -47,22 +46,22 @@ class Helix(PatternModel):
         )
         kept, self.weights = choose_settings(train, validation)
         self.chosen, self.mean_s = candidates[kept], np.array(train[1].mean())
-        links = self.case.read(LINK_TIMES, split.train)
+        links = self.data.read(LINK_TIMES, split.train)
         link, dwell_s = links["link_index"].to_numpy(), links["dwell_s"].fill_null(0).to_numpy()
         speed_mps = links["length_m"].to_numpy().sum() / max(links["running_s"].to_numpy().sum(), 1)
         total_s, count = (np.bincount(link, weights, len(self.stops_m)) for weights in (dwell_s, None))
         self.dwells_m = np.r_[0, (speed_mps * total_s / np.maximum(count, 1))[1:]]
 
-    def read(self, days: DateRange, *, days_before: int = 0) -> tuple[Runs, Sightings]:
+    def read(self, days: DateRange, *, days_before: int = 0) -> tuple[VisitGrid, Sightings]:
         visits, pings = (
-            self.case.read(t, days, days_before=days_before) for t in (STOP_VISITS, MATCHED_PINGS)
+            self.data.read(t, days, days_before=days_before) for t in (STOP_VISITS, MATCHED_PINGS)
         )
-        runs = Runs.of(visits, len(self.stops_m))
+        runs = VisitGrid.of(visits, len(self.stops_m))
         return runs, find_sightings(runs, pings, self.stops_m)
 
     def past_samples(self) -> Samples:
         """Of the training and validation days."""
-        split = self.case.split
+        split = self.data.split
         return find_samples(self.read(DateRange(split.train.first, split.validation.last))[1], self.bounds_m)
 
     def estimator(self, days: DateRange) -> Estimator:
@@ -112,7 +111,7 @@ class Helix(PatternModel):
         self, samples: Samples, days: DateRange, settings: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The latest crossings, which have most history, with the estimates made as each began."""
-        crossings = samples.take(self.case.clock(samples.known_s).on(days))
+        crossings = samples.take(self.data.clock(samples.known_s).on(days))
         crossings = crossings.take(np.argsort(crossings.known_s, kind="stable")[-_MOST_QUERIES:])
         estimates_s = np.empty((len(crossings.segment), len(settings)))
         for segment in np.unique(crossings.segment):

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_jax.models.per_pattern.observed import Runs
+from bustr_jax.models.per_pattern.observed import VisitGrid
 from bustr_transit.arrow import group_bounds, index_in, to_epoch_s
 
 
@@ -35,7 +35,7 @@ class Samples(NamedTuple):
         return Samples(*(column[rows] for column in self))
 
 
-def find_sightings(runs: Runs, pings: pa.Table, stops_m: np.ndarray) -> Sightings:
+def find_sightings(runs: VisitGrid, pings: pa.Table, stops_m: np.ndarray) -> Sightings:
     """A run's fresh pings between the terminals, where its stop visits say when it left and arrived.
 
     A run without pings has all its stop visits instead.

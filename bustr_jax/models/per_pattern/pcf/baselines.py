@@ -4,7 +4,16 @@ from functools import partial
 
 import numpy as np
 
-from bustr_jax.models.per_pattern import rivals
+from bustr_jax.models.per_pattern.baselines import (
+    Predictor,
+    autoregress,
+    choose_best,
+    fit_dense,
+    fit_linear,
+    fit_nearest_neighbours,
+    fit_svr,
+    has_classic,
+)
 from bustr_jax.models.per_pattern.data import PatternData
 from bustr_jax.models.per_pattern.fitting import Pairs
 from bustr_jax.models.per_pattern.observed import Durations
@@ -20,27 +29,27 @@ _DENSE = Fitting(max_steps=600, batch_size=64, learning_rate=0.003)
 Past = tuple[Pairs, Pairs]
 
 
-def regressions(case: PatternData, past: Past, start_s: np.ndarray) -> dict[str, np.ndarray]:
+def regressions(data: PatternData, past: Past, start_s: np.ndarray) -> dict[str, np.ndarray]:
     """The rest of Table II is the same for every rider of a journey, which leaves the day and the time."""
-    train, validation = (Pairs(_features(case, part.inputs), part.targets) for part in past)
-    asked = _features(case, start_s)
+    train, validation = (Pairs(_features(data, part.inputs), part.targets) for part in past)
+    asked = _features(data, start_s)
     as_columns = (
         Pairs(train.inputs, train.targets[:, None]),
         Pairs(validation.inputs, validation.targets[:, None]),
     )
-    found = {"dense": rivals.dense(as_columns, 1, _DENSE, case)(asked)[:, 0]}
-    if rivals.has_classic():
-        learners = {"linear": rivals.linear, "svr": rivals.svr, "knn": rivals.nearest_neighbours}
+    found = {"dense": fit_dense(as_columns, 1, _DENSE, data)(asked)[:, 0]}
+    if has_classic():
+        learners = {"linear": fit_linear, "svr": fit_svr, "knn": fit_nearest_neighbours}
         found |= {name: learn((train, validation), 1)(asked) for name, learn in learners.items()}
     return found
 
 
-def historical(case: PatternData, past: Past) -> rivals.Predictor:
+def historical(data: PatternData, past: Past) -> Predictor:
     """The mean of riders who set out at about that time on that kind of day. Validation says how near."""
-    return rivals.best_of((partial(_fit_average, case, width_s) for width_s in _HALF_WINDOWS_S), past, 1)
+    return choose_best((partial(_fit_average, data, width_s) for width_s in _HALF_WINDOWS_S), past, 1)
 
 
-def time_series_s(usual_s: rivals.Predictor, past: Riders, test: Riders) -> np.ndarray:
+def time_series_s(usual_s: Predictor, past: Riders, test: Riders) -> np.ndarray:
     """The historical average, plus ARIMA on how far from it the journeys that ended each half hour were."""
 
     def surprises_s(riders: Riders, ends_s: np.ndarray) -> np.ndarray:
@@ -51,23 +60,23 @@ def time_series_s(usual_s: rivals.Predictor, past: Riders, test: Riders) -> np.n
     series = surprises_s(past, np.arange(past.start_s.min(), past.start_s.max(), _SERIES_STEP_S))
     latest = surprises_s(test, test.start_s[:, None] - _SERIES_STEP_S * np.arange(_SERIES_LAGS)[::-1])
     steps = round(past.total_s.mean() / _SERIES_STEP_S + 0.5)
-    return usual_s(test.start_s) + rivals.autoregress(series, latest, max(steps, 1))[:, -1]
+    return usual_s(test.start_s) + autoregress(series, latest, max(steps, 1))[:, -1]
 
 
-def _features(case: PatternData, start_s: np.ndarray) -> np.ndarray:
+def _features(data: PatternData, start_s: np.ndarray) -> np.ndarray:
     """The time as waves, which let even the linear model have peaks."""
-    when = case.clock(start_s)
+    when = data.clock(start_s)
     harmonics = np.arange(1, 5)
     angles = 2 * np.pi * when.time_s[:, None] / DAY_S * harmonics
     return np.c_[np.sin(angles) / harmonics, np.cos(angles) / harmonics, when.is_weekend]
 
 
-def _fit_average(case: PatternData, half_window_s: float, past: Pairs) -> rivals.Predictor:
-    seen = case.clock(past.inputs)
+def _fit_average(data: PatternData, half_window_s: float, past: Pairs) -> Predictor:
+    seen = data.clock(past.inputs)
     riders = Durations.of(seen.is_weekend.astype(int), seen.time_s, past.targets, 2)
 
     def predict(start_s: np.ndarray) -> np.ndarray:
-        when = case.clock(start_s)
+        when = data.clock(start_s)
         means_s = riders.means_s(when.time_s + half_window_s, 2 * half_window_s)
         rows, kind = np.arange(len(start_s)), when.is_weekend.astype(int)
         alike_s, unlike_s = (

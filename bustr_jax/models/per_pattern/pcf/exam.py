@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bustr_jax.models.per_pattern import rivals
+from bustr_jax.models.per_pattern.baselines import has_classic
 from bustr_jax.models.per_pattern.fitting import Pairs
 from bustr_jax.models.per_pattern.pcf import baselines
 from bustr_jax.models.per_pattern.pcf.journeys import Planner, Riders
@@ -18,9 +18,9 @@ from schemas.errors import NotEnoughDataError
 
 def examine(model: Pcf, peers: EvaluationContext) -> Iterator[Outcome]:
     """The journeys that begin on this model's pattern."""
-    split = model.case.split
-    for journey in find_journeys([peer.case.line for peer in peers.models], model.case.tasks):
-        if journey[0].line == model.case.line:
+    split = model.data.split
+    for journey in find_journeys([peer.data.pattern for peer in peers.models], model.data.tasks):
+        if journey[0].line == model.data.pattern:
             planner = Planner(journey, peers.models)
             try:
                 train, validation, test = map(planner.replay, (split.train, split.validation, split.test))
@@ -33,24 +33,24 @@ def examine(model: Pcf, peers: EvaluationContext) -> Iterator[Outcome]:
 def _examine_journey(
     planner: Planner, past: tuple[Riders, Riders], test: Riders, peers: EvaluationContext
 ) -> Iterator[Outcome]:
-    case = planner.case
+    data = planner.data
 
     def by_bustr_plus(model: Pcf, rides: Rides) -> np.ndarray:
-        stops_m = np.array(model.case.line.stops_m)
-        ride_s = peers.drive_s(model.case, stops_m[rides.board], stops_m[rides.alight], rides.asked_s)
-        return np.where(np.isnan(ride_s), usual_ride_s(model.case, model.profile, rides), ride_s)
+        stops_m = np.array(model.data.pattern.stops_m)
+        ride_s = peers.drive_s(model.data, stops_m[rides.board], stops_m[rides.alight], rides.asked_s)
+        return np.where(np.isnan(ride_s), usual_ride_s(model.data, model.profile, rides), ride_s)
 
-    expected = planner.predict(test.start_s, case.split.test)
-    plus = planner.predict(test.start_s, case.split.test, by_bustr_plus) if peers.bustr_plus else None
+    expected = planner.predict(test.start_s, data.split.test)
+    plus = planner.predict(test.start_s, data.split.test, by_bustr_plus) if peers.bustr_plus else None
     totals = Pairs(past[0].start_s, past[0].total_s), Pairs(past[1].start_s, past[1].total_s)
-    usual_s = baselines.historical(case, totals)
+    usual_s = baselines.historical(data, totals)
     found = {
         "pcf": planner.combine_s(expected),
         "pcf_sum": expected.total_s,
         "historical": usual_s(test.start_s),
     }
-    found |= baselines.regressions(case, totals, test.start_s)
-    if rivals.has_classic():
+    found |= baselines.regressions(data, totals, test.start_s)
+    if has_classic():
         everyone = Riders(*map(np.concatenate, zip(*past, strict=True)))
         found["time_series"] = baselines.time_series_s(usual_s, everyone, test)
     if plus:
@@ -60,7 +60,7 @@ def _examine_journey(
     yield Outcome("journey", test.total_s, found, slices)
 
     for number, (leg, model) in enumerate(zip(planner.journey, planner.models, strict=True)):
-        ready = model.case.clock(expected.ready_s[:, number])
+        ready = model.data.clock(expected.ready_s[:, number])
         waits = (
             Pairs(past[0].start_s, past[0].wait_s[:, number]),
             Pairs(past[1].start_s, past[1].wait_s[:, number]),
@@ -69,14 +69,14 @@ def _examine_journey(
             "pcf": expected.wait_s[:, number],
             "historical": model.waits.historical_s(leg.board, ready),
             "headway_formula": model.waits.by_formula_s(leg.board, ready),
-        } | baselines.regressions(case, waits, test.start_s)
+        } | baselines.regressions(data, waits, test.start_s)
         slices = {"at_transfer" if number else "at_first_stop": everybody}
         yield Outcome("wait", test.wait_s[:, number], found, slices)
 
         rides = planner.rides(number, test.start_s, expected.ready_s[:, number] + expected.wait_s[:, number])
         found = {
             "pcf": expected.ride_s[:, number],
-            "historical": usual_ride_s(model.case, model.profile, rides),
+            "historical": usual_ride_s(model.data, model.profile, rides),
         }
         found |= {"bustr_plus": plus.ride_s[:, number]} if plus else {}
         yield Outcome("ride", test.ride_s[:, number], found, {})

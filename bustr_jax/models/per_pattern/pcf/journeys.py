@@ -40,9 +40,9 @@ class Planner:
     """One journey, with the model of each of its legs."""
 
     def __init__(self, journey: Journey, models: Sequence[Pcf]) -> None:
-        by_line = {model.case.line: model for model in models}
+        by_line = {model.data.pattern: model for model in models}
         self.journey, self.models = journey, [by_line[leg.line] for leg in journey]
-        self.case = self.models[0].case
+        self.data = self.models[0].data
         self.walks_s = [0.0, *(walk_s(before, after) for before, after in pairwise(journey))]
 
     def predict(
@@ -53,7 +53,7 @@ class Planner:
         def expect(number: int, ready_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             leg, model = self.journey[number], self.models[number]
             error_s = sum(float(earlier.error_s) for earlier in self.models[:number])
-            wait_s = model.waits.interval_s(leg.board, model.case.clock(ready_s), error_s)
+            wait_s = model.waits.interval_s(leg.board, model.data.clock(ready_s), error_s)
             rides = self.rides(number, start_s, ready_s + wait_s)
             return wait_s, ride_s(model, rides) if ride_s else model.ride_s(rides, days)
 
@@ -80,15 +80,15 @@ class Planner:
             bus = np.searchsorted(left_s, ready_s)
             return left_s[bus] - ready_s, np.r_[runs.arrival_s[order, leg.alight], np.nan][bus] - left_s[bus]
 
-        case = self.case
+        data = self.data
         dates = (days.first + timedelta(days=n) for n in range((days.last - days.first).days + 1))
-        origins_s = np.array([service_day_origin_s(day, case.line.timezone) for day in dates])
-        random = np.random.default_rng([case.seed, days.first.toordinal()])
-        hours = random.uniform(*DAYTIME_H, (len(origins_s), case.tasks.pcf.riders_per_day))
+        origins_s = np.array([service_day_origin_s(day, data.pattern.timezone) for day in dates])
+        random = np.random.default_rng([data.seed, days.first.toordinal()])
+        hours = random.uniform(*DAYTIME_H, (len(origins_s), data.tasks.pcf.riders_per_day))
         riders = self._travel(np.sort((origins_s[:, None] + HOUR_S * hours).ravel()), observe)
         arrived = np.flatnonzero(((riders.wait_s <= LONGEST_WAIT_S) & (riders.ride_s > 0)).all(axis=1))
         require_enough(len(arrived), f"riders who complete the journey {self}", days)
-        return riders.take(arrived[case.sample(len(arrived), _MOST_RIDERS)])
+        return riders.take(arrived[data.sample(len(arrived), _MOST_RIDERS)])
 
     def __str__(self) -> str:
         legs = (

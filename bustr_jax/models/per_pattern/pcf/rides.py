@@ -9,7 +9,7 @@ from flax import nnx
 
 from bustr_jax.models.per_pattern.data import PatternData
 from bustr_jax.models.per_pattern.observed import Durations
-from bustr_jax.models.per_pattern.profile import usual_at
+from bustr_jax.models.per_pattern.profile import look_up_profile
 from bustr_jax.nn.lstm import Lstm
 from bustr_transit.arrow import to_epoch_s
 from schemas.config.tasks import PcfSettings
@@ -48,32 +48,36 @@ class RideLstm(nnx.Module):
         return jnp.exp(jnp.tanh(self.head(self.layers(records.swapaxes(0, 1))[-1])[:, 0]))
 
 
-def read_pieces(case: PatternData, days: DateRange, *, days_before: int = 0) -> Durations:
+def read_pieces(data: PatternData, days: DateRange, *, days_before: int = 0) -> Durations:
     """Place 2k is the dwell at stop k, and place 2k + 1 the drive on from it."""
-    rows = case.read(LINK_TIMES, days, days_before=days_before)
+    rows = data.read(LINK_TIMES, days, days_before=days_before)
     link, known_s = rows["link_index"].to_numpy(), to_epoch_s(rows["known_time"])
     duration_s = np.r_[rows["dwell_s"].to_numpy(), rows["running_s"].to_numpy()]
-    return Durations.of(np.r_[2 * link, 2 * link + 1], np.tile(known_s, 2), duration_s, 2 * case.line.links)
+    return Durations.of(
+        np.r_[2 * link, 2 * link + 1], np.tile(known_s, 2), duration_s, 2 * data.pattern.links
+    )
 
 
-def usual_ride_s(case: PatternData, profile: np.ndarray, rides: Rides) -> np.ndarray:
-    totals_s, when = _running_total(profile, axis=0), case.clock(rides.boarding_s)
-    ride_s = usual_at(totals_s, when, 2 * rides.alight) - usual_at(totals_s, when, 2 * rides.board + 1)
+def usual_ride_s(data: PatternData, profile: np.ndarray, rides: Rides) -> np.ndarray:
+    totals_s, when = _running_total(profile, axis=0), data.clock(rides.boarding_s)
+    ride_s = look_up_profile(totals_s, when, 2 * rides.alight) - look_up_profile(
+        totals_s, when, 2 * rides.board + 1
+    )
     return np.maximum(ride_s, 1)
 
 
-def describe(case: PatternData, profile: np.ndarray, pieces: Durations, rides: Rides) -> np.ndarray:
+def describe(data: PatternData, profile: np.ndarray, pieces: Durations, rides: Rides) -> np.ndarray:
     """The input matrix: for each of the half hours before asking, the riding time and Table II.
 
     That riding time is the sum of the pieces that became known in the half hour, and the usual for the
     rest. Waiting for whole rides to end would leave the newest record as old as the ride is long.
     """
-    back_s = _RECORD_S * np.arange(case.tasks.pcf.steps_in)[::-1]
+    back_s = _RECORD_S * np.arange(data.tasks.pcf.steps_in)[::-1]
     ends_s, record = np.unique(
         (rides.asked_s // _REFRESH_S * _REFRESH_S)[:, None] - back_s, return_inverse=True
     )
-    when = case.clock(ends_s - _RECORD_S / 2)
-    usual_s, seen_s = usual_at(profile, when), pieces.means_s(ends_s, _RECORD_S)
+    when = data.clock(ends_s - _RECORD_S / 2)
+    usual_s, seen_s = look_up_profile(profile, when), pieces.means_s(ends_s, _RECORD_S)
     board, alight = rides.board[:, None], rides.alight[:, None]
 
     def ride_s(pieces_s: np.ndarray) -> np.ndarray:
@@ -81,7 +85,7 @@ def describe(case: PatternData, profile: np.ndarray, pieces: Durations, rides: R
         return np.maximum(totals_s[record, 2 * alight] - totals_s[record, 2 * board + 1], 1)
 
     ratio = np.log(ride_s(np.where(np.isnan(seen_s), usual_s, seen_s)) / ride_s(usual_s))
-    line = case.line
+    line = data.pattern
     passed = (
         np.take(n, alight) - np.take(n, board) for n in (line.stops_m, line.intersections, line.signals)
     )

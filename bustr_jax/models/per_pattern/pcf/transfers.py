@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bustr_jax.models.per_pattern.patterns import PatternInfo, shortfall
+from bustr_jax.models.per_pattern.patterns import PatternInfo, explain_shortfall
 from bustr_transit.geometry import Plane
 from schemas.config.tasks import Tasks
 from schemas.ids import content_id
@@ -49,7 +49,7 @@ def find_journeys(lines: Sequence[PatternInfo], tasks: Tasks) -> list[Journey]:
 
 def rank_connected(lines: Sequence[PatternInfo], tasks: Tasks) -> Iterator[PatternInfo]:
     """Busiest first, but one that meets an earlier one goes before any that does not."""
-    waiting = [line for line in lines if not shortfall(line, tasks.min_runs)]
+    waiting = [line for line in lines if not explain_shortfall(line, tasks.min_runs)]
     ranked: list[PatternInfo] = []
 
     def meets_ranked(line: PatternInfo) -> bool:
@@ -60,7 +60,7 @@ def rank_connected(lines: Sequence[PatternInfo], tasks: Tasks) -> Iterator[Patte
         ranked.append(next(filter(meets_ranked, waiting), waiting[0]))
         waiting.remove(ranked[-1])
         yield ranked[-1]
-    yield from (line for line in lines if shortfall(line, tasks.min_runs))
+    yield from (line for line in lines if explain_shortfall(line, tasks.min_runs))
 
 
 def _extend(journey: Journey, line: PatternInfo, within_m: float) -> Journey | None:

@@ -5,8 +5,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_jax.models.per_pattern.data import PatternData, require_enough
-from bustr_jax.models.per_pattern.observed import Runs
-from bustr_jax.models.per_pattern.profile import fit_profile, usual_at
+from bustr_jax.models.per_pattern.observed import VisitGrid
+from bustr_jax.models.per_pattern.profile import fit_profile, look_up_profile
 from bustr_transit.arrow import to_epoch_s
 from bustr_transit.clock import DAY_S, Clock
 from schemas.weeks import DateRange
@@ -28,14 +28,14 @@ def average_wait_s(records_s: np.ndarray, headway_s: np.ndarray) -> np.ndarray:
 class Waits:
     """One pattern's departures and headways on past days."""
 
-    def __init__(self, case: PatternData, days: DateRange, runs: Runs, headways: pa.Table) -> None:
-        self._case, self._departure_s = case, runs.departure_s
+    def __init__(self, data: PatternData, days: DateRange, runs: VisitGrid, headways: pa.Table) -> None:
+        self._case, self._departure_s = data, runs.departure_s
         headways = headways.filter(pc.field("headway_s") <= _KEPT_HEADWAYS * LONGEST_WAIT_S)
         require_enough(len(headways), "headways", days)
-        stop, when = headways["stop_index"].to_numpy(), case.clock(to_epoch_s(headways["event_time"]))
+        stop, when = headways["stop_index"].to_numpy(), data.clock(to_epoch_s(headways["event_time"]))
         self._days = Clock(np.unique(when[when.time_s >= DAY_S / 4].day) * float(DAY_S))
         self._headway_s, self._headway_squared = (
-            fit_profile(stop, when, headways["headway_s"].to_numpy() ** power, len(case.line.stop_ids))
+            fit_profile(stop, when, headways["headway_s"].to_numpy() ** power, len(data.pattern.stop_ids))
             for power in (1, 2)
         )
 
@@ -48,7 +48,7 @@ class Waits:
         others = (records_s <= LONGEST_WAIT_S) & (self._days.day != when.day[:, None])
         alike = others & (self._days.is_weekend == when.is_weekend[:, None])
         records_s[~np.where(alike.any(axis=1, keepdims=True), alike, others)] = np.nan
-        average_s = average_wait_s(records_s, usual_at(self._headway_s, when, stop))
+        average_s = average_wait_s(records_s, look_up_profile(self._headway_s, when, stop))
         without_records_s = np.where(others.any(axis=1), self.by_formula_s(stop, when), LONGEST_WAIT_S)
         return np.where(np.isnan(average_s), without_records_s, average_s)
 
@@ -60,5 +60,5 @@ class Waits:
 
     def by_formula_s(self, stop: int, when: Clock) -> np.ndarray:
         """Half the mean headway times (1 + variance / mean^2), which is E[h^2] / 2 E[h]."""
-        mean_s = np.maximum(usual_at(self._headway_s, when, stop), 1)
-        return usual_at(self._headway_squared, when, stop) / (2 * mean_s)
+        mean_s = np.maximum(look_up_profile(self._headway_s, when, stop), 1)
+        return look_up_profile(self._headway_squared, when, stop) / (2 * mean_s)

@@ -23,7 +23,7 @@ def test_outliers_are_judged_against_their_own_link():
 
 def test_detrending_centres_and_scales_without_the_outlier():
     model = ConvLstm.__new__(ConvLstm)
-    model.settings, model.case = ConvLstmSettings(), SimpleNamespace(clock=Clock)
+    model.settings, model.data = ConvLstmSettings(), SimpleNamespace(clock=Clock)
     model.trend_s, model.spread_s = fit_trend(np.zeros(6, int), Clock(np.full(6, 100.0)), RUNNING_S, 1)
     # Without the 1000 the mean is 100 and the deviation is the root of 200. Step 1 begins at 900 s.
     times = Durations.of(np.zeros(3, int), np.array([899.0, 900, 1799]), np.array([90.0, 120, 140]), 1)

@@ -3,9 +3,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from bustr_jax.models.per_pattern.baselines import autoregress
 from bustr_jax.models.per_pattern.data import PatternData
 from bustr_jax.models.per_pattern.delay_lstm.features import FEATURES, Moments
-from bustr_jax.models.per_pattern.rivals import autoregress
 from bustr_transit.arrow import to_timestamps
 from schemas.config.tasks import Tasks
 from schemas.lake import Lake

@@ -6,7 +6,7 @@ import pytest
 from bustr_jax.models.per_pattern.helix.averaging import choose_settings, helix_averages
 from bustr_jax.models.per_pattern.helix.model import Helix
 from bustr_jax.models.per_pattern.helix.samples import Sightings, find_samples, find_sightings
-from bustr_jax.models.per_pattern.observed import Runs
+from bustr_jax.models.per_pattern.observed import VisitGrid
 from schemas.config.tasks import HelixSettings, Tasks
 from schemas.tables.movement import MATCHED_PINGS, STOP_VISITS
 
@@ -70,12 +70,12 @@ def test_a_crossing_is_interpolated_and_known_with_the_sighting_after_it():
 
 def test_no_runs_give_no_samples():
     stops_m = np.array([0.0, 100])
-    sightings = find_sightings(Runs.of(STOP_VISITS.empty(), 2), MATCHED_PINGS.empty(), stops_m)
+    sightings = find_sightings(VisitGrid.of(STOP_VISITS.empty(), 2), MATCHED_PINGS.empty(), stops_m)
     assert len(find_samples(sightings, stops_m).segment) == 0
 
 
 def test_each_segment_is_estimated_for_when_the_bus_will_reach_it():
-    model = Helix(SimpleNamespace(tasks=Tasks(), line=SimpleNamespace(stops_m=(0, 100, 600, 800))))
+    model = Helix(SimpleNamespace(tasks=Tasks(), pattern=SimpleNamespace(stops_m=(0, 100, 600, 800))))
     model.dwells_m = np.zeros(4)
     bus = Sightings(np.array([0]), np.array([1000.0]), np.array([200.0]), np.array([1000.0]))
 
@@ -88,7 +88,7 @@ def test_each_segment_is_estimated_for_when_the_bus_will_reach_it():
 
 
 def test_a_stops_dwell_comes_after_the_arrival_there_and_before_a_bus_has_left():
-    model = Helix(SimpleNamespace(tasks=Tasks(), line=SimpleNamespace(stops_m=(0, 200, 400))))
+    model = Helix(SimpleNamespace(tasks=Tasks(), pattern=SimpleNamespace(stops_m=(0, 200, 400))))
     model.dwells_m, now_s = np.array([0, 600, 0]), np.zeros(2)
     buses = Sightings(np.arange(2), now_s, np.array([0.0, 200]), now_s)
     arrival_s = model.simulate(buses, now_s, lambda segment, reached_s, asked_s: 100 + 0 * reached_s)

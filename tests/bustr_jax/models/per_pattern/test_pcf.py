@@ -105,7 +105,7 @@ def test_a_replayed_rider_walks_to_the_transfer_and_takes_the_first_bus_that_is_
     def model(served, first_s, every_s):
         times_s = at(1, 0, 0) + first_s + np.arange(0, 86_400, every_s)[:, None] + 100.0 * np.arange(8)
         runs = SimpleNamespace(departure_s=times_s, arrival_s=times_s - 10)
-        return SimpleNamespace(case=PatternData(None, served, None, Tasks(), 0), runs=lambda days: runs)
+        return SimpleNamespace(data=PatternData(None, served, None, Tasks(), 0), runs=lambda days: runs)
 
     # East leaves on the hour and is at stop 5 by 490 s past. The walk of 60 m misses north's bus at 520 s.
     planner = Planner((Leg(EAST, 0, 5), Leg(NORTH, 1, 7)), [model(EAST, 0, 3600), model(NORTH, 420, 600)])

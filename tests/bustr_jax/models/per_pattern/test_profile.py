@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bustr_jax.models.per_pattern.day_parts import mark_peaks
-from bustr_jax.models.per_pattern.profile import fit_profile, usual_at
+from bustr_jax.models.per_pattern.profile import fit_profile, look_up_profile
 from bustr_transit.clock import Clock
 
 
@@ -20,7 +20,7 @@ def test_what_was_not_observed_falls_back_on_a_broader_mean():
     profile = fit_profile(np.zeros(20, int), when, np.repeat([100.0, 200.0], 10), 1)
     # Ten observations go half way from the broader mean: 150 over all, 125 on working days, 112.5 on Mondays.
     asked = january((8, 8), (2, 8), (7, 8), (8, 15))
-    assert usual_at(profile, asked, 0) == pytest.approx([112.5, 125, 175, 150])
+    assert look_up_profile(profile, asked, 0) == pytest.approx([112.5, 125, 175, 150])
 
 
 def test_peaks_are_on_local_weekdays():

@@ -3,8 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from bustr_jax.models.per_pattern import baselines as rivals
-from bustr_jax.models.per_pattern import stages
+from bustr_jax.models.per_pattern import baselines, stages
 from bustr_jax.registry import Registry
 from schemas.errors import ConfigError, FormatError, NotEnoughDataError
 from schemas.tables.audit import QUALITY_CHECKS
@@ -135,8 +134,8 @@ def test_routes_that_do_not_exist_are_an_error_that_names_some_that_do(copy):
 
 @slow
 def test_without_the_extra_only_the_classic_baselines_are_missing(copy, monkeypatch, caplog):
-    monkeypatch.setattr(rivals, "find_spec", lambda name: None)
-    monkeypatch.setattr(rivals, "has_classic", rivals.has_classic.__wrapped__)
+    monkeypatch.setattr(baselines, "find_spec", lambda name: None)
+    monkeypatch.setattr(baselines, "has_classic", baselines.has_classic.__wrapped__)
     run = replace(run_in(copy, ["delay_lstm"]), force=True)
     before = set(overall(run, "delay"))
     stages.evaluate(run)
