@@ -14,7 +14,7 @@ import typer
 
 from benchmarks.ratio import Ratio
 from bustr import Predictor, Query
-from bustr.serving.forecaster import open_run
+from bustr.serving.home import open_run
 from bustr_jax.registry import Registry
 from bustr_transit.timetable import load_feeds
 from schemas.run import Run

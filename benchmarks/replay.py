@@ -17,7 +17,8 @@ import pyarrow.compute as pc
 import typer
 from google.transit.gtfs_realtime_pb2 import FeedMessage
 
-from bustr.serving.forecaster import Forecaster, open_run
+from bustr.serving.forecaster import Forecaster
+from bustr.serving.home import open_run
 from bustr.serving.realtime.positions import read_message
 from bustr.serving.realtime.updater import Updater
 from bustr_jax.evaluation.eta_benchmark import BUCKETS, accuracy_by_bucket, overall_accuracy

@@ -1,41 +1,68 @@
-"""Questions for the published models. An answer uses only the reports that had arrived by `at`.
+"""Ask the per-pattern models for link times, journeys, delays and arrivals.
 
-`route` is a route's name or id, or a pattern's id. An `at` without a zone is the agency's local time.
+    from bustr import ask
+
+    ask.arrivals("101", datetime(2024, 5, 15, 17, 30), home="bustr-home")
+
+All four questions take their arguments alike, and find routes and stops as `bustr.Predictor` does:
+
+- A route goes by its id or name, or by a pattern's id. A stop goes by its id or name.
+- `at` is when the question is asked: the answer uses only the pings that had arrived by then. With no zone it
+  is the agency's local time. By default it is now.
+- `home` is the folder of an earlier `bustr run`, by default ./bustr-home. `config` is needed only if it keeps
+  the tables outside the home.
+- The home may also come first, as a path or a `Run`: `ask.arrivals("bustr-home", "101", at)`.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from bustr_jax.models.per_pattern import store
+from bustr.serving.home import DEFAULT_HOME, open_run
+from bustr.serving.model_directory import ModelDirectory
+from bustr.serving.queries import read_time_s
 from bustr_jax.models.per_pattern.convlstm.model import ConvLstm
 from bustr_jax.models.per_pattern.delay_lstm.features import Moments
 from bustr_jax.models.per_pattern.delay_lstm.model import DelayLstm
 from bustr_jax.models.per_pattern.helix.model import Helix
-from bustr_jax.models.per_pattern.model import PatternModel
 from bustr_jax.models.per_pattern.observed import Runs
+from bustr_jax.models.per_pattern.patterns import PatternInfo
 from bustr_jax.models.per_pattern.pcf.journeys import Planner
-from bustr_jax.models.per_pattern.pcf.model import Pcf
-from bustr_jax.models.per_pattern.pcf.transfers import Leg
 from bustr_jax.models.per_pattern.pcf.waits import LONGEST_WAIT_S
-from bustr_jax.registry import Registry
 from schemas.errors import ConfigError, NotEnoughDataError
 from schemas.run import Run
 from schemas.tables.movement import STOP_VISITS
 
+__all__ = [
+    "Arrival",
+    "Delay",
+    "JourneyLeg",
+    "JourneyTime",
+    "LinkTime",
+    "Ride",
+    "arrivals",
+    "delays",
+    "journey",
+    "link_times",
+]
+
 log = logging.getLogger(__name__)
 
+# With no bus seen for this long, a forecast of link times has little to go on but the usual ones.
 _RECENT_S = 2 * 3600.0
 # A bus that has been silent for longer may have left service.
 _UNDER_WAY_WITHIN_S = 900.0
 
 
 class Ride(NamedTuple):
+    """One bus of a journey. The stops may be given by name as well as by id."""
+
     route: str
     from_stop_id: str
     to_stop_id: str
@@ -43,26 +70,36 @@ class Ride(NamedTuple):
 
 @dataclass(frozen=True)
 class LinkTime:
+    """The running time from one stop to the next, for buses in one time step."""
+
     pattern: str
     step_start: datetime
     from_stop_id: str
     to_stop_id: str
     running_s: float
     usual_s: float
+    from_stop_name: str | None = None
+    to_stop_name: str | None = None
 
 
 @dataclass(frozen=True)
 class JourneyLeg:
+    """The walk to a stop, the wait there and the ride on one bus."""
+
     pattern: str
     from_stop_id: str
     to_stop_id: str
     walk_s: float  # to the stop, from the leg before
     wait_s: float
     ride_s: float
+    from_stop_name: str | None = None
+    to_stop_name: str | None = None
 
 
 @dataclass(frozen=True)
 class JourneyTime:
+    """The time of a whole journey, and of each of its legs."""
+
     legs: list[JourneyLeg]
     sum_s: float
     total_s: float  # the legs combined by regression, which is the better estimate
@@ -71,160 +108,233 @@ class JourneyTime:
 
 @dataclass(frozen=True)
 class Delay:
+    """How late one bus will be at one stop."""
+
     pattern: str
     vehicle_id: str
     stop_id: str
     schedule_arrival_time: datetime
     delay_s: float  # the LSTM's; positive is late
     averaged_delay_s: float  # its average with the weather RNN's
+    stop_name: str | None = None
 
 
 @dataclass(frozen=True)
 class Arrival:
+    """When one bus will reach one stop."""
+
     pattern: str
     vehicle_id: str
     stop_id: str
     arrival_time: datetime
+    stop_name: str | None = None
 
 
-def link_times(run: Run, route: str, at: datetime) -> list[LinkTime]:
-    """`convlstm`: the running time of each of the route's links, in the present time step and the next."""
-    models: list[ConvLstm] = _of_route(_load(run, "convlstm"), route)
-    answers = []
-    for model in models:
-        line, now_s = model.case.line, _epoch_s(model, at)
-        origin = np.array([int(now_s // model.settings.step_s)])
-        steps = model.ahead(origin)[0]
-        times = model.read(model.case.days_around(now_s))
-        if not ((now_s - _RECENT_S < times.known_s) & (times.known_s <= now_s)).any():
-            log.warning("No bus of %s was seen in the two hours before; expect the usual times", line.label)
-        running_s, usual_s = model.forecast_s(times, origin)[0], model.usual_s(steps, model.trend_s)
-        for ahead, link in np.ndindex(running_s.shape):
-            start = _local(model, steps[ahead] * model.settings.step_s)
-            times_s = float(running_s[ahead, link]), float(usual_s[ahead, link])
-            answers.append(
-                LinkTime(line.label, start, line.stop_ids[link], line.stop_ids[link + 1], *times_s)
-            )
+_Place = str | Path
+_Rides = Sequence[tuple[str, str, str]]
+
+
+def link_times(
+    run: Run | _Place | None = None,
+    route: str | datetime | None = None,
+    at: datetime | None = None,
+    *,
+    home: _Place | None = None,
+    config: _Place | None = None,
+) -> list[LinkTime]:
+    """Predict the running time of each of a route's links over the next time steps, with `convlstm`."""
+    stored, subject, at = _open("convlstm", (run, route, at), home, config)
+    models = stored.find_models(str(subject))
+    return [answer for model in models for answer in _predict_link_times(stored, model, at)]
+
+
+def journey(
+    run: Run | _Place | _Rides | None = None,
+    rides: _Rides | datetime | None = None,
+    at: datetime | None = None,
+    *,
+    home: _Place | None = None,
+    config: _Place | None = None,
+) -> JourneyTime:
+    """Predict the time of a journey for a rider who reaches its first stop at `at`, with `pcf`.
+
+    Each of the `rides` is a `Ride`, or a plain (route, from stop, to stop).
+    """
+    stored, taken, at = _open("pcf", (run, rides, at), home, config)
+    if not taken:
+        raise ConfigError("The journey has no rides", "Give a route and two stops for each.")
+    if any(isinstance(ride, str) or len(ride) != len(Ride._fields) for ride in taken):
+        raise ConfigError(f"{taken!r} is not a list of rides", "Give [(route, from_stop, to_stop), ...].")
+    planner = Planner(tuple(stored.find_leg(*map(str, ride)) for ride in taken), stored.models)
+    return _predict_journey(stored, planner, at)
+
+
+def delays(
+    run: Run | _Place | None = None,
+    route: str | datetime | None = None,
+    at: datetime | None = None,
+    *,
+    home: _Place | None = None,
+    config: _Place | None = None,
+) -> list[Delay]:
+    """Predict how late each of a route's buses under way will be at its next stops, with `delay_lstm`."""
+    stored, subject, at = _open("delay_lstm", (run, route, at), home, config)
+    models = stored.find_models(str(subject))
+    answers = [answer for model in models for answer in _predict_delays(stored, model, at)]
+    if not answers:
+        raise _no_bus_error(subject, at)
     return answers
 
 
-def journey(run: Run, rides: Sequence[Ride], at: datetime) -> JourneyTime:
-    """`pcf`: the time of a journey for a rider who reaches its first stop at `at`."""
-    if not rides:
-        raise ConfigError("The journey has no rides", "Give a route and two stops for each.")
-    models: list[Pcf] = _load(run, "pcf")
-    planner = Planner(tuple(_leg(models, ride) for ride in rides), models)
+def arrivals(
+    run: Run | _Place | None = None,
+    route: str | datetime | None = None,
+    at: datetime | None = None,
+    *,
+    home: _Place | None = None,
+    config: _Place | None = None,
+) -> list[Arrival]:
+    """Predict when each of a route's buses under way will reach each stop ahead of it, with `helix`."""
+    stored, subject, at = _open("helix", (run, route, at), home, config)
+    models = stored.find_models(str(subject))
+    answers = [answer for model in models for answer in _predict_arrivals(stored, model, at)]
+    if not answers:
+        raise _no_bus_error(subject, at)
+    return answers
+
+
+def _open(
+    model: str, arguments: tuple[Any, Any, Any], home: _Place | None, config: _Place | None
+) -> tuple[ModelDirectory, Any, datetime]:
+    """Load a question's models, and return them with its subject (a route or rides) and its time.
+
+    `arguments` are (home, subject, at). A caller who leaves out the home fills them one place to the left.
+    """
+    first, subject, at = arguments
+    if not isinstance(first, Run | Path) and (subject is None or isinstance(subject, datetime)):
+        if subject is not None and at is not None:
+            raise ConfigError("The time is given twice", "Give `at` once.")
+        first, subject, at = None, first, subject or at
+    if subject is None or isinstance(subject, datetime):
+        raise ConfigError("The question names no route", "Give a route, or the rides of a journey.")
+    if (first is not None and home is not None) or (isinstance(first, Run) and config is not None):
+        raise ConfigError(
+            "The home or its config is given twice", "Give a route and a datetime, then home= and config=."
+        )
+    run = first if isinstance(first, Run) else open_run(first or home or DEFAULT_HOME, config, model)
+    return ModelDirectory(run, model), subject, at or datetime.now(UTC)
+
+
+def _predict_link_times(stored: ModelDirectory, model: ConvLstm, at: datetime) -> Iterator[LinkTime]:
+    pattern = model.case.line
+    now_s = _to_epoch_s(pattern, at)
+    origin = np.array([int(now_s // model.settings.step_s)])
+    steps = model.ahead(origin)[0]
+    times = model.read(model.case.days_around(now_s))
+    if not ((now_s - _RECENT_S < times.known_s) & (times.known_s <= now_s)).any():
+        log.warning("No bus of %s was seen in the two hours before; expect the usual times", pattern.label)
+    running_s, usual_s = model.forecast_s(times, origin)[0], model.usual_s(steps, model.trend_s)
+    for ahead, link in np.ndindex(running_s.shape):
+        yield LinkTime(
+            pattern=pattern.label,
+            step_start=_to_local_time(pattern, steps[ahead] * model.settings.step_s),
+            from_stop_id=pattern.stop_ids[link],
+            to_stop_id=pattern.stop_ids[link + 1],
+            running_s=float(running_s[ahead, link]),
+            usual_s=float(usual_s[ahead, link]),
+            from_stop_name=stored.name_stop(pattern, link),
+            to_stop_name=stored.name_stop(pattern, link + 1),
+        )
+
+
+def _predict_journey(stored: ModelDirectory, planner: Planner, at: datetime) -> JourneyTime:
     first = planner.models[0]
-    start_s = _epoch_s(first, at)
+    first_pattern = first.case.line
+    start_s = _to_epoch_s(first_pattern, at)
     expected = planner.predict(np.array([start_s]), first.case.days_around(start_s))
     legs = []
-    for number, (leg, ride) in enumerate(zip(planner.journey, rides, strict=True)):
-        wait_s, ride_s = float(expected.wait_s[0, number]), float(expected.ride_s[0, number])
+    for number, (pattern, board, alight) in enumerate(planner.journey):
+        wait_s = float(expected.wait_s[0, number])
         if wait_s >= LONGEST_WAIT_S:
             raise NotEnoughDataError(
-                f"No bus of {leg.line.label} left stop {ride.from_stop_id} within an hour of "
-                f"{_local(first, expected.ready_s[0, number]):%H:%M} on {first.past_days}",
+                f"No bus of {pattern.label} left stop {pattern.stop_ids[board]} within an hour of "
+                f"{_to_local_time(first_pattern, expected.ready_s[0, number]):%H:%M} on {first.past_days}",
                 "Ask about a time when the route runs.",
             )
-        legs.append(JourneyLeg(leg.line.label, *ride[1:], planner.walks_s[number], wait_s, ride_s))
-    total_s = float(planner.combine_s(expected)[0])
-    return JourneyTime(legs, float(expected.total_s[0]), total_s, _local(first, start_s + total_s))
-
-
-def delays(run: Run, route: str, at: datetime) -> list[Delay]:
-    """`delay_lstm`: how late each bus that is under way will be at its next stops."""
-    models: list[DelayLstm] = _of_route(_load(run, "delay_lstm"), route)
-    answers = []
-    for model in models:
-        case, now_s = model.case, _epoch_s(model, at)
-        line, days = case.line, case.days_around(now_s)
-        runs = Runs.of(case.read(STOP_VISITS, days), len(line.stop_ids))
-        bus = np.arange(len(runs.known_s))
-        stop = runs.latest_stop(bus, np.full(len(bus), now_s))
-        is_timed = (stop >= 0) & (stop < line.links) & np.isfinite(runs.delay_s[bus, stop])
-        bus = bus[is_timed & (now_s - runs.known_s[bus, stop] <= _UNDER_WAY_WITHIN_S)]
-        if not len(bus):
-            continue
-        moments = Moments.at(case, days, runs, bus, stop[bus])
-        lstm_s, rnn_s = model.delays_s(moments, model.lstm), model.delays_s(moments, model.rnn)
-        for row, due_s in enumerate(model.read_timetable_s(days, runs.trajectory_ids.take(bus))):
-            for ahead, later in enumerate(range(moments.stop[row] + 1, len(due_s))[: moments.stops_ahead]):
-                where = line.label, runs.vehicle_ids[bus[row]], line.stop_ids[later]
-                delay_s, by_rnn_s = float(lstm_s[row, ahead]), float(rnn_s[row, ahead])
-                answers.append(Delay(*where, _local(model, due_s[later]), delay_s, (delay_s + by_rnn_s) / 2))
-    return _unless_empty(answers, route, at)
-
-
-def arrivals(run: Run, route: str, at: datetime) -> list[Arrival]:
-    """`helix`: when each bus that is under way will reach each stop ahead of it."""
-    models: list[Helix] = _of_route(_load(run, "helix"), route)
-    answers = []
-    for model in models:
-        line, now_s = model.case.line, _epoch_s(model, at)
-        days = model.case.days_around(now_s)
-        runs, sightings = model.read(days)
-        known = sightings.take(sightings.known_s <= now_s)
-        is_latest = np.diff(known.run, append=-1) != 0
-        buses = known.take(is_latest & (now_s - known.time_s <= _UNDER_WAY_WITHIN_S))
-        arrival_s = model.simulate(buses, np.full(len(buses.run), now_s), model.estimator(days))
-        for bus, stop in zip(*np.nonzero(np.isfinite(arrival_s)), strict=True):
-            vehicle_id, arrival = runs.vehicle_ids[buses.run[bus]], _local(model, arrival_s[bus, stop])
-            answers.append(Arrival(line.label, vehicle_id, line.stop_ids[stop], arrival))
-    return _unless_empty(answers, route, at)
-
-
-def _load(run: Run, name: str) -> list[Any]:
-    """The model that was promoted by hand, else the newest."""
-    registry = Registry(run.home)
-    if not (records := registry.records(name=name)):
-        raise NotEnoughDataError(
-            f"{run.home.root}: no {name} is trained", f"Run `bustr run --models {name}`."
+        legs.append(
+            JourneyLeg(
+                pattern=pattern.label,
+                from_stop_id=pattern.stop_ids[board],
+                to_stop_id=pattern.stop_ids[alight],
+                walk_s=planner.walks_s[number],
+                wait_s=wait_s,
+                ride_s=float(expected.ride_s[0, number]),
+                from_stop_name=stored.name_stop(pattern, board),
+                to_stop_name=stored.name_stop(pattern, alight),
+            )
         )
-    record = registry.in_use(records[-1].task) or records[-1]
-    models, skipped = store.load_models(registry, record, run.lake)
-    if not models:
-        reasons = "".join(f"; it skipped {label}: {reason}" for label, reason in list(skipped.items())[:3])
-        raise NotEnoughDataError(f"{record.id} has no patterns{reasons}", "Train it on more days.")
-    return models
+    total_s = float(planner.combine_s(expected)[0])
+    arrival_time = _to_local_time(first_pattern, start_s + total_s)
+    return JourneyTime(legs, float(expected.total_s[0]), total_s, arrival_time)
 
 
-def _of_route(models: list[Any], route: str) -> list[Any]:
-    if found := [model for model in models if model.case.line.is_called(route)]:
-        return found
-    known = ", ".join(sorted({model.case.line.route_name for model in models}))
-    raise ConfigError(
-        f"Route {route!r} has no model; those that have one are {known}",
-        "Add it to tasks.routes in the config, and run `bustr train` again.",
-    )
+def _predict_delays(stored: ModelDirectory, model: DelayLstm, at: datetime) -> Iterator[Delay]:
+    data, pattern = model.case, model.case.line
+    now_s = _to_epoch_s(pattern, at)
+    days = data.days_around(now_s)
+    observed = Runs.of(data.read(STOP_VISITS, days), len(pattern.stop_ids))
+    bus = np.arange(len(observed.known_s))
+    stop = observed.latest_stop(bus, np.full(len(bus), now_s))
+    is_timed = (stop >= 0) & (stop < pattern.links) & np.isfinite(observed.delay_s[bus, stop])
+    bus = bus[is_timed & (now_s - observed.known_s[bus, stop] <= _UNDER_WAY_WITHIN_S)]
+    if not len(bus):
+        return
+    moments = Moments.at(data, days, observed, bus, stop[bus])
+    lstm_s, rnn_s = model.delays_s(moments, model.lstm), model.delays_s(moments, model.rnn)
+    for row, due_s in enumerate(model.read_timetable_s(days, observed.trajectory_ids.take(bus))):
+        for ahead, later in enumerate(range(moments.stop[row] + 1, len(due_s))[: moments.stops_ahead]):
+            delay_s = float(lstm_s[row, ahead])
+            yield Delay(
+                pattern=pattern.label,
+                vehicle_id=observed.vehicle_ids[bus[row]],
+                stop_id=pattern.stop_ids[later],
+                schedule_arrival_time=_to_local_time(pattern, due_s[later]),
+                delay_s=delay_s,
+                averaged_delay_s=(delay_s + float(rnn_s[row, ahead])) / 2,
+                stop_name=stored.name_stop(pattern, later),
+            )
 
 
-def _leg(models: list[Pcf], ride: Ride) -> Leg:
-    """On the busiest of the route's patterns that has both stops in that order."""
-    lines = [model.case.line for model in _of_route(models, ride.route)]
-    for line in sorted(lines, key=lambda line: -line.train_runs):
-        if ride.from_stop_id in line.stop_ids:
-            board = line.stop_ids.index(ride.from_stop_id)
-            if ride.to_stop_id in line.stop_ids[board + 1 :]:
-                return Leg(line, board, line.stop_ids.index(ride.to_stop_id, board + 1))
-    raise ConfigError(
-        f"No modelled pattern of route {ride.route} goes from stop {ride.from_stop_id} to {ride.to_stop_id}",
-        " ".join(f"{line.label} stops at {', '.join(line.stop_ids)}." for line in lines),
-    )
+def _predict_arrivals(stored: ModelDirectory, model: Helix, at: datetime) -> Iterator[Arrival]:
+    pattern = model.case.line
+    now_s = _to_epoch_s(pattern, at)
+    days = model.case.days_around(now_s)
+    observed, positions = model.read(days)
+    known = positions.take(positions.known_s <= now_s)
+    is_latest = np.diff(known.run, append=-1) != 0
+    buses = known.take(is_latest & (now_s - known.time_s <= _UNDER_WAY_WITHIN_S))
+    arrival_s = model.simulate(buses, np.full(len(buses.run), now_s), model.estimator(days))
+    for bus, stop in zip(*np.nonzero(np.isfinite(arrival_s)), strict=True):
+        yield Arrival(
+            pattern=pattern.label,
+            vehicle_id=observed.vehicle_ids[buses.run[bus]],
+            stop_id=pattern.stop_ids[stop],
+            arrival_time=_to_local_time(pattern, arrival_s[bus, stop]),
+            stop_name=stored.name_stop(pattern, stop),
+        )
 
 
-def _unless_empty(answers: list[Any], route: str, at: datetime) -> list[Any]:
-    if answers:
-        return answers
-    raise NotEnoughDataError(
+def _no_bus_error(route: str, at: datetime) -> NotEnoughDataError:
+    return NotEnoughDataError(
         f"No bus of route {route} was under way in the {_UNDER_WAY_WITHIN_S / 60:.0f} minutes "
         f"before {at:%Y-%m-%d %H:%M}",
-        "Run the stages up to match on newer reports, or ask about a time that the tables cover.",
+        "Run the stages up to match on newer pings, or ask about a time that the tables cover.",
     )
 
 
-def _epoch_s(model: PatternModel, at: datetime) -> float:
-    return at.replace(tzinfo=at.tzinfo or ZoneInfo(model.case.line.timezone)).timestamp()
+def _to_epoch_s(pattern: PatternInfo, at: datetime) -> float:
+    return read_time_s(at, ZoneInfo(pattern.timezone))
 
 
-def _local(model: PatternModel, epoch_s: float) -> datetime:
-    return datetime.fromtimestamp(round(epoch_s), ZoneInfo(model.case.line.timezone))
+def _to_local_time(pattern: PatternInfo, epoch_s: float) -> datetime:
+    return datetime.fromtimestamp(round(epoch_s), ZoneInfo(pattern.timezone))

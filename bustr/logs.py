@@ -7,6 +7,7 @@ _PACKAGES = ("bustr", "jobs", "bustr_jax", "expectations", "bustr_transit", "sch
 
 
 def log_to_terminal() -> None:
+    """Print the project's own progress messages on standard error."""
     logging.getLogger().addHandler(logging.NullHandler())  # or JAX's logger adds one that prints everything
     terminal = logging.StreamHandler()
     terminal.setLevel(logging.INFO)
@@ -18,7 +19,7 @@ def log_to_terminal() -> None:
 
 
 def log_to_file(path: Path) -> None:
-    """Takes libraries' warnings too, which would otherwise reach the terminal."""
+    """Append all messages to a file, with libraries' warnings, which would otherwise reach the terminal."""
     path.parent.mkdir(parents=True, exist_ok=True)
     file = logging.FileHandler(path)
     file.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))

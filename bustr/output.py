@@ -1,4 +1,4 @@
-"""Rows for a terminal, a spreadsheet or another program. Text from users' files stays text in each."""
+"""Write rows for a terminal, a spreadsheet or another program. Text from users' files stays text in each."""
 
 import json
 import math
@@ -37,18 +37,35 @@ def write_rows(
 
     With no format, the file's suffix chooses. A reader is streamed.
     """
-    format = format or (destination.suffix.lower().lstrip(".") if destination else "table")
-    if format not in _WRITERS:
-        raise ConfigError(f"cannot write the format {format!r}", f"Give --format {'|'.join(_WRITERS)}.")
+    format = choose_format(format, destination)
     if format == "parquet" and destination is None and sys.stdout.isatty():
         raise ConfigError("Parquet cannot be shown in a terminal", "Name a file with --output.")
     with open_output(destination) as sink:
         _WRITERS[format](table.to_reader() if isinstance(table, pa.Table) else table, sink)
 
 
+def write_json(value: Any, destination: Path | None = None) -> None:
+    """Write any value as one line of JSON, to a file or else to standard output."""
+    with open_output(destination) as sink:
+        sink.write(f"{as_json(value)}\n".encode())
+
+
+def choose_format(format: str | None, destination: Path | None) -> str:
+    """Choose the format that was asked for, else that of the file's suffix, else `table`."""
+    format = format or (destination.suffix.lower().lstrip(".") if destination else "table")
+    if format not in _WRITERS:
+        raise ConfigError(f"cannot write the format {format!r}", f"Give --format {'|'.join(_WRITERS)}.")
+    return format
+
+
+def is_for_reading(format: str | None, destination: Path | None) -> bool:
+    """Tell whether an answer goes to a person at a terminal, who wants it rounded and explained."""
+    return format in (None, "table") and destination is None
+
+
 @contextmanager
 def open_output(destination: Path | None) -> Iterator[BinaryIO]:
-    """Standard output, or a file that replaces the destination only once it is complete."""
+    """Open standard output, or a file that replaces the destination only once it is complete."""
     if destination is None:
         sys.stdout.flush()
         yield sys.stdout.buffer
@@ -72,15 +89,16 @@ def open_output(destination: Path | None) -> Iterator[BinaryIO]:
 
 
 def printable(text: str) -> str:
-    """The text with its control characters spelled out."""
+    """Spell out the text's control characters, so that a terminal shows them and does not obey them."""
     return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
 def as_json(value: Any) -> str:
-    return json.dumps(_plain(value), ensure_ascii=False)
+    """Encode a value as strict JSON: times in ISO 8601, and NaN and infinity as null."""
+    return json.dumps(_to_json_value(value), ensure_ascii=False)
 
 
-def _plain(value: Any) -> Any:
+def _to_json_value(value: Any) -> Any:
     match value:
         case float():
             return value if math.isfinite(value) else None
@@ -91,11 +109,11 @@ def _plain(value: Any) -> Any:
         case date() | time():
             return value.isoformat()
         case dict():
-            return {key: _plain(item) for key, item in value.items()}
+            return {key: _to_json_value(item) for key, item in value.items()}
         case pa.MonthDayNano():
             return {"months": value.months, "days": value.days, "seconds": value.nanoseconds / 1e9}
         case list() | tuple():
-            return [_plain(item) for item in value]
+            return [_to_json_value(item) for item in value]
     return value.hex() if isinstance(value, bytes) else str(value)
 
 
@@ -105,7 +123,9 @@ def _write_table(rows: pa.RecordBatchReader, sink: BinaryIO) -> None:
         head = pa.concat_tables([head, pa.table(batch)])
         if len(head) > _TABLE_ROWS:
             break
-    columns = [_lined_up(*named) for named in zip(head.column_names, head[:_TABLE_ROWS].columns, strict=True)]
+    columns = [
+        _align_column(*named) for named in zip(head.column_names, head[:_TABLE_ROWS].columns, strict=True)
+    ]
     lines = ["  ".join(cells).rstrip() for cells in zip(*columns, strict=True)]
     if len(head) > _TABLE_ROWS:
         lines.append(f"(the first {_TABLE_ROWS:,} rows; --format csv gives them all)")
@@ -114,8 +134,8 @@ def _write_table(rows: pa.RecordBatchReader, sink: BinaryIO) -> None:
     sink.write("".join(f"{line}\n" for line in lines).encode())
 
 
-def _lined_up(name: str, column: pa.ChunkedArray) -> list[str]:
-    cells = [printable(text) for text in (name, *map(_shown, column.to_pylist()))]
+def _align_column(name: str, column: pa.ChunkedArray) -> list[str]:
+    cells = [printable(text) for text in (name, *map(_format_cell, column.to_pylist()))]
     width = max(map(cell_len, cells))
     cells.insert(1, "-" * width)
     if _is_number(column.type):
@@ -123,7 +143,7 @@ def _lined_up(name: str, column: pa.ChunkedArray) -> list[str]:
     return [cell + " " * (width - cell_len(cell)) for cell in cells]
 
 
-def _shown(value: Any) -> str:
+def _format_cell(value: Any) -> str:
     match value:
         case None:
             return ""
@@ -133,34 +153,34 @@ def _shown(value: Any) -> str:
             return value.isoformat(" ", "seconds")
         case list():
             more = [f"... {len(value)} in all"] if len(value) > _TABLE_LIST_ITEMS else []
-            return f"[{', '.join([*map(_shown, value[:_TABLE_LIST_ITEMS]), *more])}]"
+            return f"[{', '.join([*map(_format_cell, value[:_TABLE_LIST_ITEMS]), *more])}]"
         case bool() | dict() | tuple():
             return as_json(value)
-    return str(_plain(value))
+    return str(_to_json_value(value))
 
 
 def _write_csv(rows: pa.RecordBatchReader, sink: BinaryIO) -> None:
-    names = _defused(pa.array(rows.schema.names, pa.string())).to_pylist()
+    names = _escape_formulas(pa.array(rows.schema.names, pa.string())).to_pylist()
 
     def as_cells(batch: pa.Table | pa.RecordBatch) -> pa.Table:
-        return pa.table([_csv_column(column) for column in batch.columns], names)
+        return pa.table([_to_csv_column(column) for column in batch.columns], names)
 
     pacsv.write_csv(as_cells(pa.Table.from_batches([], rows.schema)), sink)
     for batch in rows:
         pacsv.write_csv(as_cells(batch), sink, pacsv.WriteOptions(include_header=False))
 
 
-def _csv_column(column: pa.Array) -> pa.Array:
+def _to_csv_column(column: pa.Array) -> pa.Array:
     kind = column.type
     if _is_number(kind) or kind == pa.bool_() or pa.types.is_date(kind) or pa.types.is_timestamp(kind):
         return column
     if kind not in (pa.string(), pa.large_string()):
-        values = map(_plain, column.to_pylist())
+        values = map(_to_json_value, column.to_pylist())
         column = pa.array([v if v is None or isinstance(v, str) else as_json(v) for v in values], pa.string())
-    return _defused(column)
+    return _escape_formulas(column)
 
 
-def _defused(texts: pa.Array) -> pa.Array:
+def _escape_formulas(texts: pa.Array) -> pa.Array:
     is_formula = pc.and_not(
         pc.match_substring_regex(texts, _FORMULA), pc.match_substring_regex(texts, _NUMBER)
     )
@@ -171,7 +191,7 @@ def _is_number(kind: pa.DataType) -> bool:
     return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
 
 
-def _write_json(rows: pa.RecordBatchReader, sink: BinaryIO) -> None:
+def _write_json_rows(rows: pa.RecordBatchReader, sink: BinaryIO) -> None:
     separator = "\n"
     sink.write(b"[")
     for batch in filter(len, rows):
@@ -189,6 +209,6 @@ def _write_parquet(rows: pa.RecordBatchReader, sink: BinaryIO) -> None:
 _WRITERS: dict[str, Callable[[pa.RecordBatchReader, BinaryIO], None]] = {
     "table": _write_table,
     "csv": _write_csv,
-    "json": _write_json,
+    "json": _write_json_rows,
     "parquet": _write_parquet,
 }

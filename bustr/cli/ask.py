@@ -1,14 +1,22 @@
-"""`bustr ask`: predictions from the published models."""
+"""`bustr ask`: predictions from the per-pattern models."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import asdict
-from datetime import UTC, datetime
+from datetime import datetime
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from bustr.cli.options import DEFAULT_CONFIG, DEFAULT_HOME, ConfigOption, HomeOption, make_run
+from bustr.cli.options import (
+    DEFAULT_HOME,
+    AnswerFileOption,
+    AnswerFormatOption,
+    HomeOption,
+    ModelConfigOption,
+    find_config,
+    parse_time,
+)
 from schemas.errors import ConfigError
 
 app = typer.Typer(name="ask", help="Predict link times, journeys, delays and arrivals.", no_args_is_help=True)
@@ -25,37 +33,47 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 def link_times(
     route: Route,
     at: At = None,
-    config: ConfigOption = DEFAULT_CONFIG,
+    config: ModelConfigOption = None,
     home: HomeOption = DEFAULT_HOME,
     as_json: Json = False,
+    format: AnswerFormatOption = None,
+    output: AnswerFileOption = None,
 ) -> None:
-    """The running time between a route's stops over the next time steps, from convlstm."""
+    """Predict the running time between a route's stops over the next time steps, with convlstm."""
     from bustr import ask
 
-    _print(ask.link_times(make_run(config, home), route, _moment(at)), as_json)
+    answers = ask.link_times(route, parse_time(at), home=home, config=find_config(config))
+    _write_answers(answers, "json" if as_json else format, output)
 
 
 @app.command()
 def journey(
-    rides: Annotated[list[str], typer.Argument(help="ROUTE FROM_STOP TO_STOP, once for each bus taken.")],
+    rides: Annotated[
+        list[str], typer.Argument(help="ROUTE FROM_STOP TO_STOP, by id or name, once for each bus taken.")
+    ],
     at: At = None,
-    config: ConfigOption = DEFAULT_CONFIG,
+    config: ModelConfigOption = None,
     home: HomeOption = DEFAULT_HOME,
     as_json: Json = False,
+    format: AnswerFormatOption = None,
+    output: AnswerFileOption = None,
 ) -> None:
-    """The waits, rides and total time of a journey with transfers, from pcf."""
+    """Predict the waits, rides and total time of a journey with transfers, with pcf."""
     if len(rides) % 3:
         raise ConfigError(
             f"{' '.join(rides)} is not a list of rides", "Give ROUTE FROM_STOP TO_STOP for each."
         )
     from bustr import ask
+    from bustr.output import choose_format, is_for_reading, write_json
 
     taken = [ask.Ride(*rides[first : first + 3]) for first in range(0, len(rides), 3)]
-    answer = ask.journey(make_run(config, home), taken, _moment(at))
-    if as_json:
-        print(json.dumps(asdict(answer), default=datetime.isoformat))
-    else:
-        _print(answer.legs, as_json)
+    answer = ask.journey(taken, parse_time(at), home=home, config=find_config(config))
+    format = choose_format("json" if as_json else format, output)
+    if format == "json":
+        write_json(asdict(answer), output)
+        return
+    _write_answers(answer.legs, format, output)
+    if is_for_reading(format, output):
         print(f"\n{answer.total_s / 60:.0f} min, arriving at {answer.arrival_time:%H:%M}.", end=" ")
         print(f"The plain sum of the legs is {answer.sum_s / 60:.0f} min.")
 
@@ -64,49 +82,53 @@ def journey(
 def delays(
     route: Route,
     at: At = None,
-    config: ConfigOption = DEFAULT_CONFIG,
+    config: ModelConfigOption = None,
     home: HomeOption = DEFAULT_HOME,
     as_json: Json = False,
+    format: AnswerFormatOption = None,
+    output: AnswerFileOption = None,
 ) -> None:
-    """How late a route's buses will be at their next stops, from delay_lstm."""
+    """Predict how late a route's buses will be at their next stops, with delay_lstm."""
     from bustr import ask
 
-    _print(ask.delays(make_run(config, home), route, _moment(at)), as_json)
+    answers = ask.delays(route, parse_time(at), home=home, config=find_config(config))
+    _write_answers(answers, "json" if as_json else format, output)
 
 
 @app.command()
 def arrivals(
     route: Route,
     at: At = None,
-    config: ConfigOption = DEFAULT_CONFIG,
+    config: ModelConfigOption = None,
     home: HomeOption = DEFAULT_HOME,
     as_json: Json = False,
+    format: AnswerFormatOption = None,
+    output: AnswerFileOption = None,
 ) -> None:
-    """When a route's buses will reach the stops ahead of them, from helix."""
+    """Predict when a route's buses will reach the stops ahead of them, with helix."""
     from bustr import ask
 
-    _print(ask.arrivals(make_run(config, home), route, _moment(at)), as_json)
+    answers = ask.arrivals(route, parse_time(at), home=home, config=find_config(config))
+    _write_answers(answers, "json" if as_json else format, output)
 
 
-def _moment(text: str | None) -> datetime:
-    try:
-        return datetime.fromisoformat(text) if text else datetime.now(UTC)
-    except ValueError as error:
-        raise ConfigError(f"--at {text!r} is not a time", "Write it like 2016-12-15T17:30.") from error
+def _write_answers(answers: Sequence[Any], format: str | None, output: Path | None) -> None:
+    import pyarrow as pa
 
+    from bustr.output import choose_format, is_for_reading, write_json, write_rows
 
-def _print(answers: Sequence[Any], as_json: bool) -> None:
     rows = [asdict(answer) for answer in answers]
-    if as_json:
-        print(json.dumps(rows, default=datetime.isoformat))
-        return
-    lines = [list(rows[0]), *([_cell(value) for value in row.values()] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for line in lines:
-        print("  ".join(map(str.ljust, line, widths)).rstrip())
+    if choose_format(format, output) == "json":
+        write_json(rows, output)
+    elif is_for_reading(format, output):
+        # A feed that does not name its stops gets no columns of names.
+        shown = [name for name in rows[0] if any(row[name] is not None for row in rows)]
+        write_rows(pa.table({name: [_round_cell(row[name]) for row in rows] for name in shown}))
+    else:
+        write_rows(pa.Table.from_pylist(rows), format, output)
 
 
-def _cell(value: str | float | datetime) -> str:
+def _round_cell(value: str | float | datetime | None) -> str | int | None:
     if isinstance(value, datetime):
         return f"{value:%H:%M:%S}"
-    return value if isinstance(value, str) else str(round(value))
+    return round(value) if isinstance(value, float) else value

@@ -6,8 +6,14 @@ from typing import Annotated
 
 import typer
 
-from bustr.cli.options import DEFAULT_HOME, HomeOption
-from bustr.cli.predict import AgencyOption, GtfsOption, ModelConfigOption, config_or_default
+from bustr.cli.options import (
+    DEFAULT_HOME,
+    AgencyOption,
+    GtfsOption,
+    HomeOption,
+    ModelConfigOption,
+    find_config,
+)
 
 app = typer.Typer(name="export", help="Write tables in the formats of other tools.", no_args_is_help=True)
 
@@ -27,10 +33,11 @@ def realistic_gtfs(
     home: HomeOption = DEFAULT_HOME,
 ) -> None:
     """The agency's GTFS feed with the stop times that the model expects, for trip planners."""
-    from bustr.serving.forecaster import Forecaster, locate, open_run
+    from bustr.serving.forecaster import Forecaster
     from bustr.serving.gtfs import export_gtfs
+    from bustr.serving.home import locate, open_run
 
-    forecaster = Forecaster(open_run(home, config_or_default(config)), agency, gtfs)
+    forecaster = Forecaster(open_run(home, find_config(config)), agency, gtfs)
     location = locate(gtfs or forecaster.agency.gtfs)
     trips = export_gtfs(forecaster, location, output, day.date() if day else date.today())
     print(f"{output}: {trips:,} trips retimed by {forecaster.record.id}.")

@@ -5,8 +5,15 @@ from typing import Annotated
 import typer
 
 from bustr.cli.export import app as export
-from bustr.cli.options import DEFAULT_CONFIG, DEFAULT_HOME, ConfigOption, HomeOption, WeeksOption
-from bustr.cli.sql import AgencyOption, OutputOption, open_database
+from bustr.cli.options import (
+    DEFAULT_CONFIG,
+    DEFAULT_HOME,
+    AgencyOption,
+    ConfigOption,
+    HomeOption,
+    WeeksOption,
+)
+from bustr.cli.sql import OutputOption, open_database
 
 
 @export.command()

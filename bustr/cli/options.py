@@ -1,9 +1,12 @@
 """Options that several commands share."""
 
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from schemas.errors import ConfigError
 
 if TYPE_CHECKING:
     from schemas.run import Run
@@ -22,11 +25,39 @@ WeeksOption = Annotated[
 ModelsOption = Annotated[
     str | None, typer.Option("--models", help="Comma-separated models, in place of the config's.")
 ]
+AgencyOption = Annotated[str | None, typer.Option("--agency", help="The agency's id, if there are several.")]
+
+# For the commands that answer from a stored model.
+ModelConfigOption = Annotated[
+    Path | None,
+    typer.Option("--config", envvar="BUSTR_CONFIG", help="By default ./bustr.toml, or else the model's own."),
+]
+GtfsOption = Annotated[
+    str | None, typer.Option("--gtfs", help="A GTFS feed to prefer to those already known.")
+]
+AnswerFormatOption = Annotated[str | None, typer.Option("--format", help="table, csv, json or parquet.")]
+AnswerFileOption = Annotated[
+    Path | None, typer.Option("--output", help="A file to write, in the format of its suffix.")
+]
+
+
+def find_config(config: Path | None) -> Path | None:
+    """Choose the config that was given, else ./bustr.toml if it exists. None stands for the model's own."""
+    return config or (DEFAULT_CONFIG if DEFAULT_CONFIG.exists() else None)
+
+
+def parse_time(at: str | None) -> datetime | None:
+    """Read the value of --at. None stands for now."""
+    try:
+        return datetime.fromisoformat(at) if at else None
+    except ValueError as error:
+        raise ConfigError(f"--at {at!r} is not a time", "Write it like 2016-12-15T17:30.") from error
 
 
 def make_run(
     config: Path, home: Path, weeks: str | None = None, models: str | None = None, force: bool = False
 ) -> "Run":
+    """Build the `Run` that a command's options describe."""
     from schemas.config import load_config
     from schemas.models import parse_models
     from schemas.run import Home, Run

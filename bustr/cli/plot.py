@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from bustr.cli.options import DEFAULT_CONFIG, DEFAULT_HOME, ConfigOption, HomeOption
-from bustr.cli.sql import AgencyOption, open_database
+from bustr.cli.options import DEFAULT_CONFIG, DEFAULT_HOME, AgencyOption, ConfigOption, HomeOption
+from bustr.cli.sql import open_database
 from schemas.errors import ConfigError
 
 app = typer.Typer(name="plot", help="Draw what buses did.", no_args_is_help=True, rich_help_panel="Analysis")

@@ -2,13 +2,22 @@
 
 import logging
 from dataclasses import asdict
-from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from bustr.cli.options import DEFAULT_CONFIG, DEFAULT_HOME, HomeOption
+from bustr.cli.options import (
+    DEFAULT_HOME,
+    AgencyOption,
+    AnswerFileOption,
+    AnswerFormatOption,
+    GtfsOption,
+    HomeOption,
+    ModelConfigOption,
+    find_config,
+    parse_time,
+)
 from schemas.errors import ConfigError, InputError
 
 if TYPE_CHECKING:
@@ -18,25 +27,12 @@ log = logging.getLogger(__name__)
 
 app = typer.Typer()
 
-ModelConfigOption = Annotated[
-    Path | None,
-    typer.Option("--config", envvar="BUSTR_CONFIG", help="By default ./bustr.toml, or else the model's own."),
-]
-AgencyOption = Annotated[str | None, typer.Option("--agency", help="Its id, if the config has several.")]
-GtfsOption = Annotated[
-    str | None, typer.Option("--gtfs", help="A GTFS feed to prefer to those already known.")
-]
-
 _SPEEDS = {
     "supplied": "supplied road speeds",
     "recent": "the speeds of recent buses",
     "history": "usual speeds",
     "default": "the default speed, since no bus was seen on most of the way",
 }
-
-
-def config_or_default(config: Path | None) -> Path | None:
-    return config or (DEFAULT_CONFIG if DEFAULT_CONFIG.exists() else None)
 
 
 @app.command(rich_help_panel="Predictions")
@@ -50,29 +46,28 @@ def predict(
     ] = None,
     queries: Annotated[str | None, typer.Option(help="A file with route, from_stop, to_stop and at.")] = None,
     shares: Annotated[bool, typer.Option("--shares", help="List the time at each segment and stop.")] = False,
-    format: Annotated[str | None, typer.Option(help="table, csv, json or parquet.")] = None,
-    output: Annotated[Path | None, typer.Option(help="A file to write, in the format of its suffix.")] = None,
+    format: AnswerFormatOption = None,
+    output: AnswerFileOption = None,
     agency: AgencyOption = None,
     gtfs: GtfsOption = None,
     config: ModelConfigOption = None,
     home: HomeOption = DEFAULT_HOME,
 ) -> None:
-    """How long a bus takes from one stop to another, for one query or a file of them."""
+    """Predict how long a bus takes from one stop to another, for one query or a file of them."""
     if (queries and (route or at or shares)) or not (queries or to_stop):
         raise ConfigError(
             "Give one query or a file of them", "Write ROUTE FROM_STOP TO_STOP, or --queries FILE."
         )
-    try:
-        moment = datetime.fromisoformat(at) if at else None
-    except ValueError as error:
-        raise ConfigError(f"--at {at!r} is not a time", "Write it like 2016-12-15T17:30.") from error
+    moment = parse_time(at)
 
     from bustr import Predictor
     from bustr.output import write_rows
 
-    predictor = Predictor(home, config_or_default(config), agency=agency, gtfs=gtfs)
+    predictor = Predictor(home, find_config(config), agency=agency, gtfs=gtfs)
     if not queries:
-        _show(predictor.predict(str(route), str(from_stop), str(to_stop), moment), shares, format, output)
+        _print_answer(
+            predictor.predict(str(route), str(from_stop), str(to_stop), moment), shares, format, output
+        )
         return
     answers = predictor.predict_file(queries)
     errors = answers["error"].drop_null()
@@ -83,21 +78,21 @@ def predict(
         log.warning("%d of %d queries have no answer; the column `error` says why", len(errors), len(answers))
 
 
-def _show(answer: "TravelTime", shares: bool, format: str | None, output: Path | None) -> None:
+def _print_answer(answer: "TravelTime", shares: bool, format: str | None, output: Path | None) -> None:
     import pyarrow as pa
 
-    from bustr.output import printable, write_rows
+    from bustr.output import is_for_reading, printable, write_rows
 
     parts = [share._asdict() for share in answer.shares]
-    if format not in (None, "table") or output:
+    if not is_for_reading(format, output):
         whole = asdict(answer) | {"shares": parts}
         write_rows(pa.Table.from_pylist(parts if shares else [whole]), format, output)
         return
     interval = ""
     if answer.p10_s is not None and answer.p90_s is not None:
-        interval = f" (8 buses in 10 take {_minutes(answer.p10_s)} to {_minutes(answer.p90_s)})"
+        interval = f" (8 buses in 10 take {_format_minutes(answer.p10_s)} to {_format_minutes(answer.p90_s)})"
     stops = sum(share.kind == "stop" for share in answer.shares)
-    print(f"{_minutes(answer.predicted_s)}{interval}")
+    print(f"{_format_minutes(answer.predicted_s)}{interval}")
     print(
         printable(f"Route {answer.route} leaves stop {answer.from_stop_id}"),
         f"at {answer.departure_time:%Y-%m-%d %H:%M %Z} and reaches",
@@ -111,6 +106,6 @@ def _show(answer: "TravelTime", shares: bool, format: str | None, output: Path |
         write_rows(pa.Table.from_pylist(rounded))
 
 
-def _minutes(time_s: float) -> str:
+def _format_minutes(time_s: float) -> str:
     minutes, seconds = divmod(round(time_s), 60)
     return f"{minutes} min {seconds:02d} s"

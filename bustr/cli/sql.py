@@ -34,7 +34,6 @@ FormatOption = Annotated[Format | None, typer.Option(help="By default, the file'
 OutputOption = Annotated[
     Path | None, typer.Option("--output", "-o", help="A file, in place of the terminal.")
 ]
-AgencyOption = Annotated[str | None, typer.Option(help="The agency's id, if there are several.")]
 
 
 @app.command(rich_help_panel="Analysis")

@@ -7,8 +7,14 @@ from typing import Annotated
 import typer
 
 from bustr.cli.collect import read_key
-from bustr.cli.options import DEFAULT_HOME, HomeOption
-from bustr.cli.predict import AgencyOption, GtfsOption, ModelConfigOption, config_or_default
+from bustr.cli.options import (
+    DEFAULT_HOME,
+    AgencyOption,
+    GtfsOption,
+    HomeOption,
+    ModelConfigOption,
+    find_config,
+)
 from schemas.errors import ConfigError
 
 app = typer.Typer()
@@ -40,11 +46,12 @@ def trip_updates(
         raise ConfigError(f"{output}: the output would replace the positions", "Give --output another file.")
     key = read_key(key_header, key_param)
 
-    from bustr.serving.forecaster import Forecaster, open_run
+    from bustr.serving.forecaster import Forecaster
+    from bustr.serving.home import open_run
     from bustr.serving.realtime.service import Service
     from bustr.serving.realtime.updater import Updater
 
-    run = open_run(home, config_or_default(config))
+    run = open_run(home, find_config(config))
     service = Service(Updater(lambda: Forecaster(run, agency, gtfs)), output, every, polls)
     with suppress(KeyboardInterrupt):
         if positions.lower().startswith(("http://", "https://")):

@@ -1,11 +1,11 @@
-"""From the ids or names of a route and two stops to a stretch of one pattern."""
+"""Find routes and stops by id or name, for `Predictor` and `bustr.ask` alike."""
 
 import difflib
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from bustr_transit.timetable import Feed
 from schemas.errors import ConfigError
@@ -18,10 +18,12 @@ class UnknownNameError(ConfigError):
 
 
 class UnknownRouteError(UnknownNameError):
-    """Nor the route."""
+    """This GTFS version has no such route, though another may."""
 
 
-class Ride(NamedTuple):
+class PatternRide(NamedTuple):
+    """A ride from one stop of a pattern to a later one. The indexes count along the pattern."""
+
     pattern_id: str
     route_name: str
     from_index: int
@@ -30,28 +32,55 @@ class Ride(NamedTuple):
     to_stop_id: str
 
 
-class Directory:
-    """Of one GTFS version. An id wins over a name; names ignore case, accents and punctuation."""
+class Route(NamedTuple):
+    """A route's public name, and its patterns with the busiest first."""
 
-    def __init__(self, feed: Feed) -> None:
-        self.stop_names = dict(
-            zip(*feed.stops.select(["stop_id", "stop_name"]).to_pydict().values(), strict=True)
-        )
-        trips = Counter(feed.trips["pattern_id"].to_pylist())
-        self._stops: dict[str, list[str]] = {}  # by pattern
+    name: str
+    pattern_ids: tuple[str, ...]
+
+
+class Directory:
+    """Finds one agency's routes and stops by id or name.
+
+    An id wins over a name, and names ignore case, accents and punctuation. `patterns` and `routes` are rows
+    as in the tables of those names, with the busiest pattern first.
+    """
+
+    def __init__(
+        self,
+        patterns: Iterable[Mapping[str, Any]],
+        routes: Iterable[Mapping[str, Any]],
+        stop_names: Mapping[str, str | None],
+    ) -> None:
+        self.stop_names = stop_names
+        self._stops: dict[str, Sequence[str]] = {}  # by pattern
         self._patterns: dict[str, list[str]] = defaultdict(list)  # by route name, busiest first
-        for row in sorted(feed.patterns.to_pylist(), key=lambda row: -trips[row["pattern_id"]]):
+        for row in patterns:
             self._stops[row["pattern_id"]] = row["stop_ids"]
             self._patterns[row["route_name"]].append(row["pattern_id"])
-        self._routes = [row for row in feed.routes.to_pylist() if row["route_name"] in self._patterns]
-        self._route, self._calls = lru_cache(4096)(self._find_route), cache(self._index_calls)
+        self._routes = [row for row in routes if row["route_name"] in self._patterns]
+        self._cached_route, self._calls = lru_cache(4096)(self.find_route), cache(self._index_calls)
 
-    def find(self, route: str, from_stop: str, to_stop: str) -> Ride:
-        """On the busiest pattern that serves both stops in this order; on a loop, the shortest way."""
-        name, patterns = self._route(route)
+    @classmethod
+    def from_feed(cls, feed: Feed) -> Self:
+        """Index a whole GTFS version. The busiest pattern is the one with the most trips."""
+        trips = Counter(feed.trips["pattern_id"].to_pylist())
+        patterns = sorted(feed.patterns.to_pylist(), key=lambda row: -trips[row["pattern_id"]])
+        stop_names = zip(feed.stops["stop_id"].to_pylist(), feed.stops["stop_name"].to_pylist(), strict=True)
+        return cls(patterns, feed.routes.to_pylist(), dict(stop_names))
+
+    def find_ride(self, route: str, from_stop: str, to_stop: str) -> PatternRide:
+        """Find a ride from the ids or names of its route and its two stops."""
+        return self.find_ride_on(*self._cached_route(route), from_stop, to_stop)
+
+    def find_ride_on(self, name: str, patterns: tuple[str, ...], from_stop: str, to_stop: str) -> PatternRide:
+        """Find a ride on the first of a route's `patterns` that serves both stops in this order.
+
+        On a loop, it is the shortest way.
+        """
         boardings, alightings = (self._find_calls(name, patterns, stop) for stop in (from_stop, to_stop))
         rides = [
-            Ride(pattern, name, on, off, self._stops[pattern][on], self._stops[pattern][off])
+            PatternRide(pattern, name, on, off, self._stops[pattern][on], self._stops[pattern][off])
             for pattern, on in boardings
             for other, off in alightings
             if other == pattern and on < off
@@ -72,22 +101,22 @@ class Directory:
         busiest = (ride for ride in rides if ride.pattern_id == rides[0].pattern_id)
         return min(busiest, key=lambda ride: ride.to_index - ride.from_index)
 
-    def _find_route(self, route: str) -> tuple[str, tuple[str, ...]]:
-        """Its public name and its patterns. A pattern's id stands for that pattern alone."""
+    def find_route(self, route: str) -> Route:
+        """Find a route by its id, short name or long name. A pattern's id stands for that pattern alone."""
         if route in self._stops:
-            return next(name for name, own in self._patterns.items() if route in own), (route,)
+            return Route(next(name for name, own in self._patterns.items() if route in own), (route,))
         spellings: dict[str, dict[str, str]] = defaultdict(dict)
         for row in self._routes:
             name, long_name = row["route_name"], row["route_long_name"] or ""
             if route == row["route_id"]:
-                return name, tuple(self._patterns[name])
+                return Route(name, tuple(self._patterns[name]))
             label = name if long_name in ("", name) else f"{name} {long_name}"
             for spelling in filter(None, (name, long_name, label)):
-                spellings[_plain(spelling)][name] = label
-        fitting = spellings.get(_plain(route), {})
+                spellings[_normalise(spelling)][name] = label
+        fitting = spellings.get(_normalise(route), {})
         if route in fitting or len(fitting) == 1:
             name = route if route in fitting else next(iter(fitting))
-            return name, tuple(self._patterns[name])
+            return Route(name, tuple(self._patterns[name]))
         if fitting:
             raise ConfigError(
                 f"{route!r} fits {len(fitting)} routes", f"Choose one of {', '.join(fitting.values())}."
@@ -100,8 +129,9 @@ class Directory:
         )
 
     def _find_calls(self, name: str, patterns: tuple[str, ...], stop: str) -> list[tuple[str, int]]:
+        """List where the patterns call at a stop, as (pattern id, stop index)."""
         by_id, by_name = self._calls(patterns)
-        if calls := by_id.get(stop) or by_name.get(_plain(stop)):
+        if calls := by_id.get(stop) or by_name.get(_normalise(stop)):
             return calls
         remedy = self._suggest_stops(self.stop_names.get(stop) or stop, by_id, "Its stops include")
         raise UnknownNameError(f"Route {name} has no stop {stop!r}", remedy)
@@ -111,14 +141,14 @@ class Directory:
         for pattern in patterns:
             for index, stop_id in enumerate(self._stops[pattern]):
                 by_id[stop_id].append((pattern, index))
-                by_name[_plain(self.stop_names[stop_id] or stop_id)].append((pattern, index))
+                by_name[_normalise(self.stop_names[stop_id] or stop_id)].append((pattern, index))
         return by_id, by_name
 
     def _suggest_stops(self, text: str, stop_ids: Iterable[str], otherwise: str) -> str:
         labels = defaultdict(list)
         for stop_id in dict.fromkeys(stop_ids):
             for spelling in filter(None, (self.stop_names[stop_id], stop_id)):
-                labels[_plain(spelling)].append(self._label(stop_id))
+                labels[_normalise(spelling)].append(self._label(stop_id))
         return _suggest(text, labels, otherwise) if labels else ""
 
     def _label(self, stop_id: str) -> str:
@@ -126,16 +156,16 @@ class Directory:
 
 
 def _suggest(text: str, labels: dict[str, list[str]], otherwise: str) -> str:
-    """Spellings that hold every word of the text, else those that look like it, else the first few."""
-    words = _plain(text).split()
+    """Offer the spellings that hold every word of the text, else similar ones, else the first few."""
+    words = _normalise(text).split()
     close = [key for key in labels if words and all(word in key for word in words)]
-    close = close or difflib.get_close_matches(_plain(text), labels, _MOST_SUGGESTIONS)
+    close = close or difflib.get_close_matches(_normalise(text), labels, _MOST_SUGGESTIONS)
     shown = list(dict.fromkeys(label for key in close or labels for label in labels[key]))[:_MOST_SUGGESTIONS]
     return f"Did you mean {' or '.join(shown)}?" if close else f"{otherwise} {', '.join(shown)}."
 
 
 @lru_cache(65_536)
-def _plain(name: str) -> str:
+def _normalise(name: str) -> str:
     letters = (
         char for char in unicodedata.normalize("NFKD", name.casefold()) if not unicodedata.combining(char)
     )

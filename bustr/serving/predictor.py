@@ -1,7 +1,6 @@
 """The time between two stops of a route, from the model in use."""
 
 import math
-import time
 from collections import defaultdict
 from collections.abc import Iterable
 from datetime import date, datetime
@@ -15,14 +14,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr.serving.answers import Query, Share, TravelTime
-from bustr.serving.directory import Directory, Ride, UnknownNameError, UnknownRouteError
-from bustr.serving.forecaster import Estimate, Forecaster, locate, open_run
-from bustr.serving.queries import read_queries
+from bustr.serving.directory import Directory, PatternRide, UnknownNameError, UnknownRouteError
+from bustr.serving.forecaster import Estimate, Forecaster
+from bustr.serving.home import DEFAULT_HOME, locate, open_run
+from bustr.serving.queries import read_queries, read_time_s
 from bustr_transit.arrow import to_epoch_s, to_timestamps
 from bustr_transit.features.builder import FeatureBuilder
 from bustr_transit.features.quanta import QuantumIndex
 from bustr_transit.features.stretches import Progress, Stretches
-from bustr_transit.feeds.dates import FIRST_YEAR, LAST_YEAR
 from bustr_transit.timetable import Feed
 from schemas.errors import ConfigError
 from schemas.tables.movement import TRAJECTORIES
@@ -40,7 +39,7 @@ class _Way(NamedTuple):
     pattern: int
     start_m: float
     end_m: float
-    ride: Ride
+    ride: PatternRide
 
 
 class Predictor:
@@ -51,7 +50,7 @@ class Predictor:
 
     def __init__(
         self,
-        home: str | Path = "bustr-home",
+        home: str | Path = DEFAULT_HOME,
         config: str | Path | None = None,
         *,
         agency: str | None = None,
@@ -60,13 +59,13 @@ class Predictor:
         self._forecaster = Forecaster(open_run(home, config), agency, gtfs)
         self._timetables = self._forecaster.timetables
         self._zone = ZoneInfo(self._timetables.timezone)
-        self._feeds, self._directory = cache(self._timetables.nearest), cache(Directory)
+        self._feeds, self._directory = cache(self._timetables.nearest), cache(Directory.from_feed)
         self._conditions = lru_cache(_DAYS_KEPT)(self._read_conditions)
         self._pattern_rows, self._places = cache(_number_patterns), cache(self._name_places)
 
     def predict(self, route: str, from_stop: str, to_stop: str, at: datetime | None = None) -> TravelTime:
         """For a bus that leaves `from_stop` at `at`, or now. A time with no zone is the agency's."""
-        start_s = self._epoch_s(at)
+        start_s = read_time_s(at, self._zone)
         departure = datetime.fromtimestamp(start_s, self._zone)
         day = (departure - SERVICE_DAY_STARTS).date()
         way = self._find_way(day, str(route), str(from_stop), str(to_stop))
@@ -101,7 +100,7 @@ class Predictor:
             for at, name in enumerate(Query._fields[:3])
         }
         return self._answer(
-            pa.table(names | {"at": to_timestamps(np.array([self._epoch_s(q.at) for q in asked]))})
+            pa.table(names | {"at": to_timestamps(np.array([read_time_s(q.at, self._zone) for q in asked]))})
         )
 
     def predict_file(self, path: str | Path) -> pa.Table:
@@ -167,7 +166,7 @@ class Predictor:
         refusals = []
         for feed in self._feeds(day):
             try:
-                ride = self._directory(feed).find(route, from_stop, to_stop)
+                ride = self._directory(feed).find_ride(route, from_stop, to_stop)
             except UnknownNameError as refusal:
                 refusals.append(refusal)
                 continue
@@ -189,7 +188,7 @@ class Predictor:
                 raise ConfigError(
                     "The stretch is not on its pattern", f"Keep it within 0 to {whole_m:.0f} m."
                 )
-            return _Way(feed, pattern, start_m, start_m + length_m, Ride(pattern_id, "", 0, 0, "", ""))
+            return _Way(feed, pattern, start_m, start_m + length_m, PatternRide(pattern_id, "", 0, 0, "", ""))
         raise ConfigError(f"There is no pattern {pattern_id!r}", "The table `patterns` lists them.")
 
     def _read_conditions(self, feed: Feed, day: date) -> FeatureBuilder:
@@ -211,15 +210,6 @@ class Predictor:
         segments = [("segment", name, None) for name in layout.network.segments["segment_id"].to_pylist()]
         stops = [("stop", *stop) for stop in self._directory(feed).stop_names.items()]
         return dict(zip(layout.keys.tolist(), [*segments, *stops], strict=True))
-
-    def _epoch_s(self, at: datetime | None) -> float:
-        if at is None:
-            return float(round(time.time()))
-        if not isinstance(at, datetime) or not FIRST_YEAR <= at.year <= LAST_YEAR:
-            raise ConfigError(
-                f"{at} is not a usable time", f"Give a datetime from {FIRST_YEAR} to {LAST_YEAR}."
-            )
-        return at.replace(tzinfo=at.tzinfo or self._zone).timestamp()
 
 
 def _number_patterns(layout: QuantumIndex) -> dict[str, int]:

@@ -1,18 +1,21 @@
-"""A file of queries, in any layout that ingest reads."""
+"""Read what is asked: the time of one query, or a file of queries in any format that ingest reads."""
 
 import time
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_transit.feeds.batch import Batch
+from bustr_transit.feeds.dates import FIRST_YEAR, LAST_YEAR
 from bustr_transit.feeds.files import list_files
 from bustr_transit.feeds.tabular import read_table
 from bustr_transit.feeds.times import read_instants
 from bustr_transit.feeds.values import read_ids, read_numbers, read_text
 from schemas.config.agency import Agency
 from schemas.config.platform import Storage
-from schemas.errors import InputError
+from schemas.errors import ConfigError, InputError
 from schemas.table import INSTANT
 
 _ALIASES = {
@@ -27,10 +30,20 @@ _ALIASES = {
 }
 
 
-def read_queries(location: str, agency: Agency, timezone: str, storage: Storage) -> pa.Table:
-    """`route` and `at`; then two stops, or else `start_m`, `length_m` and `trajectory_id`.
+def read_time_s(at: datetime | None, zone: ZoneInfo) -> float:
+    """Convert the time of a query to epoch seconds. None is now, and a time with no zone is in `zone`."""
+    if at is None:
+        return float(round(time.time()))
+    if not isinstance(at, datetime) or not FIRST_YEAR <= at.year <= LAST_YEAR:
+        raise ConfigError(f"{at} is not a usable time", f"Give a datetime from {FIRST_YEAR} to {LAST_YEAR}.")
+    return at.replace(tzinfo=at.tzinfo or zone).timestamp()
 
-    A time that is blank is now, and one that cannot be read is null.
+
+def read_queries(location: str, agency: Agency, timezone: str, storage: Storage) -> pa.Table:
+    """Read a file or folder of queries into a table.
+
+    Its columns are `route`; then `from_stop` and `to_stop`, or else `start_m`, `length_m` and
+    `trajectory_id`; then `at`. A time that is blank is now, and one that cannot be read is null.
     """
     try:
         files = list_files(location, storage)

@@ -8,7 +8,7 @@ from pathlib import Path
 from bustr.onboarding.collect.endpoint import ApiKey, Endpoint
 from bustr.onboarding.collect.polling import Poller, keep_polling
 from bustr.output import open_output
-from bustr.serving.forecaster import locate
+from bustr.serving.home import locate
 from bustr.serving.realtime.positions import read_message
 from bustr.serving.realtime.updater import Updater
 from bustr_transit.feeds.files import list_files
