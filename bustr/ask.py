@@ -31,7 +31,7 @@ from bustr_jax.models.per_pattern.convlstm.model import ConvLstm
 from bustr_jax.models.per_pattern.delay_lstm.features import Moments
 from bustr_jax.models.per_pattern.delay_lstm.model import DelayLstm
 from bustr_jax.models.per_pattern.helix.model import Helix
-from bustr_jax.models.per_pattern.observed import Runs
+from bustr_jax.models.per_pattern.observed import VisitGrid
 from bustr_jax.models.per_pattern.patterns import PatternInfo
 from bustr_jax.models.per_pattern.pcf.journeys import Planner
 from bustr_jax.models.per_pattern.pcf.waits import LONGEST_WAIT_S
@@ -226,11 +226,11 @@ def _open(
 
 
 def _predict_link_times(stored: ModelDirectory, model: ConvLstm, at: datetime) -> Iterator[LinkTime]:
-    pattern = model.case.line
+    pattern = model.data.pattern
     now_s = _to_epoch_s(pattern, at)
     origin = np.array([int(now_s // model.settings.step_s)])
     steps = model.ahead(origin)[0]
-    times = model.read(model.case.days_around(now_s))
+    times = model.read(model.data.days_around(now_s))
     if not ((now_s - _RECENT_S < times.known_s) & (times.known_s <= now_s)).any():
         log.warning("No bus of %s was seen in the two hours before; expect the usual times", pattern.label)
     running_s, usual_s = model.forecast_s(times, origin)[0], model.usual_s(steps, model.trend_s)
@@ -249,9 +249,9 @@ def _predict_link_times(stored: ModelDirectory, model: ConvLstm, at: datetime) -
 
 def _predict_journey(stored: ModelDirectory, planner: Planner, at: datetime) -> JourneyTime:
     first = planner.models[0]
-    first_pattern = first.case.line
+    first_pattern = first.data.pattern
     start_s = _to_epoch_s(first_pattern, at)
-    expected = planner.predict(np.array([start_s]), first.case.days_around(start_s))
+    expected = planner.predict(np.array([start_s]), first.data.days_around(start_s))
     legs = []
     for number, (pattern, board, alight) in enumerate(planner.journey):
         wait_s = float(expected.wait_s[0, number])
@@ -279,10 +279,10 @@ def _predict_journey(stored: ModelDirectory, planner: Planner, at: datetime) -> 
 
 
 def _predict_delays(stored: ModelDirectory, model: DelayLstm, at: datetime) -> Iterator[Delay]:
-    data, pattern = model.case, model.case.line
+    data, pattern = model.data, model.data.pattern
     now_s = _to_epoch_s(pattern, at)
     days = data.days_around(now_s)
-    observed = Runs.of(data.read(STOP_VISITS, days), len(pattern.stop_ids))
+    observed = VisitGrid.of(data.read(STOP_VISITS, days), len(pattern.stop_ids))
     bus = np.arange(len(observed.known_s))
     stop = observed.latest_stop(bus, np.full(len(bus), now_s))
     is_timed = (stop >= 0) & (stop < pattern.links) & np.isfinite(observed.delay_s[bus, stop])
@@ -306,9 +306,9 @@ def _predict_delays(stored: ModelDirectory, model: DelayLstm, at: datetime) -> I
 
 
 def _predict_arrivals(stored: ModelDirectory, model: Helix, at: datetime) -> Iterator[Arrival]:
-    pattern = model.case.line
+    pattern = model.data.pattern
     now_s = _to_epoch_s(pattern, at)
-    days = model.case.days_around(now_s)
+    days = model.data.days_around(now_s)
     observed, positions = model.read(days)
     known = positions.take(positions.known_s <= now_s)
     is_latest = np.diff(known.run, append=-1) != 0

@@ -4,7 +4,6 @@ from typing import Any
 
 from bustr.serving.directory import Directory, UnknownNameError, UnknownRouteError
 from bustr.serving.home import find_record
-from bustr_jax.models.per_pattern import store
 from bustr_jax.models.per_pattern.patterns import PatternInfo
 from bustr_jax.models.per_pattern.pcf.transfers import Leg
 from bustr_jax.registry import Registry
@@ -18,12 +17,13 @@ class ModelDirectory:
 
     def __init__(self, run: Run, name: str) -> None:
         record = find_record(run.home, name)
-        self.models, skipped = store.load_models(Registry(run.home), record, run.lake)
+        loaded = Registry(run.home).load_patterns(record, run.lake)
+        self.models: list[Any] = loaded.models
         if not self.models:
-            some = list(skipped.items())[:3]
+            some = list(loaded.skipped.items())[:3]
             reasons = "".join(f"; it skipped {label}: {reason}" for label, reason in some)
             raise NotEnoughDataError(f"{record.id} has no patterns{reasons}", "Train it on more days.")
-        self._patterns: list[PatternInfo] = [model.case.line for model in self.models]
+        self._patterns: list[PatternInfo] = [model.data.pattern for model in self.models]
         self._directories = {
             agency_id: _build_directory(
                 [pattern for pattern in self._patterns if pattern.agency_id == agency_id],
