@@ -23,7 +23,7 @@ import pandas as pd
 from benchmarks.small_city import State, command, digests, run_of, small_city
 from bustr.pipeline import STAGES, Stage
 from bustr_jax.registry import load_promoted
-from jobs.session import stop_spark
+from jobs.spark.session import stop_spark
 from schemas.run import Home, Run
 from schemas.tables import all_tables
 from schemas.tables.audit import BUILDS

@@ -20,8 +20,8 @@ import httpx
 import pyarrow.fs as pafs
 
 from benchmarks.small_city import State, command, digests, run_of, small_city
-from jobs.jars import spark_jars
-from jobs.java import find_java_home
+from jobs.spark.jars import find_spark_jars
+from jobs.spark.java import find_java_home
 from schemas.config.platform import Storage
 from schemas.run import Run
 from schemas.storage import filesystem
@@ -35,7 +35,7 @@ _COMPARED = [table for table in all_tables().values() if table not in (BUILDS, S
 
 def on_cluster(config: Path, scratch: Path) -> State:
     """One worker is killed, with its executor, as soon as the match stage's tasks begin to write."""
-    port, spark_home = _free_port(), spark_jars().parent
+    port, spark_home = _free_port(), find_spark_jars().parent
     master = f"spark://{_HOST}:{port}"
     environment: dict[str, object] = {
         "SPARK_HOME": spark_home,

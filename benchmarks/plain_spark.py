@@ -4,12 +4,12 @@ import sys
 from pathlib import Path
 
 from benchmarks.small_city import run_of
-from jobs.session import spark_session, stop_spark
+from jobs.spark.session import get_spark, stop_spark
 
 if __name__ == "__main__":
     run = run_of(Path(sys.argv[1]), Path(sys.argv[2]))
     agency = run.config.agency[0]
-    rows = spark_session(run).read.csv(
+    rows = get_spark(run).read.csv(
         str(agency.avl or agency.stop_visits), header=True, recursiveFileLookup=True
     )
     rows.toDF(*(f"c{n}" for n in range(len(rows.columns)))).write.format("delta").save(

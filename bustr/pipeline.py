@@ -24,14 +24,18 @@ STAGES = (
     Stage(
         "ingest",
         "Read GTFS, pings, stop visits, weather and road speeds into tables.",
-        ("jobs.stages:ingest",),
+        ("jobs.ingest:ingest",),
     ),
     Stage(
         "match",
         "Place buses on their patterns; derive stop visits and segment traversals.",
-        ("jobs.stages:match",),
+        ("jobs.match:match",),
     ),
-    Stage("features", "Cut trajectories into shingles, with speeds and weather.", ("jobs.stages:features",)),
+    Stage(
+        "features",
+        "Cut trajectories into shingles, with speeds and weather.",
+        ("jobs.features:build_features",),
+    ),
     Stage("train", "Fit the models on the training days.", ("bustr_jax.stages:train",)),
     Stage(
         "evaluate",

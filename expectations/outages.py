@@ -1,6 +1,7 @@
-"""Checks that a suite cannot make, because they hold a week against the weeks before it.
+"""Checks that a suite cannot make, because they compare a week with the weeks before it.
 
-Each takes summaries of the weeks in hand and of those before them, and yields what it found per week.
+Each takes summaries of the week and of earlier ones, and yields a finding for each thing that it checks.
+`week_checks` gathers those summaries from the lake.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,21 +17,23 @@ from schemas.errors import BlockedWeekError
 from schemas.table import Table
 from schemas.weeks import days_of, shift_week
 
-USUAL_WEEKS = 4
-_LEAST_RUNS_A_DAY = 2  # a rarer route may well have none
-_LEAST_MATCHED = 0.5
-_LEAST_SUPPLIED = 0.5  # of the usual share
+USUAL_WEEKS = 4  # the earlier weeks that say what is usual
+_MIN_TRAJECTORIES_A_DAY = 2  # a route that usually has fewer may well have none in a normal week
+_MIN_MATCH_RATE = 0.5  # below this the timetable is suspect, even with no earlier week to compare
+_MIN_SUPPLIED_SHARE = 0.5  # of the usual share of shingles that have a supplied road speed
 
 
 @dataclass(frozen=True)
 class Finding:
+    """The result of one check on one week."""
+
     check: str  # its setting under [quality]
-    statement: str
+    statement: str  # what should be true
     week: str
-    problem: str | None
+    problem: str | None  # what was found instead; None if the check passed
 
 
-def apply(
+def apply_findings(
     findings: Iterable[Finding], table: Table, agency: Agency, rules: Quality, publication: Publication
 ) -> None:
     """Record each finding, and refuse the week where its check blocks."""
@@ -45,45 +48,52 @@ def apply(
         )
 
 
-def weeks_before(week: str) -> list[str]:
+def list_weeks_before(week: str) -> list[str]:
+    """List the weeks that a week is compared with, latest first."""
     return [shift_week(week, -back) for back in range(1, USUAL_WEEKS + 1)]
 
 
-def check_runs(
-    week: str, runs: pd.DataFrame, scheduled: pd.DataFrame, until: date, rules: Quality
+def check_trajectories(
+    week: str, counts: pd.DataFrame, scheduled: pd.DataFrame, until: date, rules: Quality
 ) -> Iterator[Finding]:
-    """`runs` counts trajectories by week, service_date and route_id. `scheduled` pairs dates with routes."""
-    runs = runs[runs.week.isin([week, *weeks_before(week)])]
+    """Look for scheduled days, and for routes, that have almost no trajectories.
+
+    `counts` has the number of `trajectories` by week, service_date and route_id. `scheduled` pairs each
+    service_date with its routes. Days before the first with data, and after `until`, are not expected.
+    """
+    counts = counts[counts.week.isin([week, *list_weeks_before(week)])]
     scheduled = scheduled[scheduled.service_date.isin(days_of(week))]
-    by_day = runs.groupby("service_date").runs.sum()
+    by_day = counts.groupby("service_date").trajectories.sum()
     due = sorted(
         day for day in set(scheduled.service_date) if min(by_day.index, default=until) <= day <= until
     )
-    missing = [str(day) for day in due if by_day.get(day, 0) <= rules.quiet_share * _median(by_day)]
-    problem = f"almost no runs on {_some(missing)}" if missing else None
+    missing = [str(day) for day in due if by_day.get(day, 0) <= rules.quiet_share * _compute_median(by_day)]
+    problem = f"almost no runs on {_join_some(missing)}" if missing else None
     yield Finding("missing_day", "every day with service has runs", week, problem)
 
-    now, usual = (_runs_a_day(part) for part in (runs[runs.week == week], runs[runs.week != week]))
+    now, usual = (
+        _count_daily_by_route(part) for part in (counts[counts.week == week], counts[counts.week != week])
+    )
     observed = scheduled[scheduled.service_date.isin(by_day.index)]
     quiet = [
         route
         for route in sorted(set(observed.route_id))
-        if usual.get(route, 0) >= _LEAST_RUNS_A_DAY and now.get(route, 0) < rules.quiet_share * usual[route]
+        if usual.get(route, 0) >= _MIN_TRAJECTORIES_A_DAY
+        and now.get(route, 0) < rules.quiet_share * usual[route]
     ]
-    problem = f"almost no runs of route {_some(quiet)}" if quiet else None
+    problem = f"almost no runs of route {_join_some(quiet)}" if quiet else None
     yield Finding("quiet_route", "every route has its usual runs", week, problem)
 
 
 def check_match_rate(
     week: str, funnel: pd.DataFrame, new_timetable: bool, rules: Quality
 ) -> Iterator[Finding]:
-    """`funnel` holds the match stage's rows."""
+    """Look for a fall in the share of rows that were matched, in the match stage's rows of `funnel`."""
     rows = funnel.groupby("week").rows.sum()
-    rate = (
-        funnel[funnel.outcome == "kept"].groupby("week").rows.sum().reindex(rows.index, fill_value=0) / rows
-    )
-    usual, problem = _usual(rate, week), None
-    if week in rate and (rate[week] < _LEAST_MATCHED or rate[week] < usual - rules.match_rate_drop):
+    kept = funnel[funnel.outcome == "kept"].groupby("week").rows.sum()
+    rate = kept.reindex(rows.index, fill_value=0) / rows
+    usual, problem = _compute_usual(rate, week), None
+    if week in rate and (rate[week] < _MIN_MATCH_RATE or rate[week] < usual - rules.match_rate_drop):
         dropped = funnel[(funnel.week == week) & (funnel.outcome != "kept")]
         problem = (
             f"{rate[week]:.0%} of reports fit the timetable"
@@ -95,7 +105,7 @@ def check_match_rate(
 
 
 def check_shingles(week: str, days: pd.DataFrame, agency: Agency, rules: Quality) -> Iterator[Finding]:
-    """`days` holds rows of `shingle_days`."""
+    """Look for stale weather, stale road speeds and drift, in rows of `shingle_days`."""
     weeks = days[days.shingles > 0].groupby("week").sum(numeric_only=True)
     if week not in weeks.index:
         return
@@ -107,7 +117,7 @@ def check_shingles(week: str, days: pd.DataFrame, agency: Agency, rules: Quality
         yield Finding("stale_weather", "weather is fresh", week, problem)
     if agency.traffic:
         share = weeks.with_supplied_speed / weeks.shingles
-        stale = share[week] == 0 or share[week] < _LEAST_SUPPLIED * _usual(share, week)
+        stale = share[week] == 0 or share[week] < _MIN_SUPPLIED_SHARE * _compute_usual(share, week)
         problem = f"only {share[week]:.0%} of shingles have a fresh road speed" if stale else None
         yield Finding("stale_speeds", "road speeds are fresh", week, problem)
     measures = {
@@ -115,25 +125,25 @@ def check_shingles(week: str, days: pd.DataFrame, agency: Agency, rules: Quality
         "bus speed": weeks.length_m / weeks.duration_s,
         "traffic speed": weeks.length_m / weeks.car_time_s,
     }
-    changes = {name: values[week] / _usual(values, week) - 1 for name, values in measures.items()}
+    changes = {name: values[week] / _compute_usual(values, week) - 1 for name, values in measures.items()}
     moved = [
         f"{name} moved {change:+.0%}" for name, change in changes.items() if abs(change) > rules.drift_share
     ]
     yield Finding("drift", "shingles resemble those of earlier weeks", week, ", ".join(moved) or None)
 
 
-def _usual(by_week: pd.Series, week: str) -> float:
-    """NaN with no earlier week, which no comparison fails."""
-    return by_week[by_week.index.isin(weeks_before(week))].median()
+def _compute_usual(by_week: pd.Series, week: str) -> float:
+    """Take the median of the earlier weeks. With none it is NaN, so that no comparison finds a problem."""
+    return by_week[by_week.index.isin(list_weeks_before(week))].median()
 
 
-def _median(counts: pd.Series) -> float:
+def _compute_median(counts: pd.Series) -> float:
     return counts.median() if len(counts) else 0.0
 
 
-def _runs_a_day(runs: pd.DataFrame) -> pd.Series:
-    return runs.groupby("route_id").runs.sum() / runs.service_date.nunique()
+def _count_daily_by_route(counts: pd.DataFrame) -> pd.Series:
+    return counts.groupby("route_id").trajectories.sum() / counts.service_date.nunique()
 
 
-def _some(names: Sequence[str], most: int = 7) -> str:
+def _join_some(names: Sequence[str], most: int = 7) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -1,7 +1,7 @@
 #!/bin/sh
 # Make sure that Spark has Java 17 or 21: find one, else install one, else say what to install.
 set -u
-found() { "${PYTHON:-python3}" -m jobs.java >/dev/null; }
+found() { "${PYTHON:-python3}" -m jobs.spark.java >/dev/null; }
 has() { command -v "$1" >/dev/null 2>&1; }
 
 found 2>/dev/null && exit 0

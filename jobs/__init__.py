@@ -1,1 +1,5 @@
-"""Spark jobs: read, call pure code, write a week."""
+"""The Spark stages, a file each: `ingest`, `match` and `features`.
+
+A stage asks `ledger` which weeks are out of date, runs the pure code of `bustr_transit` on them through
+`spark`, and publishes the tables once they have passed the gate.
+"""

@@ -29,7 +29,7 @@ def run_stages(run: Run, stages: Sequence[Stage]) -> None:
                     _run_stage(run, stage)
             finally:
                 if uses_spark:
-                    resolve_name("jobs.session:stop_spark")()
+                    resolve_name("jobs.spark.session:stop_spark")()
 
 
 @contextmanager

@@ -16,9 +16,9 @@ from schemas.weeks import days_of
 BEFORE, WEEK = "2024-W09", "2024-W10"
 SUNDAY = date(2024, 3, 10)
 AGENCY = Agency(id="a", gtfs="gtfs", weather="weather", traffic="traffic")
-RUNS = pd.DataFrame(
+COUNTS = pd.DataFrame(
     [(week, day, route, 50) for week in (BEFORE, WEEK) for day in days_of(week) for route in "AB"],
-    columns=["week", "service_date", "route_id", "runs"],
+    columns=["week", "service_date", "route_id", "trajectories"],
 )
 
 
@@ -26,22 +26,22 @@ def problems(findings):
     return {found.check: found.problem for found in findings if found.problem}
 
 
-def run_problems(runs, scheduled=RUNS, until=SUNDAY):
-    return problems(outages.check_runs(WEEK, runs, scheduled, until, Quality()))
+def count_problems(counts, scheduled=COUNTS, until=SUNDAY):
+    return problems(outages.check_trajectories(WEEK, counts, scheduled, until, Quality()))
 
 
 def test_a_missing_day_is_named_unless_nothing_was_scheduled_or_the_data_ends_before_it():
-    without_sunday = RUNS[RUNS.service_date != SUNDAY]
-    assert run_problems(RUNS) == {}
-    assert run_problems(without_sunday) == {"missing_day": "almost no runs on 2024-03-10"}
-    assert run_problems(without_sunday, scheduled=without_sunday) == {}
-    assert run_problems(without_sunday, until=date(2024, 3, 9)) == {}
+    without_sunday = COUNTS[COUNTS.service_date != SUNDAY]
+    assert count_problems(COUNTS) == {}
+    assert count_problems(without_sunday) == {"missing_day": "almost no runs on 2024-03-10"}
+    assert count_problems(without_sunday, scheduled=without_sunday) == {}
+    assert count_problems(without_sunday, until=date(2024, 3, 9)) == {}
 
 
 def test_a_route_gone_quiet_is_named_unless_it_left_the_timetable():
-    without_b = RUNS[(RUNS.week == BEFORE) | (RUNS.route_id == "A")]
-    assert run_problems(without_b) == {"quiet_route": "almost no runs of route B"}
-    assert run_problems(without_b, scheduled=without_b) == {}
+    without_b = COUNTS[(COUNTS.week == BEFORE) | (COUNTS.route_id == "A")]
+    assert count_problems(without_b) == {"quiet_route": "almost no runs of route B"}
+    assert count_problems(without_b, scheduled=without_b) == {}
 
 
 def test_a_fall_in_the_match_rate_points_at_the_new_timetable():
@@ -82,8 +82,8 @@ def test_a_finding_warns_or_blocks_by_its_setting(tmp_path):
     found = [outages.Finding("missing_day", "every day has runs", WEEK, "almost no runs on 2024-03-10")]
     publication = Publication(Lake(str(tmp_path)), "match")
     with pytest.raises(BlockedWeekError, match="2024-W10 of agency a is blocked: almost no runs"):
-        outages.apply(found, TRAJECTORIES, AGENCY, Quality(missing_day="block"), publication)
-    outages.apply(found, TRAJECTORIES, AGENCY, Quality(), publication)
+        outages.apply_findings(found, TRAJECTORIES, AGENCY, Quality(missing_day="block"), publication)
+    outages.apply_findings(found, TRAJECTORIES, AGENCY, Quality(), publication)
     publication.commit()
     (check,) = publication.lake.read(QUALITY_CHECKS).to_pylist()
     assert (check["passed"], check["detail"]) == (False, "a: almost no runs on 2024-03-10.")

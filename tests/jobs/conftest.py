@@ -4,8 +4,10 @@ from dataclasses import replace
 import pytest
 
 from bustr_transit.simulator.city import simulate
-from jobs import stages
-from jobs.session import stop_spark
+from jobs.features import build_features
+from jobs.ingest import ingest
+from jobs.match import match
+from jobs.spark.session import stop_spark
 from schemas.config import load_config
 from schemas.run import Home, Run
 
@@ -15,7 +17,7 @@ def run_in(folder, **options):
 
 
 def build(run):
-    for stage in (stages.ingest, stages.match, stages.features):
+    for stage in (ingest, match, build_features):
         stage(run)
     return run
 

@@ -3,8 +3,8 @@ from datetime import UTC, date, datetime, timedelta
 import pytest
 
 from bustr_transit.matching.links import link_times
-from jobs.headways import headways
-from jobs.session import spark_session
+from jobs.spark.aggregates import compute_headways
+from jobs.spark.session import get_spark
 from schemas.tables.movement import STOP_VISITS
 
 NOON = datetime(2024, 1, 1, 12, tzinfo=UTC)
@@ -61,8 +61,10 @@ def test_fewer_than_two_visits_make_no_link(count):
 
 @pytest.mark.slow
 def test_headways_are_counted_by_pattern_and_by_route_but_not_across_a_turnaround(built):
-    frame = spark_session(built).createDataFrame(visits(reversed(VISITS)))
-    assert rows_of(headways(frame).toArrow(), "trajectory_id", "stop_id", "headway_s", "route_headway_s") == {
+    frame = get_spark(built).createDataFrame(visits(reversed(VISITS)))
+    assert rows_of(
+        compute_headways(frame).toArrow(), "trajectory_id", "stop_id", "headway_s", "route_headway_s"
+    ) == {
         ("gappy", "A", 600, 600),
         ("short", "B", None, 280),
         ("last", "B", 900, 620),

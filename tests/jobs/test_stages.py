@@ -13,10 +13,12 @@ from pyspark.sql import functions as F
 
 from bustr_transit.simulator.city import simulate
 from expectations.gate import Publication
-from jobs import stages
-from jobs.frames import add_frame, read_frame
-from jobs.session import spark_session
-from jobs.staging import Staging
+from jobs.features import build_features
+from jobs.ingest import ingest
+from jobs.match import match
+from jobs.spark.publishing import add_frame, read_frame
+from jobs.spark.session import get_spark
+from jobs.spark.staging import Staging
 from schemas.config.quality import Quality
 from schemas.errors import BlockedWeekError, GateError, InputError
 from schemas.tables import all_tables
@@ -54,7 +56,7 @@ def configured(run, **sections):
 @pytest.mark.parametrize("table", [PINGS, MATCHED_PINGS, SHINGLES], ids=lambda table: table.name)
 def test_spark_and_deltalake_read_the_same_rows(built, table):
     delta = DeltaTable(built.lake.uri(table))
-    by_spark = read_frame(spark_session(built), built.lake, table, {"week": [SECOND]}).count()
+    by_spark = read_frame(get_spark(built), built.lake, table, {"week": [SECOND]}).count()
     assert by_spark == delta.to_pyarrow_dataset().count_rows(pc.field("week") == SECOND) > 1000
     assert delta.metadata().partition_columns == ["week"]
     assert delta.metadata().configuration["bustr.formatVersion"] == "1"
@@ -75,8 +77,8 @@ def test_every_row_that_was_read_is_kept_or_rejected_with_its_reason(built):
 
 
 def test_a_rerun_one_week_at_a_time_gives_identical_rows(built, fresh):
-    stages.ingest(fresh)
-    for stage in (stages.match, stages.features):
+    ingest(fresh)
+    for stage in (match, build_features):
         for week in (SECOND, FIRST):
             stage(replace(fresh, weeks=WeekRange.parse(week)))
     for table in (PINGS, *DERIVED, REJECTED_ROWS, FUNNEL, BUILDS):
@@ -103,10 +105,10 @@ def test_archiving_old_files_loses_no_rows_until_their_week_is_forced_by_name(bu
     avl(copied, "2024-03-05").unlink()
     avl(copied, "2024-03-06").touch()
     for run in (copied, replace(copied, force=True)):
-        stages.ingest(run)
+        ingest(run)
         for table in (PINGS, FUNNEL):
             assert rows_of(copied, table).equals(rows_of(built, table))
-    stages.ingest(replace(copied, force=True, weeks=WeekRange.parse(SECOND)))
+    ingest(replace(copied, force=True, weeks=WeekRange.parse(SECOND)))
     assert "avl/2024-03-05.csv.gz" not in copied.lake.read(PINGS)["source"].to_pylist()
 
 
@@ -115,13 +117,13 @@ def test_an_unreadable_file_fails_the_stage_and_publishes_nothing(copied):
     avl(copied, "2024-03-06").touch()
     Path(copied.config.agency[0].weather, "more.csv").write_text("when,how\nlate,warm\n")
     with pytest.raises(InputError, match=r"weather/more\.csv"):
-        stages.ingest(copied)
+        ingest(copied)
     assert versions(copied) == before
     assert {path.name for path in copied.home.tables.iterdir()} == set(before)
 
 
 def test_the_gate_refuses_a_spark_frame_with_samples(built, tmp_path):
-    pings = read_frame(spark_session(built), built.lake, PINGS, {"week": [FIRST]})
+    pings = read_frame(get_spark(built), built.lake, PINGS, {"week": [FIRST]})
     with pytest.raises(GateError, match=r"pings: .* break the rule that latitude is between") as refused:
         add_frame(
             Publication(built.lake, "ingest"),
@@ -135,12 +137,12 @@ def test_the_gate_refuses_a_spark_frame_with_samples(built, tmp_path):
 
 def test_a_missing_day_blocks_its_week_or_warns_by_setting(copied):
     avl(copied, "2024-03-06").unlink()
-    stages.ingest(replace(copied, force=True, weeks=WeekRange.parse(SECOND)))
+    ingest(replace(copied, force=True, weeks=WeekRange.parse(SECOND)))
     before = versions(copied)
     with pytest.raises(BlockedWeekError, match="almost no runs on 2024-03-06"):
-        stages.match(configured(copied, quality=Quality(missing_day="block")))
+        match(configured(copied, quality=Quality(missing_day="block")))
     assert versions(copied) == before
-    stages.match(copied)
+    match(copied)
     (warning,) = copied.lake.read(QUALITY_CHECKS, where=~pc.field("passed")).to_pylist()
     assert (warning["week"], warning["detail"]) == (SECOND, "sim: almost no runs on 2024-03-06.")
 

@@ -15,8 +15,8 @@ from pyspark.errors import PySparkRuntimeError
 from pyspark.java_gateway import launch_gateway
 from pyspark.sql import SparkSession
 
-from jobs.jars import delta_artifacts, ensure_jars, s3_artifacts
-from jobs.java import find_java_home
+from jobs.spark.jars import ensure_jars, list_delta_artifacts, list_s3_artifacts
+from jobs.spark.java import find_java_home
 from schemas.config.platform import Storage
 from schemas.errors import SetupError
 from schemas.run import Run
@@ -45,13 +45,16 @@ _SETTINGS = {
 }
 
 
-def spark_session(run: Run, rows: float = math.inf) -> SparkSession:
-    """`rows` is about how many the caller has to work on, which tunes a JVM that is yet to start."""
+def get_spark(run: Run, rows: float = math.inf) -> SparkSession:
+    """Return the process's Spark session, starting it if there is none.
+
+    `rows` is about how many the caller has to work on. A JVM that is started for few is tuned to start fast.
+    """
     return SparkSession.getActiveSession() or _start(run, rows)
 
 
 def stop_spark() -> None:
-    """End the JVM too, so that its memory is free for training."""
+    """Stop the session and its JVM, so that their memory is free for training."""
     if session := SparkSession.getActiveSession():
         session.stop()
     if gateway := SparkContext._gateway:
@@ -61,11 +64,16 @@ def stop_spark() -> None:
         SparkContext._gateway = SparkContext._jvm = None
 
 
+def to_spark_address(location: str) -> str:
+    """Spell a location as Spark's Hadoop does, which knows S3 as `s3a://`."""
+    return location.replace("s3://", "s3a://", 1)
+
+
 def _start(run: Run, rows: float) -> SparkSession:
     spark_log = run.home.logs / "spark.log"
     spark_log.parent.mkdir(parents=True, exist_ok=True)
     log.info("Starting Spark on %s; its log is %s", run.config.spark.master, spark_log)
-    conf = SparkConf(loadDefaults=False).setAll(list(_settings(run, rows).items()))
+    conf = SparkConf(loadDefaults=False).setAll(list(_build_settings(run, rows).items()))
     os.environ["JAVA_HOME"] = str(find_java_home())
     os.environ.pop("SPARK_HOME", None)  # another installation would not match the pinned Delta
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
@@ -85,18 +93,19 @@ def _start(run: Run, rows: float) -> SparkSession:
     return session
 
 
-def _settings(run: Run, rows: float) -> dict[str, str]:
+def _build_settings(run: Run, rows: float) -> dict[str, str]:
     spark = run.config.spark
     on_s3 = run.lake.root.startswith("s3://")
     jars = [
-        str(jar) for jar in ensure_jars(delta_artifacts() + (s3_artifacts() if on_s3 else []), spark.jars)
+        str(jar)
+        for jar in ensure_jars(list_delta_artifacts() + (list_s3_artifacts() if on_s3 else []), spark.jars)
     ]
     settings = _SETTINGS | {"spark.master": spark.master, "spark.driver.memory": spark.driver_memory}
     settings["spark.sql.warehouse.dir"] = str(run.home.root / "spark-warehouse")
     quick_start = " -XX:TieredStopAtLevel=1" if rows < _WORTH_OPTIMISING_ROWS else ""
     settings["spark.driver.extraJavaOptions"] = f"-XX:+UseParallelGC -XX:-UsePerfData{quick_start}"
     if on_s3:
-        settings |= _s3_settings(run.config.storage)
+        settings |= _build_s3_settings(run.config.storage)
     if spark.master.startswith("local"):
         settings["spark.driver.extraClassPath"] = os.pathsep.join(jars)
     else:
@@ -108,8 +117,8 @@ def _settings(run: Run, rows: float) -> dict[str, str]:
     }
 
 
-def _s3_settings(storage: Storage) -> dict[str, str]:
-    """Keys stay in the environment, off command lines, and nothing looks for a metadata service."""
+def _build_s3_settings(storage: Storage) -> dict[str, str]:
+    """Have Hadoop take its keys from the environment, not from a command line or a metadata service."""
     provider = "software.amazon.awssdk.auth.credentials.EnvironmentVariableCredentialsProvider"
     settings = {
         "aws.credentials.provider": provider,
@@ -121,7 +130,7 @@ def _s3_settings(storage: Storage) -> dict[str, str]:
 
 
 def _ship_code(context: SparkContext) -> None:
-    """Executors need the dependencies installed, but take the project's own code from the driver."""
+    """Send the project's own code to a cluster's executors, which need only its dependencies installed."""
     archive = Path(tempfile.mkdtemp(dir=context._temp_dir), "bustr.zip")
     with zipfile.ZipFile(archive, "w") as shipped:
         for package in _SHIPPED_PACKAGES:

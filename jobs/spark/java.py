@@ -1,4 +1,8 @@
-"""Find a Java that Spark can run on. `make setup` runs this file before anything is installed."""
+"""Find a Java that Spark can run on.
+
+`make setup` runs this module before anything is installed, so neither it nor the packages above it may import
+more than the standard library and `schemas.errors`.
+"""
 
 import os
 import re
@@ -21,9 +25,9 @@ _USUAL_PLACES = (
 
 
 def find_java_home() -> Path:
-    """JAVA_HOME if it fits, else the `java` on the path, else one in the usual places."""
-    for home in _candidates():
-        if _version(home) in _VERSIONS:
+    """Find Java 17 or 21: at JAVA_HOME, else the `java` on the path, else in the usual places."""
+    for home in _list_candidates():
+        if _read_version(home) in _VERSIONS:
             return home
     raise SetupError(
         "Spark needs Java 17 or 21, and neither was found",
@@ -32,7 +36,7 @@ def find_java_home() -> Path:
     )
 
 
-def _candidates() -> Iterator[Path]:
+def _list_candidates() -> Iterator[Path]:
     if named := os.environ.get("JAVA_HOME"):
         yield Path(named)
     if on_path := shutil.which("java"):
@@ -41,7 +45,7 @@ def _candidates() -> Iterator[Path]:
         yield from sorted(Path("/").glob(pattern))
 
 
-def _version(home: Path) -> str | None:
+def _read_version(home: Path) -> str | None:
     try:
         answer = subprocess.run(
             [home / "bin" / "java", "-version"], capture_output=True, text=True, check=True

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 import pyarrow as pa
 import pytest
 
-from jobs.intake import keep_first
+from jobs.spark.executors.ingest import dedupe
 from schemas.tables.audit import FUNNEL, REJECTED_ROWS
 from schemas.tables.observations import PINGS
 
@@ -21,7 +21,7 @@ SORTED_PINGS = PINGS.build(
 
 @pytest.mark.parametrize("batch_rows", [1, 2, 3, 6])
 def test_a_repeated_ping_is_rejected_wherever_the_batches_are_cut(batch_rows):
-    yielded = list(keep_first(PINGS, "pings", iter(SORTED_PINGS.to_batches(batch_rows))))
+    yielded = list(dedupe(PINGS, "pings", iter(SORTED_PINGS.to_batches(batch_rows))))
     kept, rejected, funnel = (pa.concat_tables(r[t] for r in yielded) for t in (PINGS, REJECTED_ROWS, FUNNEL))
     assert kept["latitude"].to_pylist() == [10, 11, 14, 15]
     assert [json.loads(record)["latitude"] for record in rejected["record"].to_pylist()] == [12, 13]

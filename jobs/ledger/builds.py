@@ -1,8 +1,8 @@
-"""Which weeks are out of date. Each day of a table has a fingerprint of what it was built from."""
+"""Which weeks are out of date. `builds` keeps a fingerprint of what each day of a table was built from."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from datetime import date, timedelta
+from datetime import date
 
 import pyarrow.compute as pc
 
@@ -16,7 +16,8 @@ from schemas.weeks import monday_of, week_of
 Fingerprints = Mapping[date, str]
 
 
-def built(lake: Lake, agency_id: str, table: Table) -> Fingerprints:
+def read_fingerprints(lake: Lake, agency_id: str, table: Table) -> Fingerprints:
+    """Read the fingerprint of each published day of a table. One that was deleted has none."""
     if lake.open(table) is None:
         return {}
     rows = lake.read(
@@ -25,27 +26,27 @@ def built(lake: Lake, agency_id: str, table: Table) -> Fingerprints:
     return dict(zip(rows["service_date"].to_pylist(), rows["fingerprint"].to_pylist(), strict=True))
 
 
-def around(fingerprints: Fingerprints, day: date, before: int = 1, after: int = 1) -> list[str | None]:
-    return [fingerprints.get(day + timedelta(days=offset)) for offset in range(-before, after + 1)]
-
-
-def stale_weeks(run: Run, agency_id: str, table: Table, wanted: Fingerprints) -> list[str]:
-    """The run's weeks in which some day is not what it should be."""
-    stored = built(run.lake, agency_id, table)
+def find_stale_weeks(run: Run, agency_id: str, table: Table, wanted: Fingerprints) -> list[str]:
+    """List the run's weeks in which some day's stored fingerprint is not the wanted one."""
+    stored = read_fingerprints(run.lake, agency_id, table)
     differing = (day for day in {*stored, *wanted} if run.force or stored.get(day) != wanted.get(day))
     return sorted(week for week in set(map(week_of, differing)) if run.weeks is None or week in run.weeks)
 
 
 @contextmanager
-def building(
+def record_build(
     publication: Publication, agency_id: str, table: Table, weeks: Iterable[str], wanted: Fingerprints
 ) -> Iterator[None]:
-    """Mark the weeks unfinished before the writes added within, and finished after, so a crash is redone."""
+    """Record in `builds` that the writes added inside this block bring the weeks up to date.
+
+    The weeks are marked unfinished before those writes, and get their fingerprints after them. So a crash
+    between the two leaves them out of date, and the next run rebuilds them.
+    """
     scope = {"week": list(weeks), "agency_id": [agency_id], "table_name": [table.name]}
     days = sorted(day for day in wanted if week_of(day) in scope["week"])
-    marks = {"agency_id": agency_id, "stage": publication.stage, "table_name": table.name}
+    labels = {"agency_id": agency_id, "stage": publication.stage, "table_name": table.name}
     unfinished = BUILDS.build(
-        **marks,
+        **labels,
         week=scope["week"],
         service_date=[monday_of(week) for week in scope["week"]],
         fingerprint=UNFINISHED,
@@ -53,6 +54,6 @@ def building(
     publication.defer(lambda: publication.lake.replace(BUILDS, unfinished, scope))
     yield
     finished = BUILDS.build(
-        **marks, week=list(map(week_of, days)), service_date=days, fingerprint=[wanted[day] for day in days]
+        **labels, week=list(map(week_of, days)), service_date=days, fingerprint=[wanted[day] for day in days]
     )
     publication.defer(lambda: publication.lake.replace(BUILDS, finished, scope))

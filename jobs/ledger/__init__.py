@@ -1,0 +1,1 @@
+"""What was taken in and what was built from it, which together say which weeks are out of date."""

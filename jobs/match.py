@@ -1,0 +1,129 @@
+"""The match stage: lay patterns on shared segments, then place each bus on the pattern that it drove."""
+
+import logging
+from datetime import UTC, datetime, time, timedelta
+from functools import reduce
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from bustr_transit.network.build import build_networks
+from bustr_transit.timetable import load_feeds
+from expectations.gate import Publication
+from expectations.week_checks import check_matched_weeks
+from jobs.ledger.builds import find_stale_weeks, read_fingerprints, record_build
+from jobs.ledger.fingerprints import NetworkVersion, fingerprint_networks, fingerprint_trajectories
+from jobs.spark.aggregates import compute_headways, count_trajectories, sum_traversals_by_day
+from jobs.spark.executors.funnel import sum_funnel
+from jobs.spark.executors.match import MatchWork
+from jobs.spark.publishing import add_frame, add_staged, publish_together, read_frame
+from jobs.spark.session import get_spark
+from jobs.spark.staging import Staging
+from jobs.spark.tasks import SHUFFLED_ROWS_PER_TASK, count_tasks, run_on_batches
+from schemas.config.agency import Agency
+from schemas.errors import NotEnoughDataError
+from schemas.run import Run
+from schemas.table import Table
+from schemas.tables.audit import FUNNEL, REJECTED_ROWS
+from schemas.tables.links import HEADWAYS, LINK_TIMES
+from schemas.tables.movement import MATCHED_PINGS, SEGMENT_DAYS, STOP_VISITS, TRAJECTORIES, TRAVERSALS
+from schemas.tables.network import PATHS, SEGMENTS
+from schemas.tables.observations import PINGS, REPORTED_VISITS
+from schemas.weeks import monday_of, shift_week, week_of
+
+log = logging.getLogger(__name__)
+
+
+def match(run: Run) -> None:
+    """Build every agency's network, and match its pings or reported stop visits to it."""
+    with publish_together(run, "match") as publication:
+        for agency in run.config.agency:
+            networks = fingerprint_networks(run, agency)
+            publish_network(run, agency, networks)
+            match_buses(run, agency, networks, publication)
+
+
+def publish_network(run: Run, agency: Agency, networks: list[NetworkVersion]) -> None:
+    """Turn the timetable's tables into `segments` and `paths`, unless those are up to date.
+
+    This runs on the driver, and commits at once, since the executors read the network from the lake.
+    """
+    # The last version's fingerprint covers all those before it, so `builds` needs just one entry.
+    wanted = {networks[0].start_date: networks[-1].fingerprint}
+    stored = read_fingerprints(run.lake, agency.id, PATHS)
+    if stored == wanted and not run.force:
+        return
+    built = build_networks(load_feeds(run.lake, agency.id), agency, run.config.network, run.config.storage)
+    publication = Publication(run.lake, "match", run.home)
+    with record_build(publication, agency.id, PATHS, {week_of(day) for day in {*stored, *wanted}}, wanted):
+        publication.merge(SEGMENTS, pa.concat_tables(network.segments for network in built), agency.id)
+        paths = pa.concat_tables(network.paths for network in built)
+        publication.add(PATHS, paths, {"agency_id": [agency.id]})
+    publication.commit()
+
+
+def match_buses(run: Run, agency: Agency, networks: list[NetworkVersion], publication: Publication) -> None:
+    """Rebuild the weeks whose observations, network or settings have changed.
+
+    Reads `pings`, or `reported_visits` for an agency without positions. Writes `trajectories`,
+    `matched_pings`, `stop_visits`, `traversals`, `link_times`, `segment_days` and `headways`, with their
+    `rejected_rows` and `funnel`.
+    """
+    source = PINGS if agency.avl else REPORTED_VISITS
+    fingerprints = fingerprint_trajectories(run, agency, source, networks)
+    weeks = find_stale_weeks(run, agency.id, TRAJECTORIES, fingerprints)
+    if not weeks:
+        log.info("  %s: up to date", TRAJECTORIES.name)
+        return
+
+    staging = Staging.of(run)
+    work = MatchWork(run.lake, agency.id, weeks, run.config.matching, has_pings=source is PINGS)
+    matched = run_on_batches(_read_by_bus(run, source, work), work, staging)
+
+    funnel = sum_funnel(matched.collect(FUNNEL))
+    _refuse_if_nothing_matched(agency, funnel)
+    counts = count_trajectories(matched.read_frame(TRAJECTORIES))
+    check_matched_weeks(run, agency, weeks, publication, trajectory_counts=counts, funnel=funnel)
+
+    scope = {"week": weeks, "agency_id": [agency.id]}
+    audit_scope = {**scope, "stage": ["match"]}
+    with record_build(publication, agency.id, TRAJECTORIES, weeks, fingerprints):
+        for table in (TRAJECTORIES, MATCHED_PINGS, STOP_VISITS, TRAVERSALS, LINK_TIMES):
+            add_staged(publication, table, matched, scope)
+        segment_days = sum_traversals_by_day(matched.read_frame(TRAVERSALS))
+        add_frame(publication, SEGMENT_DAYS, segment_days, scope, staging)
+        add_frame(publication, HEADWAYS, compute_headways(matched.read_frame(STOP_VISITS)), scope, staging)
+        add_staged(publication, REJECTED_ROWS, matched, audit_scope)
+        publication.add(FUNNEL, funnel, audit_scope)
+
+
+def _read_by_bus(run: Run, source: Table, work: MatchWork) -> DataFrame:
+    """Read the rows to match, so that one task gets all of a bus's rows, in order."""
+    row_count = run.lake.dataset(source, work.weeks).count_rows()
+    spark = get_spark(run, row_count)
+    if source is PINGS:
+        weeks = sorted({shift_week(week, by) for week in work.weeks for by in (-1, 0, 1)})
+        rows = read_frame(spark, run.lake, source, {"week": weeks, "agency_id": [work.agency_id]})
+        rows = rows.where(reduce(Column.__or__, map(_is_within_a_day_of, work.weeks)))
+    else:
+        rows = read_frame(spark, run.lake, source, {"week": work.weeks, "agency_id": [work.agency_id]})
+    tasks = count_tasks(spark, row_count, SHUFFLED_ROWS_PER_TASK)
+    return rows.repartition(tasks, *work.group_columns).sortWithinPartitions(*source.key[1:])
+
+
+def _is_within_a_day_of(week: str) -> Column:
+    """A day either side of the week holds every trajectory that crosses its ends, in any time zone."""
+    monday = datetime.combine(monday_of(week), time(), UTC)
+    return F.col("event_time").between(monday - timedelta(days=1), monday + timedelta(days=8))
+
+
+def _refuse_if_nothing_matched(agency: Agency, funnel: pa.Table) -> None:
+    if len(funnel) and not pc.any(pc.equal(funnel["outcome"], "kept")).as_py():
+        worst = funnel.sort_by([("rows", "descending")]).to_pylist()[0]
+        raise NotEnoughDataError(
+            f"None of agency {agency.id}'s {worst['input']} fit its timetable; "
+            f"the commonest reason is {worst['outcome']}",
+            "`bustr check` compares their dates, routes and places with the GTFS.",
+        )

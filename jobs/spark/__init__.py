@@ -1,0 +1,1 @@
+"""How the stages use Spark: starting it, running tasks, and publishing what the tasks wrote."""

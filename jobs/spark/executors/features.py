@@ -1,0 +1,37 @@
+"""What executors run for the features stage."""
+
+from collections.abc import Iterator
+from datetime import date
+from typing import NamedTuple
+
+from bustr_transit.features.day import shingle_day
+from bustr_transit.features.quanta import QuantumIndex
+from bustr_transit.network.model import load_networks
+from schemas.config import Config
+from schemas.lake import Lake
+from schemas.table import Rows
+
+
+class FeedDay(NamedTuple):
+    """A service day, and the GTFS version that its trajectories were matched to."""
+
+    service_date: date
+    feed_id: str
+
+
+class ShingleWork:
+    """Cuts one service day at a time into rows of `shingles`, `shingle_days`, `rejected_rows` and `funnel`.
+
+    Each task reads its own days from the lake, so the traversals around a day need no shuffle.
+    """
+
+    def __init__(self, lake: Lake, agency_id: str, config: Config) -> None:
+        self._lake, self._agency_id, self._config = lake, agency_id, config
+        self._indexes: dict[str, QuantumIndex] = {}  # only the latest, since days come in order
+
+    def __call__(self, feed_day: FeedDay) -> Iterator[Rows]:
+        day, feed_id = feed_day
+        if feed_id not in self._indexes:
+            networks = load_networks(self._lake, self._agency_id, day, day)
+            self._indexes = {feed_id: QuantumIndex(next(n for n in networks if n.feed.feed_id == feed_id))}
+        return shingle_day(self._lake, self._indexes[feed_id], day, self._config)

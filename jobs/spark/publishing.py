@@ -1,0 +1,93 @@
+"""Between the lake and Spark: read a table as a frame, and publish what Spark made through the gate."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame, SparkSession
+
+from expectations.gate import Publication
+from jobs.spark.session import to_spark_address
+from jobs.spark.staged_output import StagedOutput
+from jobs.spark.staging import Staging
+from jobs.spark.tasks import run_on_batches
+from schemas.lake import Lake, Scope, predicate
+from schemas.run import Run
+from schemas.table import Table
+
+log = logging.getLogger(__name__)
+
+# Spark takes seconds to check and write any table. The driver does this many rows in a tenth of one.
+_FEW_ROWS = 20_000
+
+
+@contextmanager
+def publish_together(run: Run, stage: str) -> Iterator[Publication]:
+    """Collect a stage's writes, and commit them only if the whole block succeeds. Then clear the staging."""
+    publication = Publication(run.lake, stage, run.home)
+    try:
+        yield publication
+        publication.commit()
+    finally:
+        Staging.of(run).clear()
+
+
+def read_frame(spark: SparkSession, lake: Lake, table: Table, scope: Scope) -> DataFrame:
+    """Read the scope's rows of a stored table as a Spark frame. One that was never written is empty."""
+    lake.create(table)
+    frame = spark.read.format("delta").load(to_spark_address(lake.uri(table)))
+    return frame.where(predicate(scope, backslash_escapes=True))
+
+
+def add_frame(
+    publication: Publication, table: Table, frame: DataFrame, scope: Scope, staging: Staging
+) -> None:
+    """Audit a Spark frame, and have it replace the scope's rows when the publication commits.
+
+    The frame is staged first, so that it is computed once and never held in memory.
+    """
+    staged = run_on_batches(frame, lambda batches: ({table: pa.table(batch)} for batch in batches), staging)
+    add_staged(publication, table, staged, scope)
+
+
+def add_staged(publication: Publication, table: Table, staged: StagedOutput, scope: Scope) -> None:
+    """Audit a table's staged rows, and have them replace the scope's rows when the publication commits.
+
+    The audited files are moved into the table as they are, unless they are small, or their weeks also hold
+    rows of another agency or stage, which must stay.
+    """
+    rows, weeks = staged.count(table), scope["week"]
+    span = weeks[0] if len(weeks) == 1 else f"{len(weeks)} weeks"
+    log.info("  %s: %s rows in %s", table.name, f"{rows:,}", span)
+
+    def write() -> None:
+        if _has_other_rows(publication.lake, table, scope):
+            _replace_scope(publication.lake, table, staged.read_frame(table), scope)
+        else:
+            staged.move_into(publication.lake, table, weeks)
+
+    if rows <= _FEW_ROWS:
+        publication.add(table, staged.collect(table), scope)
+    else:
+        publication.audit(table, staged.read_frame(table.flat), "spark", weeks)
+        publication.defer(write)
+
+
+def _replace_scope(lake: Lake, table: Table, frame: DataFrame, scope: Scope) -> None:
+    started = time.perf_counter()
+    writer = frame.write.format("delta").mode("overwrite")
+    writer.option("replaceWhere", predicate(scope, backslash_escapes=True)).save(
+        to_spark_address(lake.uri(table))
+    )
+    log.debug("Wrote %s in %.1f s", table.name, time.perf_counter() - started)
+
+
+def _has_other_rows(lake: Lake, table: Table, scope: Scope) -> bool:
+    """Tell whether the scope's weeks hold stored rows that are outside the scope."""
+    outside = pc.scalar(False)
+    for name, values in scope.items():
+        outside |= ~pc.field(name).isin(values)
+    return lake.dataset(table, scope["week"]).count_rows(outside) > 0
