@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 
 class BustrError(Exception):
-    """A cause in one sentence, and what to do about it. Trying again unchanged will not help."""
+    """A failure with its cause in one sentence, and the remedy. Trying again unchanged will not help."""
 
     code: ClassVar[str] = "error"  # names the runbook's entry
 

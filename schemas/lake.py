@@ -28,7 +28,7 @@ Scope = Mapping[str, Sequence[str]]
 
 
 def predicate(scope: Scope, *, backslash_escapes: bool = False) -> str:
-    """A scope as SQL. Spark escapes with backslashes, `deltalake` by doubling the quote."""
+    """Write a scope as an SQL condition. Spark escapes with backslashes, `deltalake` by doubling a quote."""
 
     def quoted(value: str) -> str:
         if backslash_escapes:
@@ -40,15 +40,18 @@ def predicate(scope: Scope, *, backslash_escapes: bool = False) -> str:
 
 @dataclass(frozen=True)
 class Lake:
+    """A folder or bucket of Delta tables."""
+
     root: str
     storage: Storage = field(default_factory=Storage)
     versions: Mapping[str, int] = field(default_factory=dict)  # tables to read as of a version
 
     def uri(self, table: Table) -> str:
+        """Locate a table's folder."""
         return f"{self.root}/{table.name}"
 
     def open(self, table: Table) -> DeltaTable | None:
-        """The table's Delta log, or None before its first write."""
+        """Open the table's Delta log, or return None before its first write. Refuses a newer format."""
         if "://" not in self.root and not DeltaTable.is_deltatable(self.uri(table)):
             return None
         try:
@@ -64,17 +67,17 @@ class Lake:
         return delta
 
     def pinned(self, tables: Iterable[Table]) -> "Lake":
-        """A lake that goes on reading these tables as they are now. Its `versions` is the record of that."""
+        """Return a lake that goes on reading these tables as they are now. Its `versions` records them."""
         now = {table.name: delta.version() for table in tables if (delta := self.open(table))}
         return replace(self, versions={**now, **self.versions})
 
     def weeks(self, table: Table) -> list[str]:
-        """The weeks that have rows, oldest first."""
+        """List the weeks that have rows, oldest first."""
         delta = self.open(table)
         return sorted({partition["week"] for partition in delta.partitions()}) if delta else []
 
     def dataset(self, table: Table, weeks: Iterable[str] | None = None) -> ds.Dataset:
-        """A lazy view, for reading in batches. A table that was never written is empty."""
+        """Open the table lazily, for reading in batches. A table that was never written is empty."""
         delta = self.open(table)
         if delta is None:
             return ds.dataset(table.empty())
@@ -100,7 +103,7 @@ class Lake:
         columns: Sequence[str] | None = None,
         where: pc.Expression | None = None,
     ) -> pa.Table:
-        """Rows in no particular order: sort them if a result depends on it."""
+        """Read the rows of some weeks, or of all. Their order is arbitrary: sort them if it matters."""
         return self.dataset(table, weeks).to_table(columns and list(columns), where)
 
     def create(self, table: Table) -> DeltaTable:
@@ -118,7 +121,7 @@ class Lake:
         )
 
     def replace(self, table: Table, rows: pa.Table, scope: Scope) -> None:
-        """Replace the scope's rows in one commit. Stages go through `expectations.gate.publish`."""
+        """Replace the scope's rows in one commit, unchecked. Stages write through `expectations.gate`."""
         self.create(table)
         write_deltalake(
             self.uri(table),

@@ -20,11 +20,12 @@ ModelName = Literal[
 
 BASELINES: tuple[ModelName, ...] = ("car_time", "linear", "historical")
 DEFAULT_MODELS: tuple[ModelName, ...] = (*BASELINES, "bustr", "bustr_plus")
-# These answer other questions than a shingle's travel time, and bring their own baselines.
+# The per-pattern models. They predict other things than a shingle's travel time, with their own baselines.
 TASK_MODELS: tuple[ModelName, ...] = ("convlstm", "pcf", "delay_lstm", "helix")
 
 
 def parse_models(text: str) -> tuple[ModelName, ...]:
+    """Parse comma-separated model names, as `--models` takes them, dropping repeats."""
     known = {name: name for name in get_args(ModelName)}
     names = [name.strip() for name in text.split(",")]
     if unknown := [name for name in names if name not in known]:

@@ -26,16 +26,19 @@ def _now() -> datetime:
 
 
 class Entry(BaseModel):
+    """A frozen value that is stored as JSON."""
+
     model_config = ConfigDict(frozen=True, ser_json_inf_nan="strings")
 
 
 class Record(Entry):
-    """A file of its own, replaced in one step."""
+    """An entry that is a file of its own, with a format version."""
 
     format_version: int = FORMAT_VERSION
 
     @classmethod
     def read(cls, path: Path) -> Self:
+        """Read a record. Raises `FormatError` if it is from a newer release, `InputError` if damaged."""
         try:
             fields = json.loads(path.read_bytes())
             if (stored := fields["format_version"]) > FORMAT_VERSION:
@@ -51,11 +54,12 @@ class Record(Entry):
             ) from error
 
     def write(self, path: Path) -> None:
+        """Write the record, replacing any file there in one step."""
         write_atomically(path, self.model_dump_json(indent=1))
 
 
 class Provenance(Record):
-    """Enough to do the work again."""
+    """The days, table versions and settings that a piece of work used: enough to repeat it."""
 
     run_id: str
     train: Dates
@@ -69,7 +73,7 @@ class Provenance(Record):
 
     @classmethod
     def of(cls, run: Run, split: Split, lake: Lake, **fields: Any) -> Self:
-        """`lake` is the pinned one that the work read."""
+        """Build a record of work on a split. `lake` is the pinned one that the work read."""
         return cls(
             run_id=split.run_id,
             train=split.train,
@@ -83,10 +87,13 @@ class Provenance(Record):
 
     @property
     def week(self) -> str:
+        """The last week that was tested on."""
         return self.test.weeks.last
 
 
 class CurveStep(Entry):
+    """One point of a training curve."""
+
     phase: str
     step: int
     elapsed_s: float
@@ -95,6 +102,8 @@ class CurveStep(Entry):
 
 
 class ModelRecord(Provenance):
+    """The record of one trained model."""
+
     name: str
     task: str = TRAVEL_TIME
     training_s: float = 0.0
@@ -104,6 +113,7 @@ class ModelRecord(Provenance):
 
     @property
     def id(self) -> str:
+        """The model's id in the registry: its run and its name."""
         return f"{self.run_id}/{self.name}"
 
 
@@ -120,17 +130,18 @@ class Switch(Entry):
 
 
 class Ledger(Record):
-    """Every switch of one task, oldest first. It only grows."""
+    """Every change of the model in use for one kind of prediction, oldest first. It only grows."""
 
     switches: tuple[Switch, ...] = ()
 
     @property
     def in_use(self) -> str | None:
+        """The id of the model in use, if there is one."""
         return self.switches[-1].model_id if self.switches else None
 
     @property
     def fallback(self) -> str | None:
-        """Where a rollback leads. A second rollback goes further back, not forward again."""
+        """The id of the model that a rollback would restore. A second rollback goes further back."""
         standing: list[str] = []
         for switch in self.switches:
             standing = standing[:-1] if switch.action == "rolled_back" else [*standing, switch.model_id]
@@ -138,7 +149,10 @@ class Ledger(Record):
 
 
 class Comparison(Entry):
-    """The candidate's MAPE less another model's on the same rows, in points: below 0 is better."""
+    """The candidate's MAPE minus another model's on the same rows, in points: below 0 is better.
+
+    `low` and `high` are the ends of the difference's confidence interval.
+    """
 
     against: str
     difference: float
@@ -151,12 +165,14 @@ Outcome = Literal["promoted", "turned_down", "backfill", "held", "no_candidate"]
 
 
 class Verdict(Entry):
+    """Whether a run's candidate was promoted, and why."""
+
     outcome: Outcome
     reason: str  # one sentence
     candidate: str | None  # a model's id
     incumbent: str | None
     comparisons: tuple[Comparison, ...] = ()
-    switches_seen: int  # the length of the ledger when it was reached, so that a rerun reaches it again
+    switches_seen: int  # how many switches there had been, so that a rerun judges against the same incumbent
 
 
 class RunRecord(Provenance):
@@ -172,16 +188,18 @@ class RunRecord(Provenance):
 
     @classmethod
     def find(cls, home: Home, run_id: str) -> Self | None:
+        """Read a run's record, or return None if it has not been evaluated."""
         path = cls._path(home, run_id)
         return cls.read(path) if path.exists() else None
 
     @classmethod
     def every(cls, home: Home) -> list[Self]:
-        """By test days, then by when they were evaluated."""
+        """Read all of a home's run records, ordered by test days and then by when they were evaluated."""
         records = map(cls.read, home.runs.glob(f"*/{cls._path(home, '').name}"))
         return sorted(records, key=lambda record: (record.test.last, record.created_at))
 
     def save(self, home: Home) -> None:
+        """Write the record into its run's folder."""
         self.write(self._path(home, self.run_id))
 
     @staticmethod

@@ -10,6 +10,8 @@ from schemas.weeks import WeekRange
 
 @dataclass(frozen=True)
 class Home:
+    """The folder that holds all that bustr writes: tables, models, records of runs, reports and logs."""
+
     root: Path
 
     @property
@@ -37,11 +39,14 @@ class Home:
         return self.root / "data-docs"
 
     def report(self, run_id: str) -> Path:
+        """Locate a run's HTML report."""
         return self.reports / f"{run_id}.html"
 
 
 @dataclass(frozen=True)
 class Run:
+    """One execution of the pipeline: its config, its home, and the options that it was started with."""
+
     config: Config
     home: Home
     weeks: WeekRange | None = None  # None takes every week that has data, and trains for the newest split
@@ -50,4 +55,5 @@ class Run:
 
     @property
     def lake(self) -> Lake:
+        """The run's tables: in the home, unless `[storage]` puts them elsewhere."""
         return Lake(self.config.storage.tables or str(self.home.tables), self.config.storage)

@@ -16,6 +16,8 @@ from schemas.weeks import DateRange, WeekRange
 
 @dataclass(frozen=True)
 class Split:
+    """The days that a run trains, validates and tests on, with its id."""
+
     run_id: str
     train: DateRange
     validation: DateRange
@@ -28,50 +30,57 @@ class Split:
 
 
 def splits_of(run: Run) -> list[Split]:
-    """The config's dates; else one split for each of the run's weeks; else the newest. Oldest first.
+    """Work out a run's splits, oldest first.
 
-    A rolling split tests on a week, validates on the last week with shingles before it, and trains on
-    those before that.
+    Dates under `[split]` give one split. Otherwise the split rolls: there is one for each of the run's weeks,
+    or for the newest week if it names none. Each tests on its week, validates on the last week with shingles
+    before it, and trains on those before that.
     """
     rules = run.config.split
     builds = run.lake.read(BUILDS, where=pc.field("stage") == "features")
     if rules.train and rules.validation and rules.test:
-        return [_named(run, builds, rules.train, rules.validation, rules.test)]
-    weeks = _weeks_with_shingles(run, builds)
+        return [_build_split(run, builds, rules.train, rules.validation, rules.test)]
+    weeks = _list_weeks_with_shingles(run, builds)
     wanted = [week for week in weeks if week in run.weeks] if run.weeks else weeks[-1:]
     splits = [
-        _named(
+        _build_split(
             run,
             builds,
-            _days(weeks[max(0, at - 1 - rules.train_weeks)], weeks[at - 2]),
-            _days(weeks[at - 1], weeks[at - 1]),
-            _days(week, week),
+            _span_weeks(weeks[max(0, at - 1 - rules.train_weeks)], weeks[at - 2]),
+            _span_weeks(weeks[at - 1], weeks[at - 1]),
+            _span_weeks(week, week),
         )
         for at, week in enumerate(weeks)
         if at >= 2 and week in wanted
     ]
     if not splits:
-        raise _cannot_split(run, weeks, wanted)
+        raise _explain_no_split(run, weeks, wanted)
     return splits
 
 
 def of_agencies(config: Config) -> pc.Expression:
-    """A filter for `Lake.read`: a lake may hold agencies that this config does not name."""
+    """Build a filter for the config's agencies, since a lake may hold others too."""
     return pc.field("agency_id").isin([agency.id for agency in config.agency])
 
 
-def _weeks_with_shingles(run: Run, builds: pa.Table) -> list[str]:
+def _list_weeks_with_shingles(run: Run, builds: pa.Table) -> list[str]:
     ours = builds.filter(of_agencies(run.config))
     only_of_others = set(builds["week"].to_pylist()) - set(ours["week"].to_pylist())
     return [week for week in run.lake.weeks(SHINGLES) if week not in only_of_others]
 
 
-def _days(first_week: str, last_week: str) -> DateRange:
+def _span_weeks(first_week: str, last_week: str) -> DateRange:
     return DateRange.of_weeks(WeekRange(first_week, last_week))
 
 
-def _named(run: Run, builds: pa.Table, train: DateRange, validation: DateRange, test: DateRange) -> Split:
-    """The id comes from content, so stages started apart agree on it and a retry replaces its own rows."""
+def _build_split(
+    run: Run, builds: pa.Table, train: DateRange, validation: DateRange, test: DateRange
+) -> Split:
+    """Give a split its run id.
+
+    The id is a digest of the data and settings, so stages that are started separately agree on it, and a
+    retry replaces its own rows.
+    """
     weeks = WeekRange(train.weeks.first, test.weeks.last)
     used = builds.filter(of_agencies(run.config) & pc.field("week").isin(list(weeks)))
     settings = run.config.model_dump_json(include={"seed", "split", "training"})
@@ -80,7 +89,7 @@ def _named(run: Run, builds: pa.Table, train: DateRange, validation: DateRange, 
     return Split(f"{test.weeks.last}-{digest[:8]}", train, validation, test)
 
 
-def _cannot_split(run: Run, weeks: list[str], wanted: list[str]) -> NotEnoughDataError:
+def _explain_no_split(run: Run, weeks: list[str], wanted: list[str]) -> NotEnoughDataError:
     if not wanted:
         return NotEnoughDataError(
             "There are no shingles" + (f" in {run.weeks}" if run.weeks else ""),

@@ -10,13 +10,13 @@ from schemas.errors import ConfigError
 
 
 def filesystem(location: str, storage: Storage) -> tuple[pafs.FileSystem, str]:
-    """The Arrow file system that holds a location, and the location's path within it."""
+    """Open the Arrow file system that holds a location, and return it with the path within it."""
     scheme, remote, path = location.partition("://")
     if not remote:
         return pafs.LocalFileSystem(), location
     if scheme != "s3":
         raise ConfigError(f"{location}: cannot read {scheme}:// addresses", "Use a local path or s3://.")
-    key, secret = _keys(location)
+    key, secret = _read_keys(location)
     bucket = pafs.S3FileSystem(
         access_key=key,
         secret_key=secret,
@@ -29,10 +29,10 @@ def filesystem(location: str, storage: Storage) -> tuple[pafs.FileSystem, str]:
 
 
 def delta_options(location: str, storage: Storage) -> dict[str, str]:
-    """The same credentials, as `deltalake` takes them."""
+    """Build the options that `deltalake` needs to reach a location: none for a local one."""
     if "://" not in location:
         return {}
-    key, secret = _keys(location)
+    key, secret = _read_keys(location)
     options = {"AWS_ACCESS_KEY_ID": key, "AWS_SECRET_ACCESS_KEY": secret, "AWS_REGION": storage.region}
     if storage.endpoint:
         options |= {"AWS_ENDPOINT_URL": storage.endpoint, "AWS_ALLOW_HTTP": "true"}
@@ -40,7 +40,7 @@ def delta_options(location: str, storage: Storage) -> dict[str, str]:
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
-    """Readers see the old file or the new one, never part of either."""
+    """Write a file so that readers see the old content or the new, never part of either."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
@@ -50,7 +50,7 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _keys(location: str) -> tuple[str, str]:
+def _read_keys(location: str) -> tuple[str, str]:
     # Explicit keys stop the clients from searching the network for a metadata service.
     try:
         return os.environ["AWS_ACCESS_KEY_ID"], os.environ["AWS_SECRET_ACCESS_KEY"]

@@ -14,12 +14,16 @@ INSTANT = pa.timestamp("us", "UTC")
 
 
 def list_of(element: pa.DataType) -> pa.DataType:
+    """Make the Arrow type of a list column, with its elements named as Parquet names them."""
     return pa.list_(pa.field("element", element))
 
 
 @dataclass(frozen=True)
 class Column:
-    """`optional` and `between` are enforced by the table's suite, which can explain a failure."""
+    """A declared column.
+
+    `optional`, `between` and `one_of` are enforced by the table's suite, which can explain a failure.
+    """
 
     name: str
     type: pa.DataType
@@ -31,6 +35,8 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """A declared table. It holds no rows, but builds and conforms Arrow tables that do."""
+
     name: str
     row: str  # what one row is
     columns: tuple[Column, ...]
@@ -38,14 +44,17 @@ class Table:
 
     @property
     def names(self) -> list[str]:
+        """The columns' names, in order."""
         return [column.name for column in self.columns]
 
     @property
     def is_weekly(self) -> bool:
+        """Whether the table is partitioned by week."""
         return "week" in self.names
 
     @cached_property
     def schema(self) -> pa.Schema:
+        """The Arrow schema."""
         return pa.schema(pa.field(column.name, column.type) for column in self.columns)
 
     @cached_property
@@ -55,19 +64,23 @@ class Table:
         return self if columns == self.columns else replace(self, name=f"{self.name}.flat", columns=columns)
 
     def flatten(self, rows: pa.Table) -> pa.Table:
-        """Conforming rows, as rows of `flat`."""
+        """Turn rows of this table into rows of `flat`."""
         columns = [pc.list_value_length(c) if pa.types.is_list(c.type) else c for c in rows.columns]
         return pa.table(columns, schema=self.flat.schema)
 
     def empty(self) -> pa.Table:
+        """Build an Arrow table with these columns and no rows."""
         return self.schema.empty_table()
 
     def conform(self, rows: pa.Table) -> pa.Table:
-        """Exactly this table's columns, in order and type. An optional column that is absent is null."""
+        """Select and cast exactly this table's columns. An optional column that is absent becomes null."""
         return self.build(**{name: rows[name] for name in rows.column_names if name in self.names})
 
     def build(self, **values: Any) -> pa.Table:
-        """Rows from a column per keyword: Arrow, NumPy or a list (NaN is null), or a scalar to repeat."""
+        """Build rows from one keyword for each column.
+
+        A value is an Arrow array, a NumPy array or a list (where NaN becomes null), or a scalar to repeat.
+        """
         if unknown := set(values) - set(self.names):
             raise KeyError(f"{self.name} has no column {sorted(unknown)}")
         length = next((len(value) for value in values.values() if _is_column(value)), 1)
@@ -80,6 +93,7 @@ class Table:
         )
 
     def from_records(self, records: list[dict[str, Any]]) -> pa.Table:
+        """Build rows from a dict for each. A missing key becomes null."""
         return pa.Table.from_pylist(records, self.schema)
 
 
@@ -97,5 +111,5 @@ def _as_arrow(value: Any, column: Column, length: int) -> pa.Array | pa.ChunkedA
     return _as_arrow(pa.array(value, from_pandas=True), column, length)
 
 
-# What one piece of work yields, by the table that it is for.
+# Rows for several tables at once, as a reader or a Spark task yields them.
 Rows = dict[Table, pa.Table]

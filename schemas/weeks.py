@@ -16,12 +16,13 @@ SERVICE_DAY_STARTS = timedelta(hours=3)
 
 
 def week_of(day: date) -> str:
-    """The ISO week of a date, such as `2016-W50`. These labels sort in time order."""
+    """Name the ISO week of a date, such as `2016-W50`. These names sort in time order."""
     year, week, _ = day.isocalendar()
     return f"{year}-W{week:02d}"
 
 
 def monday_of(week: str) -> date:
+    """Find the first day of an ISO week. Raises `ConfigError` if there is no such week."""
     if found := re.fullmatch(r"(\d{4})-W(\d{2})", week):
         try:
             return date.fromisocalendar(int(found[1]), int(found[2]), 1)
@@ -31,28 +32,33 @@ def monday_of(week: str) -> date:
 
 
 def shift_week(week: str, by: int) -> str:
+    """Name the week that is `by` weeks later, or earlier if that is negative."""
     return week_of(monday_of(week) + timedelta(weeks=by))
 
 
 def days_of(week: str) -> list[date]:
+    """List a week's dates, from Monday to Sunday."""
     return [monday_of(week) + timedelta(days=offset) for offset in range(7)]
 
 
 def weeks_of(days: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """`week_of` for a column of dates."""
+    """Name the ISO week of each date in a column."""
     distinct = pc.unique(days).drop_null()
     labels = pa.array([week_of(day) for day in distinct.to_pylist()], pa.string())
     return labels.take(pc.index_in(days, distinct))
 
 
 def service_dates_of(instants: pa.Array | pa.ChunkedArray, timezone: str) -> pa.Array:
-    """The service date of instants that no timetable has claimed."""
+    """Find each instant's service date by the local clock, for rows that have no trip to take it from."""
     wall_clock = pc.local_timestamp(instants.cast(pa.timestamp("us", timezone)))
     return pc.subtract(wall_clock, pa.scalar(SERVICE_DAY_STARTS)).cast(pa.date32())
 
 
 def service_day_origin_s(day: date, timezone: str) -> float:
-    """Epoch seconds from which GTFS counts a day's times: noon less 12 h, not midnight, if clocks change."""
+    """Find the epoch second from which GTFS counts a day's times.
+
+    It is twelve hours before local noon, which is midnight except on a day when the clocks change.
+    """
     return datetime.combine(day, time(12), ZoneInfo(timezone)).timestamp() - 12 * 3600
 
 
@@ -69,6 +75,7 @@ class WeekRange:
 
     @classmethod
     def parse(cls, text: str) -> "WeekRange":
+        """Parse `2022-W05` or `2022-W05..2022-W08`."""
         first, _, last = text.strip().partition("..")
         return cls(first, last or first)
 
@@ -92,6 +99,7 @@ class DateRange:
 
     @classmethod
     def parse(cls, text: str) -> "DateRange":
+        """Parse `2016-12-11` or `2016-12-11..2016-12-13`."""
         first, _, last = text.strip().partition("..")
         days = cls(date.fromisoformat(first), date.fromisoformat(last or first))
         if days.first > days.last:
@@ -100,14 +108,16 @@ class DateRange:
 
     @classmethod
     def of_weeks(cls, weeks: WeekRange) -> "DateRange":
+        """Span from the first week's Monday to the last week's Sunday."""
         return cls(monday_of(weeks.first), monday_of(weeks.last) + timedelta(days=6))
 
     @property
     def weeks(self) -> WeekRange:
+        """The weeks that these dates touch."""
         return WeekRange(week_of(self.first), week_of(self.last))
 
     def covers(self, column: str = "service_date") -> pc.Expression:
-        """A filter for `Lake.read`."""
+        """Build a filter that keeps the rows of these dates, for `Lake.read`."""
         return (pc.field(column) >= self.first) & (pc.field(column) <= self.last)
 
     def __str__(self) -> str:

@@ -24,11 +24,13 @@ from schemas.models import DEFAULT_MODELS, ModelName
 
 
 class Config(Section):
+    """All the settings of `bustr.toml`. Each section is declared in a module of this package."""
+
     agency: tuple[Agency, ...] = Field(min_length=1)
     models: tuple[ModelName, ...] = Field(DEFAULT_MODELS, min_length=1)
-    """The models to train and test. The baselines always run beside a travel-time model."""
+    """The models to train and test. Naming any travel-time model brings in the three baselines too."""
     seed: int = Field(0, ge=0, lt=2**31)
-    """Seeds training. Shingles are seeded by their trajectory, so they do not depend on it."""
+    """The random seed of training. Shingles are seeded by their trajectory, so they do not depend on it."""
     split: SplitRules = SplitRules()
     network: NetworkRules = NetworkRules()
     matching: Matching = Matching()
@@ -53,6 +55,7 @@ class Config(Section):
 
 
 def load_config(path: Path) -> Config:
+    """Read and check a `bustr.toml`, resolving its paths against its folder. Raises `ConfigError`."""
     try:
         settings = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
@@ -70,7 +73,9 @@ def load_config(path: Path) -> Config:
 def _describe(problem: Any) -> str:
     place = ".".join(part for part in problem["loc"] if isinstance(part, str))
     if problem["type"] == "extra_forbidden":
-        close = difflib.get_close_matches(problem["loc"][-1], _keys_beside(problem["loc"]), n=1, cutoff=0.5)
+        close = difflib.get_close_matches(
+            problem["loc"][-1], _list_keys_beside(problem["loc"]), n=1, cutoff=0.5
+        )
         return f"unknown key {place}" + (f" (did you mean {close[0]}?)" if close else "")
     if problem["type"] == "missing":
         return f"{place} is missing"
@@ -78,7 +83,7 @@ def _describe(problem: Any) -> str:
     return f"{place}: {message}" if place else message
 
 
-def _keys_beside(location: tuple[str | int, ...]) -> list[str]:
+def _list_keys_beside(location: tuple[str | int, ...]) -> list[str]:
     section: type[BaseModel] = Config
     for name in location[:-1]:
         if name in section.model_fields:

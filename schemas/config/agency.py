@@ -40,6 +40,8 @@ VisitField = Literal[
 
 
 class Agency(Section):
+    """One `[[agency]]` block."""
+
     id: str = Field(pattern=r"^[\w][\w .-]*$")
     """Names the agency in every table."""
     gtfs: Location
@@ -60,11 +62,11 @@ class Agency(Section):
     columns: dict[PingField, str] = Field(default_factory=dict)
     """Your names for position columns that are not recognised, such as `columns.latitude = "y"`."""
     visit_columns: dict[VisitField, str] = Field(default_factory=dict)
-    """The same for stop visits, such as `visit_columns.stop_id = "halt"`."""
+    """Your names for stop-visit columns that are not recognised, such as `visit_columns.stop_id = "halt"`."""
     weather_columns: dict[str, str] = Field(default_factory=dict)
-    """The same for weather."""
+    """Your names for weather columns that are not recognised."""
     traffic_columns: dict[str, str] = Field(default_factory=dict)
-    """The same for road speeds."""
+    """Your names for road-speed columns that are not recognised."""
 
     encoding: Annotated[str, AfterValidator(_check_encoding)] | None = None
     """The code page of files that are not Unicode, such as "cp1251". By default Western European."""
@@ -75,7 +77,7 @@ class Agency(Section):
     avl_timezone: TimeZone | None = None
     """Time zone of position and stop-visit times that have no offset. By default the timetable's."""
     weather_timezone: TimeZone | None = None
-    """Time zone of weather times that have no offset, where the layout does not fix it."""
+    """Time zone of weather times that have no offset, unless the file's format has a fixed one."""
     traffic_timezone: TimeZone | None = None
     """Time zone of road-speed times that have no offset. By default the timetable's."""
     weather_units: Literal["metric", "imperial"] | None = None
@@ -83,7 +85,8 @@ class Agency(Section):
     speed_unit: Literal["km/h", "mph", "m/s"] | None = None
     """Unit of road speeds whose column does not state it."""
     clock_offset_s: int | None = Field(default=None, ge=-86_400, le=86_400)
-    """Seconds to take off every ping's time. Left unset, pings are checked against their snapshot's time."""
+    """Seconds to subtract from every ping's time, for a feed whose clock is wrong. If it is not set, pings
+    are checked against the time of the snapshot that they came in."""
     simulated: bool = False
     """The files come from a simulator, so reports label their figures as simulated."""
     max_corrupt_share: float = Field(default=0.05, ge=0, le=1)

@@ -7,7 +7,10 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo
 
 
 class Section(BaseModel):
-    """Frozen, and refuses unknown keys. The docstring under a field is its entry in the manual."""
+    """A section of the config, which is frozen and refuses unknown keys.
+
+    The docstring under a field is its entry in docs/configuration.md.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True, allow_inf_nan=False)
 

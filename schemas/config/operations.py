@@ -1,4 +1,4 @@
-"""`[airflow]`, `[notifications]` and `[retention]`: how it is left running. None changes a result."""
+"""`[airflow]`, `[notifications]` and `[retention]`: how bustr runs unattended. None changes a result."""
 
 from typing import Annotated, Literal, get_args
 from zoneinfo import available_timezones
@@ -10,19 +10,21 @@ from schemas.config.base import Location, Section
 EventKind = Literal["failure", "blocked_week", "turned_down"]
 
 
-def _known_timezone(name: str) -> str:
+def _check_timezone(name: str) -> str:
     if name not in available_timezones():
         raise ValueError(f"{name!r} is not a time zone such as America/Toronto")
     return name
 
 
 class Pod(Section):
+    """The `[airflow.pod]` section."""
+
     template: Location
     """A pod template that mounts the config and the home, such as infra/kubernetes/train-gpu.yaml."""
     image: str | None = None
-    """An image with bustr and the accelerator's extra, in place of the template's."""
+    """An image that has bustr and the accelerator's extra installed. By default, the template's."""
     namespace: str | None = None
-    """In place of the template's namespace."""
+    """The pod's namespace. By default, the template's."""
     devices: int = Field(1, ge=1)
     """How many GPUs or TPU chips the pod asks for. `training.accelerator` says which."""
     connection: str = "kubernetes_default"
@@ -30,7 +32,9 @@ class Pod(Section):
 
 
 class Airflow(Section):
-    timezone: Annotated[str, AfterValidator(_known_timezone)] | None = None
+    """The `[airflow]` section."""
+
+    timezone: Annotated[str, AfterValidator(_check_timezone)] | None = None
     """A week's run starts on Monday at 03:00 in this zone. By default Airflow's, which `bustr airflow start`
     takes from the first agency's GTFS."""
     wait_hours: float = Field(48.0, ge=0, le=24 * 365)
@@ -40,11 +44,13 @@ class Airflow(Section):
     timeout_hours: float = Field(6.0, gt=0, le=24 * 365)
     """A task that runs for longer is stopped, and tried again."""
     retries: int = Field(2, ge=0)
-    """Further tries after a passing fault. Bad data is never tried again."""
+    """How many times a task is tried again after a passing fault. A failure from bad data is never
+    retried."""
     port: int = Field(8080, ge=1, le=65535)
     """The port of the UI that `bustr airflow start` serves on 127.0.0.1."""
     database: SecretStr | None = None
-    """Such as "postgresql://bustr@127.0.0.1/airflow"; by default SQLite. BUSTR_AIRFLOW_DATABASE wins."""
+    """Address of Airflow's database, such as "postgresql://bustr@127.0.0.1/airflow". By default SQLite.
+    BUSTR_AIRFLOW_DATABASE overrides it."""
     reports_url: str | None = Field(None, pattern=r"^https?://")
     """Where HOME/reports is served, for links in Airflow and notifications. By default, by Airflow itself."""
     pod: Pod | None = None
@@ -52,6 +58,8 @@ class Airflow(Section):
 
 
 class Notifications(Section):
+    """The `[notifications]` section."""
+
     webhook: SecretStr | None = None
     """An address that is sent each event as JSON. BUSTR_WEBHOOK overrides it. It is never logged."""
     events: tuple[EventKind, ...] = get_args(EventKind)
@@ -59,8 +67,11 @@ class Notifications(Section):
 
 
 class Retention(Section):
+    """The `[retention]` section, which `bustr maintain` applies."""
+
     history_days: float = Field(7.0, ge=0, le=36_500)
-    """How long a replaced version of a table stays readable. Those that a kept model used always stay."""
+    """How long a replaced version of a table stays readable. Versions that a kept model was trained on always
+    stay."""
     model_weeks: int = Field(52, ge=1, le=5200)
     """Keep the models of this many newest weeks. The model in use and the one before it always stay."""
     detail_weeks: int | None = Field(None, ge=1, le=5200)

@@ -6,10 +6,12 @@ from schemas.config.base import Location, Section
 
 
 class Spark(Section):
+    """The `[spark]` section."""
+
     master: str = "local[*]"
-    """Any Spark master."""
+    """The Spark master to run on, such as "local[4]" or "spark://host:7077"."""
     driver_memory: str = "3g"
-    """The driver's heap, which in local mode is all of Spark's."""
+    """The driver's heap. In local mode, all of Spark's JVM work shares it."""
     jars: Location | None = None
     """A folder that holds Delta's JARs, for a machine that cannot fetch them."""
     conf: dict[str, str | int | bool] = Field(default_factory=dict)
@@ -17,6 +19,8 @@ class Spark(Section):
 
 
 class Storage(Section):
+    """The `[storage]` section."""
+
     tables: Location | None = None
     """Where the tables live, such as "s3://bucket/lake". By default HOME/tables."""
     endpoint: str | None = None

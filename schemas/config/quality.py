@@ -10,23 +10,28 @@ Severity = Literal["warn", "block"]
 
 
 class Quality(Section):
+    """The `[quality]` section. A check that fails either warns, or blocks its week from being published."""
+
     missing_day: Severity = "warn"
-    """A day with scheduled service has almost no runs."""
+    """What to do when a day with scheduled service has almost no trajectories."""
     quiet_route: Severity = "warn"
-    """A route that is still in the timetable has almost none of its usual runs."""
+    """What to do when a route that is still in the timetable has almost none of its usual trajectories."""
     match_rate: Severity = "warn"
-    """Far fewer reports fit the timetable than usual, or under half of them do."""
+    """What to do when far fewer pings or stop visits are matched than usual, or under half of them are."""
     stale_weather: Severity = "warn"
-    """Weather is configured, but many shingles have no fresh reading."""
+    """What to do when weather is configured, but many shingles have no fresh reading."""
     stale_speeds: Severity = "warn"
-    """Road speeds are configured, but under half as many shingles as usual have them."""
+    """What to do when road speeds are configured, but the share of shingles that have them falls below half
+    of the usual."""
     drift: Severity = "warn"
-    """Shingles' mean length, bus speed or traffic speed has moved."""
+    """What to do when the shingles' mean length, bus speed or traffic speed has changed by more than
+    `drift_share`."""
     quiet_share: float = Field(0.2, gt=0, lt=1)
-    """A day or route is quiet below this share of its usual runs. Holidays stay above it."""
+    """A day or route counts as missing or quiet below this share of its usual trajectories. The default lets
+    holidays pass."""
     match_rate_drop: float = Field(0.1, gt=0, lt=1)
-    """The fall in the matched share that counts as an outage."""
+    """How far the matched share may fall below the usual before `match_rate` applies. 0.1 is ten points."""
     weatherless_share: float = Field(0.2, gt=0, lt=1)
-    """The share of shingles that may lack weather."""
+    """The share of shingles that may lack weather before `stale_weather` applies."""
     drift_share: float = Field(0.25, gt=0)
-    """The relative change that counts as drift."""
+    """The relative change from earlier weeks that counts as drift."""

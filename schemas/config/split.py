@@ -16,26 +16,33 @@ Point = tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=
 
 
 class SplitRules(Section):
+    """The `[split]` section."""
+
     train: Dates | None = None
-    """Service dates to train on, such as "2016-12-11..2016-12-13". Without dates, the split rolls by week."""
+    """Service dates to train on, such as "2016-12-11..2016-12-13". If no dates are given, the split rolls: it
+    tests on a week, validates on the week before, and trains on earlier ones."""
     validation: Dates | None = None
-    """Service dates that choose checkpoints and settings."""
+    """Service dates on which checkpoints and settings are chosen."""
     test: Dates | None = None
-    """Service dates to report on."""
+    """Service dates on which the models are scored."""
     train_weeks: int = Field(8, ge=1)
-    """When rolling, the most weeks to train on before the validation week."""
+    """In a rolling split, the most weeks to train on before the validation week."""
     max_train_rows: int = Field(500_000, ge=1)
-    """The most training shingles in one piece, at 3.5 kB each. Networks stream more; others get a sample."""
+    """The most training shingles to hold in memory at once, at 3.5 kB each. If there are more, neural
+    networks read them in pieces of this size, and other models get a sample."""
     max_validation_rows: int = Field(100_000, ge=1)
-    """More validation shingles than this are sampled down to it."""
+    """The most validation shingles to use. If there are more, they are sampled."""
     max_test_rows: int = Field(500_000, ge=1)
-    """The same for test shingles. Every model is scored on the same sample."""
+    """The most test shingles to use. If there are more, every model is scored on the same sample."""
     withhold_routes: tuple[Route, ...] | Share = ()
-    """Routes to keep out of training and validation: names or ids, such as ["7", "25"], or a share, 0.2."""
+    """Routes to keep out of training and validation, to test on routes that the model has not seen. Give
+    names or ids, such as ["7", "25"], or a share of the routes, such as 0.2."""
     withhold_areas: tuple[Point, ...] | Share = ()
-    """Level-12.5 cells to keep out: a point in each, such as [[43.65, -79.38]], or a share."""
+    """Areas (level-12.5 S2 cells) to keep out in the same way. Give a point in each, such as [[43.65,
+    -79.38]], or a share of the cells."""
     seed: int = Field(0, ge=0, lt=2**31)
-    """Seeds those samples and shares, so that models with different seeds see the same rows."""
+    """The random seed of those samples and shares. It is apart from the top-level `seed`, so that models with
+    different seeds see the same rows."""
 
     @model_validator(mode="after")
     def _dates_follow_each_other(self) -> Self:

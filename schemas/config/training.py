@@ -25,44 +25,49 @@ PAPER_PROTOCOL: dict[str, Any] = {
 
 
 class NetworkSettings(Section):
-    """What the training of every neural model shares."""
+    """The training settings that the neural travel-time models share."""
 
     steps: int | None = Field(None, ge=1)
     """Training steps. By default, enough for `epochs` passes over the data, up to `max_steps`."""
     epochs: float = Field(15.0, gt=0)
     """Passes over the training shingles, when `steps` is not set."""
     max_steps: int = Field(15_000, ge=1)
-    """The most steps that `epochs` may come to."""
+    """The most training steps, however many `epochs` would take."""
     batch_size: int = Field(200, ge=1)
     """Shingles per step, over all devices."""
     learning_rate: float = Field(0.01, gt=0)
     """Adam's highest learning rate."""
     check_every: int | None = Field(None, ge=1)
-    """Steps between validations; the best one's weights are kept. By default, a tenth of the steps."""
+    """Steps between validations. The weights of the best validation are kept. By default, a tenth of the
+    steps."""
     patience: int = Field(6, ge=0)
     """Stop after this many validations without a new best. 0 never stops early."""
     validation_rows: int = Field(20_000, ge=1)
-    """The most validation shingles that a check scores."""
+    """The most shingles that each validation during training scores."""
     averaging: Share = 0.0
-    """Keep a moving average of the weights, over about this share of the steps. 0 keeps the latest."""
+    """Use a moving average of the weights, taken over about this share of the steps. 0 uses the latest
+    weights."""
 
 
 class DecayingSettings(NetworkSettings):
-    """The paper's schedule for the learning rate."""
+    """Those settings, with the BusTr paper's schedule for the learning rate."""
 
     decay_rate: float = Field(0.97, gt=0, le=1)
     """The learning rate is multiplied by this every `decay_steps`."""
     decay_steps: int | None = Field(None, ge=1)
-    """By default a hundredth of the steps, so that a short run ends as low as the paper's does."""
+    """Steps between decays of the learning rate. By default a hundredth of all steps, so that a short
+    training ends at as low a rate as the paper's does."""
 
 
 class BusTrSettings(DecayingSettings):
-    """Sections 4 and 5 of the paper. A size of 0 leaves that input out."""
+    """`[training.bustr]`, after sections 4 and 5 of the paper. A size of 0 leaves that input out."""
 
     loss: Literal["percentage", "squared"] = "percentage"
-    """The paper's is squared. The percentage is what models are judged on, and what the baselines fit."""
+    """The error that training minimises. The paper uses squared error. Percentage error is what models are
+    judged on, and what the baselines fit."""
     averaging: Share = 0.2
-    """Keep a moving average of the weights, over about this share of the steps. 0 keeps the latest."""
+    """Use a moving average of the weights, taken over about this share of the steps. 0 uses the latest
+    weights."""
     hidden_size: int = Field(32, ge=1)
     """Width of the hidden layer."""
     spatial_size: int = Field(8, ge=0)
@@ -76,15 +81,18 @@ class BusTrSettings(DecayingSettings):
     cell_levels: tuple[CellLevel, ...] = ("15", "12.5", "4.5")
     """The levels of S2 cell that locate a quantum."""
     ablation_rates: tuple[Share, Share, Share] = (0.2, 0.1, 0.1)
-    """How often an example loses its route and its cells up to level 15, 12.5 and 4.5."""
+    """The chances that a training example is stripped of its route and of its cells: those of level 15 only,
+    of levels 15 and 12.5, and of all three levels. This prepares the model for places that it has not
+    seen."""
     l1_weight: float = Field(0.01, ge=0)
-    """Penalty on cell embeddings in the first pass. 0 trains in one pass."""
+    """L1 penalty on cell embeddings in the first of two passes, which picks the cells worth keeping. 0 trains
+    in one pass."""
     l1_base: float = Field(1.25, gt=0)
-    """The penalty grows by this factor with each level."""
+    """The L1 penalty grows by this factor with each S2 level, so that finer cells cost more."""
     selection_threshold: float = Field(0.1, ge=0)
-    """The second pass keeps the cells whose embedding came out longer than this."""
+    """The second pass keeps only the cells whose embedding had a norm above this after the first."""
     use_traffic: bool = True
-    """Without traffic, every segment has the same speed."""
+    """Whether the model is given traffic speeds. If false, every segment has the same speed."""
     numbers_as_inputs: bool = False
     """Feed length and speed to the hidden layer, in place of the linear mixture of section 4.4.2."""
 
@@ -96,22 +104,25 @@ class BusTrSettings(DecayingSettings):
 
 
 class BusTrPlusSettings(NetworkSettings):
+    """The `[training.bustr_plus]` section."""
+
     epochs: float = Field(3.0, gt=0)
     """Passes over the training shingles, when `steps` is not set."""
     max_steps: int = Field(8000, ge=1)
-    """The most steps that `epochs` may come to."""
+    """The most training steps, however many `epochs` would take."""
     batch_size: int = Field(128, ge=1)
     """Shingles per step, over all devices."""
     averaging: Share = 0.15
-    """Keep a moving average of the weights, over about this share of the steps. 0 keeps the latest."""
+    """Use a moving average of the weights, taken over about this share of the steps. 0 uses the latest
+    weights."""
     hidden_size: int = Field(32, ge=1)
     """Width of the hidden layers."""
     embedding_size: int = Field(8, ge=1)
     """Size of the embedding of a segment, stop, cell or pattern."""
     weight_decay: float = Field(0.02, ge=0)
-    """AdamW's decay of the layers."""
+    """AdamW's weight decay for the layers."""
     embedding_decay: float = Field(2.0, ge=0)
-    """AdamW's decay of the embeddings, which pulls a rarely seen place toward an ordinary one."""
+    """AdamW's weight decay for the embeddings, which pulls a rarely seen place toward an ordinary one."""
     novelty_rate: Share = 0.15
     """How often an example is shown as if its route, or its route and area, were new."""
     storm_rate: Share = 0.04
@@ -119,12 +130,12 @@ class BusTrPlusSettings(NetworkSettings):
 
 
 class DeepTTESettings(DecayingSettings):
-    """Section 6.2 of the BusTr paper."""
+    """The `[training.deeptte]` section, after section 6.2 of the BusTr paper."""
 
     epochs: float = Field(5.0, gt=0)
     """Passes over the training shingles, when `steps` is not set."""
     max_steps: int = Field(10_000, ge=1)
-    """The most steps that `epochs` may come to."""
+    """The most training steps, however many `epochs` would take."""
     kernel_size: int = Field(5, ge=1)
     """Points that the geo-convolution spans."""
     filters: int = Field(32, ge=1)
@@ -134,8 +145,10 @@ class DeepTTESettings(DecayingSettings):
 
 
 class LightGBMSettings(Section):
+    """The `[training.lightgbm]` section."""
+
     max_trees: int = Field(3000, ge=1)
-    """It stops sooner, once validation MAPE no longer falls."""
+    """The most trees. Boosting stops sooner once the validation MAPE no longer falls."""
     learning_rate: float = Field(0.05, gt=0)
     """Shrinkage of each tree."""
     leaves: int = Field(63, ge=2, le=131_072)
@@ -149,8 +162,11 @@ class LightGBMSettings(Section):
 
 
 class Training(Section):
+    """The `[training]` section."""
+
     preset: Literal["quick", "paper"] = "quick"
-    """`paper` trains `bustr` on squared error, for 100,000 steps in each pass. Its own settings still win."""
+    """`paper` trains `bustr` as its paper does: on squared error, for 100,000 steps in each pass. Keys under
+    `[training.bustr]` override the preset."""
     accelerator: Literal["cpu", "gpu", "tpu"] = "cpu"
     """Training is data-parallel over every device of this kind. If there is none, it fails."""
     bustr: BusTrSettings = BusTrSettings()

@@ -8,7 +8,7 @@ from schemas.tables.shingles import FEATURES
 
 
 def all_tables() -> dict[str, Table]:
-    """The stored tables by name."""
+    """Collect the stored tables, by name."""
     modules = [import_module(f"{__name__}.{module.name}") for module in iter_modules(__path__)]
     declared = (value for module in modules for value in vars(module).values() if isinstance(value, Table))
     return {table.name: table for table in sorted(declared, key=lambda t: t.name) if table is not FEATURES}

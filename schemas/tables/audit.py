@@ -1,4 +1,4 @@
-"""The pipeline's account of itself."""
+"""The pipeline's own records: which files it read, what it dropped, checked and built."""
 
 from schemas.table import BOOL, DATE, LONG, STRING, Column, Table
 from schemas.tables.common import AGENCY_ID, SERVICE_DATE, WEEK
@@ -13,7 +13,7 @@ REJECTED_ROWS = Table(
         WEEK,
         _STAGE,
         Column("source", STRING, "The file or table that it came from."),
-        Column("reason", STRING, "Why, as a short code."),
+        Column("reason", STRING, "Why it was not used, as a short code."),
         Column("record", STRING, "The row, as JSON."),
         Column("input", STRING, "The kind of row, as in `funnel`."),
     ),
@@ -21,14 +21,19 @@ REJECTED_ROWS = Table(
 
 FUNNEL = Table(
     "funnel",
-    "how many rows of one input met one outcome; over all outcomes, the rows that the stage read",
+    "a count of one input's rows that a stage kept, or dropped for one reason",
     (
         AGENCY_ID,
         WEEK,
         _STAGE,
         Column("input", STRING, "The kind of row that was read."),
         Column("outcome", STRING, "`kept`, or the reason for dropping them."),
-        Column("rows", LONG, "How many.", between=(0, None)),
+        Column(
+            "rows",
+            LONG,
+            "How many rows. Over all outcomes, they add up to those that were read.",
+            between=(0, None),
+        ),
     ),
     key=("agency_id", "week", "stage", "input", "outcome"),
 )
@@ -41,7 +46,11 @@ QUALITY_CHECKS = Table(
         _STAGE,
         Column("table_name", STRING, "The table that was checked."),
         Column("statement", STRING, "What should be true."),
-        Column("passed", BOOL, "False for a warning: a check that blocks keeps its week unpublished."),
+        Column(
+            "passed",
+            BOOL,
+            "False if it warned. A check that blocks leaves no row, since its week is not published.",
+        ),
         Column("detail", STRING, "What was found instead.", optional=True),
     ),
 )
@@ -68,8 +77,12 @@ BUILDS = Table(
         WEEK,
         SERVICE_DATE,
         _STAGE,
-        Column("table_name", STRING, "The table, which stands for those that are built with it."),
-        Column("fingerprint", STRING, "Digest of what it was built from. A week is redone when one changes."),
+        Column(
+            "table_name", STRING, "The table. One name stands for all the tables that are built together."
+        ),
+        Column(
+            "fingerprint", STRING, "Digest of what it was built from. If that changes, its week is rebuilt."
+        ),
     ),
     key=("agency_id", "service_date", "table_name"),
 )

@@ -15,13 +15,13 @@ from schemas.tables.common import (
     WEEK,
 )
 
-_TRIP_ID = Column("trip_id", STRING, "The GTFS trip that was being run, if one fits.", optional=True)
+_TRIP_ID = Column("trip_id", STRING, "The GTFS trip that the bus was serving, if one fits.", optional=True)
 _ALONG = Column("along_m", DOUBLE, "Distance from the start of the pattern's path.", between=(0, None))
-_KNOWN_TIME = Column("known_time", INSTANT, "When the report that completes it arrived.")
+_KNOWN_TIME = Column("known_time", INSTANT, "When the ping or stop visit that completes it arrived.")
 
 TRAJECTORIES = Table(
     "trajectories",
-    "one bus's run along one pattern",
+    "one bus driving one pattern once",
     (
         AGENCY_ID,
         WEEK,
@@ -37,15 +37,15 @@ TRAJECTORIES = Table(
         Column(
             "schedule_origin_time",
             INSTANT,
-            "Add a time of `trips` to this for the scheduled instant. For service that keeps only a headway, "
-            "it lines the template up with the run's real start.",
+            "The instant that the trip's times in `trips` count from. For a trip with a headway but no fixed "
+            "times, it is chosen so that the trip starts when the bus really did.",
             optional=True,
         ),
         Column("observed_by", STRING, "What it was built from.", one_of=("pings", "stop_visits")),
-        Column("start_time", INSTANT, "Its first report."),
-        Column("end_time", INSTANT, "Its last report."),
-        Column("start_m", DOUBLE, "Where along the path its first report is.", between=(0, None)),
-        Column("end_m", DOUBLE, "Where along the path its last report is.", between=(0, None)),
+        Column("start_time", INSTANT, "Time of its first ping or stop visit."),
+        Column("end_time", INSTANT, "Time of its last ping or stop visit."),
+        Column("start_m", DOUBLE, "Distance along the path at `start_time`.", between=(0, None)),
+        Column("end_m", DOUBLE, "Distance along the path at `end_time`.", between=(0, None)),
         Column("reports", INT, "How many pings or stop visits it has.", between=(1, None)),
     ),
     key=("agency_id", "trajectory_id"),
@@ -66,7 +66,7 @@ MATCHED_PINGS = Table(
         _ALONG,
         Column("offset_m", FLOAT, "Distance from the ping to the path.", between=(0, 1000)),
         Column("next_stop_sequence", INT, "GTFS `stop_sequence` of the stop ahead.", between=(0, None)),
-        Column("is_layover", BOOL, "The bus is waiting at a terminal, before or after its run."),
+        Column("is_layover", BOOL, "The bus is waiting at a terminal, before or after driving the pattern."),
         Column("is_repeat", BOOL, "The position is that of the ping before, so it may be stale."),
     ),
     key=("agency_id", "vehicle_id", "event_time"),
@@ -79,7 +79,7 @@ STOP_VISITS = Table(
         AGENCY_ID,
         WEEK,
         SERVICE_DATE,
-        Column("trip_id_performed", STRING, "TIDES: the agency's id for the run, else `trajectory_id`."),
+        Column("trip_id_performed", STRING, "TIDES: the agency's id for this trip, else `trajectory_id`."),
         Column("trip_stop_sequence", INT, "TIDES: the order of the visit, from 1.", between=(1, None)),
         Column("scheduled_stop_sequence", INT, "TIDES: GTFS `stop_sequence`."),
         PATTERN_ID,
@@ -112,7 +112,7 @@ TRAVERSALS = Table(
         TRAJECTORY_ID,
         VEHICLE_ID,
         PATTERN_ID,
-        Column("enter_time", INSTANT, "When it entered, interpolated between reports."),
+        Column("enter_time", INSTANT, "When it entered, interpolated between pings or stop visits."),
         Column("duration_s", FLOAT, "How long it took.", between=(0, None)),
         Column("length_m", FLOAT, "The segment's length along this pattern's path.", between=(0, None)),
         _KNOWN_TIME,

@@ -8,7 +8,7 @@ _SOURCE = Column("source", STRING, "The file that it came from.")
 
 PINGS = Table(
     "pings",
-    "an accepted position report",
+    "a ping: one reported position of a bus",
     (
         AGENCY_ID,
         WEEK,
@@ -30,8 +30,8 @@ REPORTED_VISITS = Table(
         AGENCY_ID,
         WEEK,
         SERVICE_DATE,
-        Column("trip_id_performed", STRING, "TIDES: the run, unique within its service date."),
-        Column("trip_stop_sequence", INT, "TIDES: the order of the visit within the run."),
+        Column("trip_id_performed", STRING, "TIDES: the trip as driven, unique within its service date."),
+        Column("trip_stop_sequence", INT, "TIDES: the order of the visit within that trip."),
         STOP_ID,
         Column("vehicle_id", STRING, VEHICLE_ID.meaning, optional=True),
         _REPORTED_ROUTE,
@@ -61,20 +61,20 @@ WEATHER = Table(
         WEEK,
         Column("station_id", STRING, "The station."),
         Column("event_time", INSTANT, "When the reading was complete, and so could be known."),
-        Column("latitude", DOUBLE, "Of the station.", optional=True, between=(-90, 90)),
-        Column("longitude", DOUBLE, "Of the station.", optional=True, between=(-180, 180)),
+        Column("latitude", DOUBLE, "The station's latitude.", optional=True, between=(-90, 90)),
+        Column("longitude", DOUBLE, "The station's longitude.", optional=True, between=(-180, 180)),
         *WEATHER_READINGS,
         _SOURCE,
     ),
     key=("agency_id", "station_id", "event_time"),
 )
 
-_LINK_ID = Column("link_id", STRING, "A stretch of road in the supplied speed table.")
+_LINK_ID = Column("link_id", STRING, "The road link, as the supplied speed table names it.")
 _ROAD_SPEED = Column("speed_mps", FLOAT, "Speed of general traffic.", between=(0, 70))
 
 ROAD_LINKS = Table(
     "road_links",
-    "a stretch of road that the supplied speeds describe",
+    "a road link: a stretch of road that the supplied speeds describe",
     (
         AGENCY_ID,
         _LINK_ID,
@@ -89,18 +89,30 @@ ROAD_LINKS = Table(
 
 ROAD_SPEEDS = Table(
     "road_speeds",
-    "a supplied speed on a link at a moment",
-    (AGENCY_ID, WEEK, _LINK_ID, Column("event_time", INSTANT, "From when it holds."), _ROAD_SPEED, _SOURCE),
+    "a supplied speed on a road link at a moment",
+    (
+        AGENCY_ID,
+        WEEK,
+        _LINK_ID,
+        Column("event_time", INSTANT, "When this speed starts to apply."),
+        _ROAD_SPEED,
+        _SOURCE,
+    ),
     key=("agency_id", "link_id", "event_time"),
 )
 
 ROAD_PROFILES = Table(
     "road_profiles",
-    "a supplied typical speed on a link at a time of the week",
+    "a supplied typical speed on a road link at a time of the week",
     (
         AGENCY_ID,
         _LINK_ID,
-        Column("time_of_week_s", INT, "From when it holds, after local Monday 00:00.", between=(0, 604_799)),
+        Column(
+            "time_of_week_s",
+            INT,
+            "When this speed starts to apply, in seconds after local Monday 00:00.",
+            between=(0, 604_799),
+        ),
         _ROAD_SPEED,
     ),
     key=("agency_id", "link_id", "time_of_week_s"),

@@ -30,15 +30,17 @@ PREDICTIONS = Table(
 
 EVALUATIONS = Table(
     "evaluations",
-    "a figure",
+    "one metric of one model on one slice of the test rows",
     (
         RUN_ID,
         WEEK,
         Column("task", STRING, "What was predicted; `travel_time` for shingles."),
         _MODEL,
         Column("slice", STRING, "Which test rows: `all`, a name such as `new_routes`, or `dimension=value`."),
-        Column("metric", STRING, "`mape` is in percent."),
-        Column("value", DOUBLE, "The figure; null where the slice has too few rows.", optional=True),
+        Column(
+            "metric", STRING, "The metric's name. `mape`, the mean absolute percentage error, is in percent."
+        ),
+        Column("value", DOUBLE, "Its value; null where the slice has too few rows.", optional=True),
         Column("n", LONG, "Test rows in the slice.", between=(0, None)),
     ),
     key=("run_id", "task", "model", "slice", "metric"),
@@ -46,7 +48,7 @@ EVALUATIONS = Table(
 
 SEGMENT_ERRORS = Table(
     "segment_errors",
-    "how a run's leading model did on the test shingles that cross a segment",
+    "the error of a run's leading model on the test shingles that cross one segment",
     (
         RUN_ID,
         WEEK,

@@ -8,7 +8,7 @@ from schemas.tables.observations import WEATHER_READINGS
 
 
 class SpeedSource(IntEnum):
-    """The rungs of the traffic ladder, best first."""
+    """Where a quantum's speed comes from. The first of these that has a speed is used."""
 
     SUPPLIED = 0
     RECENT = 1
@@ -26,21 +26,47 @@ _CONTEXT = (
     Column("start_m", DOUBLE, "Where along the pattern's path it starts.", between=(0, None)),
     Column("length_m", DOUBLE, "Distance driven.", between=(0, None)),
     Column("stop_count", INT, "Stops strictly between its ends.", between=(0, None)),
-    Column("car_time_s", FLOAT, "Its quanta's lengths over their speeds, summed.", between=(0, None)),
+    Column(
+        "car_time_s",
+        FLOAT,
+        "Time to drive it at its quanta's traffic speeds, without stopping.",
+        between=(0, None),
+    ),
     Column(
         "speed_source",
         STRING,
-        "The rung of the traffic ladder that covers most of its length.",
+        "Where the speeds over most of its length came from.",
         one_of=tuple(source.name.lower() for source in SpeedSource),
     ),
     *WEATHER_READINGS,
-    Column("city_slowdown", FLOAT, "Other buses' recent time over their usual time, across the agency."),
+    Column(
+        "city_slowdown",
+        FLOAT,
+        "Other buses' recent driving time divided by their usual time, across the agency.",
+    ),
     Column("gap_ahead_s", FLOAT, "Time since the last other bus of the route passed here.", optional=True),
-    Column("gap_before_s", FLOAT, "The gap that the bus ahead had to its own leader.", optional=True),
-    Column("hour_weight", FLOAT, "Mean traversals behind `quantum_hour_speed_mps`.", optional=True),
-    Column("slot_weight", FLOAT, "Mean traversals behind `quantum_slot_speed_mps`.", optional=True),
-    Column("own_slowdown", FLOAT, "Tracked bus only: its time so far over the usual.", optional=True),
-    Column("own_speed_mps", FLOAT, "Tracked bus only: its speed since its last report.", optional=True),
+    Column("gap_before_s", FLOAT, "Time between that bus and the one before it.", optional=True),
+    Column(
+        "hour_weight",
+        FLOAT,
+        "How many traversals `quantum_hour_speed_mps` rests on, on average.",
+        optional=True,
+    ),
+    Column(
+        "slot_weight",
+        FLOAT,
+        "How many traversals `quantum_slot_speed_mps` rests on, on average.",
+        optional=True,
+    ),
+    Column(
+        "own_slowdown", FLOAT, "Tracked bus only: its time so far divided by the usual time.", optional=True
+    ),
+    Column(
+        "own_speed_mps",
+        FLOAT,
+        "Tracked bus only: its speed since its last ping or stop visit.",
+        optional=True,
+    ),
     Column("own_delay_s", FLOAT, "Tracked bus only: its lateness at the start.", optional=True),
 )
 
@@ -51,25 +77,44 @@ QUANTA = (
     Column("quantum_length_m", list_of(FLOAT), "Length driven; 0 at a stop."),
     Column("quantum_offset_m", list_of(FLOAT), "How far into its segment it starts."),
     Column("quantum_cell_15", list_of(LONG), "S2 cell of the stop or the segment's end, as a signed id."),
-    Column("quantum_cell_12_5", list_of(LONG), "The pair of level-13 cells around it."),
-    Column("quantum_cell_4_5", list_of(LONG), "The pair of level-5 cells around it."),
+    Column(
+        "quantum_cell_12_5", list_of(LONG), "Its level-12.5 cell: the pair of level-13 cells that holds it."
+    ),
+    Column("quantum_cell_4_5", list_of(LONG), "Its level-4.5 cell: the pair of level-5 cells that holds it."),
     Column("quantum_speed_mps", list_of(FLOAT), "Traffic speed; at a stop, that of its segment."),
-    Column("quantum_speed_source", list_of(BYTE), "Its rung: 0 supplied, 1 recent, 2 history, 3 default."),
-    Column("quantum_usual_speed_mps", list_of(FLOAT), "The fleet's speed there over the days before."),
-    Column("quantum_latest_speed_mps", list_of(FLOAT), "The fleet's speed there, with a short memory."),
-    Column("quantum_speed_age_s", list_of(FLOAT), "Age of the newest traversal, capped at the horizon."),
-    Column("quantum_speed_weight", list_of(FLOAT), "Recent traversals, each counted less as it ages."),
+    Column(
+        "quantum_speed_source",
+        list_of(BYTE),
+        "Source of that speed: 0 supplied, 1 recent, 2 history, 3 default.",
+    ),
+    Column("quantum_usual_speed_mps", list_of(FLOAT), "Buses' mean speed there over the days before."),
+    Column(
+        "quantum_latest_speed_mps",
+        list_of(FLOAT),
+        "Other buses' recent speed there, fading by `speeds.latest_half_life_s`.",
+    ),
+    Column(
+        "quantum_speed_age_s",
+        list_of(FLOAT),
+        "Age of its segment's newest traversal, at most `speeds.horizon_s`.",
+    ),
+    Column(
+        "quantum_speed_weight",
+        list_of(FLOAT),
+        "How many recent traversals its segment has, each counted less as it ages.",
+    ),
     Column("quantum_cell_slowdown", list_of(FLOAT), "As `city_slowdown`, within its level-12.5 cell."),
     Column(
         "quantum_hour_speed_mps",
         list_of(FLOAT),
-        "The fleet's speed there around this hour, on earlier working days or weekend days.",
+        "Buses' speed there around this hour, on earlier working days or weekend days.",
         optional=True,
     ),
     Column(
         "quantum_slot_speed_mps",
         list_of(FLOAT),
-        "The same for this pattern's buses within ten minutes of now: mostly the same scheduled trip.",
+        "This pattern's speed there within ten minutes of this time, on those days. That is mostly the same "
+        "scheduled trip.",
         optional=True,
     ),
 )
@@ -82,7 +127,7 @@ SHINGLES = Table(
     (
         WEEK,
         SERVICE_DATE,
-        Column("shingle_id", STRING, "Its trajectory and the index of its first report."),
+        Column("shingle_id", STRING, "Its trajectory and the index of its first ping or stop visit."),
         TRAJECTORY_ID,
         Column("duration_s", DOUBLE, "How long the bus took: what models predict.", between=(0, None)),
         *FEATURES.columns,

@@ -85,7 +85,11 @@ TRIPS = Table(
         Column("service_id", STRING, "GTFS `service_id`; its dates are in `service_dates`."),
         Column("shape_id", STRING, "GTFS `shape_id`.", optional=True),
         Column("stop_sequences", list_of(INT), "GTFS `stop_sequence` of each stop of the pattern."),
-        Column("arrivals_s", list_of(INT), "Arrival at each stop, from noon less 12 h. Blanks are filled."),
+        Column(
+            "arrivals_s",
+            list_of(INT),
+            "Arrival at each stop, in seconds since 12 hours before noon, as in GTFS. Blanks are filled.",
+        ),
         Column("departures_s", list_of(INT), "Departure from each stop, counted the same way."),
         Column("window_starts_s", list_of(INT), "Start of each frequency window; empty for a plain trip."),
         Column("window_ends_s", list_of(INT), "End of each frequency window."),
