@@ -20,7 +20,7 @@ from pkgutil import resolve_name
 
 import pandas as pd
 
-from benchmarks.small_city import State, command, digests, run_of, small_city
+from benchmarks.small_city import State, build_command, build_run, digest_tables, simulate_small_city
 from bustr.pipeline import STAGES, Stage
 from bustr_jax.registry import load_promoted
 from jobs.spark.session import stop_spark
@@ -32,8 +32,8 @@ Fault = Callable[[Stage, Run], str]  # says what happened
 
 
 @dataclass(frozen=True)
-class Step:
-    """A stage's clean passage from one state to the next."""
+class CleanPass:
+    """What a stage did with no fault: the tables before and after it, and a copy of the home before."""
 
     stage: Stage
     start: Home
@@ -43,66 +43,66 @@ class Step:
 
 
 def drill(scratch: Path, kills: int, seed: int) -> Iterator[tuple[str, str, list[str]]]:
-    """Yields each stage, its fault, and what was wrong afterwards."""
-    run, draw = run_of(small_city(scratch / "city"), scratch / "home"), random.Random(seed)
+    """Try faults on every stage. Yields the stage's name, what happened, and what was wrong afterwards."""
+    run, draw = build_run(simulate_small_city(scratch / "city"), scratch / "home"), random.Random(seed)
     for stage in STAGES:
         _rerun(stage, run)
     corrected = sorted((scratch / "city" / "avl").iterdir())[-4]
     pd.read_csv(corrected, dtype=str).head(3000).to_csv(corrected, index=False)
 
     for stage in STAGES:
-        step = _step(stage, run, scratch)
+        clean = _record_clean_pass(stage, run, scratch)
         # One moment from each equal part of the stage's writing, where the danger is.
-        moments = [max(1, int((part + draw.random()) / kills * step.files_written)) for part in range(kills)]
+        moments = [max(1, int((part + draw.random()) / kills * clean.files_written)) for part in range(kills)]
         faults: list[Fault] = [partial(_kill, after_files=files) for files in moments]
         if stage.name in ("ingest", "evaluate"):
             faults.append(_run_twice)
         if stage.name in ("ingest", "match", "train"):
             faults.append(
-                partial(_fill_disk, after_files=max(1, int(draw.random() * step.files_written / 2)))
+                partial(_fill_disk, after_files=max(1, int(draw.random() * clean.files_written / 2)))
             )
         for fault in faults:
-            yield stage.name, *_try(fault, step, replace(run, home=Home(scratch / "victim")))
+            yield stage.name, *_try_fault(fault, clean, replace(run, home=Home(scratch / "victim")))
     stop_spark()
 
 
-def _step(stage: Stage, run: Run, scratch: Path) -> Step:
+def _record_clean_pass(stage: Stage, run: Run, scratch: Path) -> CleanPass:
     start = Home(shutil.copytree(run.home.root, scratch / f"before-{stage.name}"))
-    before, started = _state(run), time.time()
+    before, started = _digest_lake(run), time.time()
     _rerun(stage, run)
-    return Step(stage, start, before, _state(run), _files_since(run.home, started))
+    return CleanPass(stage, start, before, _digest_lake(run), _count_files_since(run.home, started))
 
 
-def _try(fault: Fault, step: Step, run: Run) -> tuple[str, list[str]]:
+def _try_fault(fault: Fault, clean: CleanPass, run: Run) -> tuple[str, list[str]]:
     shutil.rmtree(run.home.root, ignore_errors=True)
-    shutil.copytree(step.start.root, run.home.root)
-    happened = fault(step.stage, run)
-    seen = _state(run)
+    shutil.copytree(clean.start.root, run.home.root)
+    happened = fault(clean.stage, run)
+    seen = _digest_lake(run)
     wrong = [
         f"{key} is neither old nor new"
-        for key in seen.keys() | step.before.keys()
-        if key[0] != BUILDS.name and seen.get(key) not in (step.before.get(key), step.after.get(key))
+        for key in seen.keys() | clean.before.keys()
+        if key[0] != BUILDS.name and seen.get(key) not in (clean.before.get(key), clean.after.get(key))
     ]
     load_promoted(run.home)
-    _rerun(step.stage, run)
-    seen = _state(run)
+    _rerun(clean.stage, run)
+    seen = _digest_lake(run)
     wrong += [
-        f"{key} differs after a rerun" for key in seen | step.after if seen.get(key) != step.after.get(key)
+        f"{key} differs after a rerun" for key in seen | clean.after if seen.get(key) != clean.after.get(key)
     ]
     return happened, wrong
 
 
 def _rerun(stage: Stage, run: Run) -> None:
-    """In this process, whose Spark is warm."""
+    """Run a stage in this process, whose Spark has already started."""
     for step in stage.steps:
         resolve_name(step)(run)
 
 
-def _state(run: Run) -> State:
-    return digests(run.lake, all_tables().values())
+def _digest_lake(run: Run) -> State:
+    return digest_tables(run.lake, all_tables().values())
 
 
-def _files_since(home: Home, moment: float) -> int:
+def _count_files_since(home: Home, moment: float) -> int:
     found = 0
     for top in (home.tables, home.models, home.runs, home.reports, home.data_docs):
         for folder, _, names in os.walk(top):
@@ -116,7 +116,7 @@ def _files_since(home: Home, moment: float) -> int:
 
 def _start(stage: Stage, run: Run) -> subprocess.Popen[str]:
     return subprocess.Popen(
-        command(stage.name, run),
+        build_command(stage.name, run),
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
@@ -126,7 +126,7 @@ def _start(stage: Stage, run: Run) -> subprocess.Popen[str]:
 
 def _start_and_watch(stage: Stage, run: Run, files: int) -> subprocess.Popen[str]:
     started, process = time.time(), _start(stage, run)
-    while process.poll() is None and _files_since(run.home, started) < files:
+    while process.poll() is None and _count_files_since(run.home, started) < files:
         time.sleep(0.03)
     return process
 
@@ -147,7 +147,7 @@ def _run_twice(stage: Stage, run: Run) -> str:
 
 
 def _fill_disk(stage: Stage, run: Run, after_files: int) -> str:
-    """The home is moved to a small file system of its own, which only root may mount."""
+    """Fill the disk mid-stage. The home is moved to a small file system, which only root may mount."""
     home, kept = run.home.root, run.home.root.with_name("kept")
     home.rename(kept)
     home.mkdir()
@@ -170,6 +170,7 @@ def _fill_disk(stage: Stage, run: Run, after_files: int) -> str:
 
 
 def main() -> None:
+    """Print each fault's result, and exit with an error if any did harm."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=3, help="per stage")
     parser.add_argument("--seed", type=int, default=0)

@@ -19,7 +19,7 @@ from pathlib import Path
 import httpx
 import pyarrow.fs as pafs
 
-from benchmarks.small_city import State, command, digests, run_of, small_city
+from benchmarks.small_city import State, build_command, build_run, digest_tables, simulate_small_city
 from jobs.spark.jars import find_spark_jars
 from jobs.spark.java import find_java_home
 from schemas.config.platform import Storage
@@ -33,8 +33,8 @@ _HOST = "127.0.0.1"
 _COMPARED = [table for table in all_tables().values() if table not in (BUILDS, SOURCE_FILES)]
 
 
-def on_cluster(config: Path, scratch: Path) -> State:
-    """One worker is killed, with its executor, as soon as the match stage's tasks begin to write."""
+def build_on_cluster(config: Path, scratch: Path) -> State:
+    """Build the tables on a standalone cluster, killing one worker once the match stage begins to write."""
     port, spark_home = _free_port(), find_spark_jars().parent
     master = f"spark://{_HOST}:{port}"
     environment: dict[str, object] = {
@@ -73,8 +73,8 @@ def on_cluster(config: Path, scratch: Path) -> State:
     return state
 
 
-def on_s3(config: Path, scratch: Path) -> State:
-    """Both the inputs and the tables are in the bucket."""
+def build_on_s3(config: Path, scratch: Path) -> State:
+    """Build the tables with both the inputs and the lake in a bucket."""
     port = _free_port()
     endpoint = f"http://{_HOST}:{port}"
     os.environ.update(
@@ -86,7 +86,7 @@ def on_s3(config: Path, scratch: Path) -> State:
 
 
 def _upload(config: Path, endpoint: str) -> str:
-    """Returns the config that points at the bucket."""
+    """Copy the inputs to a bucket, and return the text of a config that points at it."""
     httpx.put(f"{endpoint}/buses", trust_env=False).raise_for_status()
     bucket, _ = filesystem("s3://buses", Storage(endpoint=endpoint))
     text = config.read_text() + f'\n[storage]\ntables = "s3://buses/lake"\nendpoint = "{endpoint}"\n'
@@ -97,13 +97,13 @@ def _upload(config: Path, endpoint: str) -> str:
 
 
 def _build(run: Run) -> State:
-    subprocess.run(command("run", run, "--until", "features"), check=True)
-    return digests(run.lake, _COMPARED)
+    subprocess.run(build_command("run", run, "--until", "features"), check=True)
+    return digest_tables(run.lake, _COMPARED)
 
 
 def _variant(config: Path, name: str, text: str, scratch: Path) -> Run:
     config.with_name(f"{name}.toml").write_text(text)
-    return run_of(config.with_name(f"{name}.toml"), scratch / name)
+    return build_run(config.with_name(f"{name}.toml"), scratch / name)
 
 
 def _kill_during_match(worker: subprocess.Popen[bytes], run: Run) -> None:
@@ -144,10 +144,11 @@ def _wait_for(port: int) -> None:
 
 
 def main() -> None:
-    platforms, failed = {"cluster": on_cluster, "s3": on_s3}, False
+    """Compare each platform's tables with local mode's, and exit with an error if any differ."""
+    platforms, failed = {"cluster": build_on_cluster, "s3": build_on_s3}, False
     with tempfile.TemporaryDirectory() as folder:
-        config = small_city(Path(folder, "city"), weeks=2)
-        expected = _build(run_of(config, Path(folder, "local")))
+        config = simulate_small_city(Path(folder, "city"), weeks=2)
+        expected = _build(build_run(config, Path(folder, "local")))
         for name in sys.argv[1:] or platforms:
             found = platforms[name](config, Path(folder))
             differing = sorted(key for key in expected | found if expected.get(key) != found.get(key))

@@ -1,13 +1,13 @@
-"""The pipeline's peer: Spark merely reads an agency's CSV files and writes one Delta table."""
+"""The pipeline's baseline: Spark merely reads an agency's CSV files and writes one Delta table."""
 
 import sys
 from pathlib import Path
 
-from benchmarks.small_city import run_of
+from benchmarks.small_city import build_run
 from jobs.spark.session import get_spark, stop_spark
 
 if __name__ == "__main__":
-    run = run_of(Path(sys.argv[1]), Path(sys.argv[2]))
+    run = build_run(Path(sys.argv[1]), Path(sys.argv[2]))
     agency = run.config.agency[0]
     rows = get_spark(run).read.csv(
         str(agency.avl or agency.stop_visits), header=True, recursiveFileLookup=True

@@ -10,11 +10,14 @@ import psutil
 
 @dataclass(frozen=True)
 class Cost:
+    """What a command took: wall time, and the peak memory of all its processes together."""
+
     seconds: float
     peak_gb: float
 
 
-def cost_of(command: list[str]) -> Cost:
+def measure_cost(command: list[str]) -> Cost:
+    """Run a command to its end, sampling its memory. Raises if it fails."""
     started, peak_bytes = time.perf_counter(), 0
     process = subprocess.Popen(command)
     while process.poll() is None:

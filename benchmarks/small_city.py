@@ -18,25 +18,27 @@ State = dict[tuple[str, str], str]  # a digest for each table and week
 _BRIEF = "\n[training.bustr]\nsteps = 400\n"
 
 
-def small_city(folder: Path, weeks: int = 3) -> Path:
-    """Returns its config."""
+def simulate_small_city(folder: Path, weeks: int = 3) -> Path:
+    """Simulate a city whose one model trains briefly, and return its config's path."""
     simulate(folder, weeks=weeks)
     config = folder / "bustr.toml"
     config.write_text('models = ["bustr"]\n' + config.read_text() + _BRIEF)
     return config
 
 
-def run_of(config: Path, home: Path) -> Run:
+def build_run(config: Path, home: Path) -> Run:
+    """Build a run on a config and a home."""
     return Run(load_config(config), Home(home), config_path=config)
 
 
-def command(name: str, run: Run, *options: str) -> list[str]:
+def build_command(name: str, run: Run, *options: str) -> list[str]:
+    """Build the command line that runs `bustr NAME` on the run's config and home."""
     where = ["--config", str(run.config_path), "--home", str(run.home.root)]
     return [sys.executable, "-m", "bustr", name, *where, *options]
 
 
-def digests(lake: Lake, tables: Iterable[Table]) -> State:
-    """The order of the rows and files does not matter."""
+def digest_tables(lake: Lake, tables: Iterable[Table]) -> State:
+    """Digest each week of each table, whatever the order of its rows and files."""
     found = {}
     for table in tables:
         for week in lake.weeks(table) if table.is_weekly else [""]:

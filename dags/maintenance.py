@@ -6,27 +6,32 @@ weekly run and its wait for data; if they do meet, one waits for the other.
 
 from airflow.sdk import DAG, Context, CronTriggerTimetable, Param
 
-from dags.wiring.operators import BustrOperator, place_options
-from dags.wiring.settings import parsed_config, place_params, task_defaults, timezone_of
+from dags.wiring.operators import BustrOperator, build_path_options
+from dags.wiring.settings import build_path_params, build_task_defaults, choose_timezone, load_dag_config
 
-settings = parsed_config().airflow
+settings = load_dag_config().airflow
 
 
 def plan_maintenance(context: Context) -> list[str]:
-    return ["maintain", *place_options(context), *(["--dry-run"] if context["params"]["dry_run"] else [])]
+    """Plan `bustr maintain` from the DAG run's parameters."""
+    return [
+        "maintain",
+        *build_path_options(context),
+        *(["--dry-run"] if context["params"]["dry_run"] else []),
+    ]
 
 
 with DAG(
     "bustr_maintenance",
     description="Compaction, vacuum and retention.",
     doc_md=__doc__,
-    schedule=CronTriggerTimetable("0 4 * * 6", timezone=timezone_of(settings)),
+    schedule=CronTriggerTimetable("0 4 * * 6", timezone=choose_timezone(settings)),
     catchup=False,
     max_active_runs=1,
-    default_args=task_defaults(settings),
+    default_args=build_task_defaults(settings),
     params={
         "dry_run": Param(False, type="boolean", description="Say what would go, and change nothing."),
-        **place_params(),
+        **build_path_params(),
     },
     tags=["bustr"],
 ) as bustr_maintenance:

@@ -2,19 +2,26 @@
 
 from airflow.sdk import DAG, Context, Param
 
-from dags.wiring.operators import place_options
-from dags.wiring.settings import EVERY_WEEK, parsed_config, place_params, task_defaults, weeks_param
-from dags.wiring.training import training_task
+from dags.wiring.operators import build_path_options
+from dags.wiring.settings import (
+    EVERY_WEEK,
+    build_path_params,
+    build_task_defaults,
+    build_weeks_param,
+    load_dag_config,
+)
+from dags.wiring.training import build_training_task
 
-config = parsed_config()
+config = load_dag_config()
 
 
 def plan_study(context: Context) -> list[str]:
+    """Plan `bustr study` from the DAG run's parameters."""
     params = context["params"]
     weeks = [] if params["weeks"] in (None, "", EVERY_WEEK) else [f"--weeks={params['weeks']}"]
     return [
         "study",
-        *place_options(context),
+        *build_path_options(context),
         f"--seeds={params['seeds']}",
         f"--steps={params['steps']}",
         *weeks,
@@ -27,16 +34,16 @@ with DAG(
     doc_md=__doc__,
     schedule=None,
     max_active_runs=1,
-    default_args=task_defaults(config.airflow),
+    default_args=build_task_defaults(config.airflow),
     params={
         "seeds": Param(5, type="integer", minimum=1, description="Runs of each variant."),
         "steps": Param(100_000, type="integer", minimum=1, description="Steps of the full model."),
-        "weeks": weeks_param("The week to test on. By default, the newest."),
-        **place_params(),
+        "weeks": build_weeks_param("The week to test on. By default, the newest."),
+        **build_path_params(),
     },
     tags=["bustr"],
 ) as bustr_study:
-    training_task(
+    build_training_task(
         task_id="study",
         plan=plan_study,
         config=config,

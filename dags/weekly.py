@@ -17,8 +17,14 @@ from bustr.cli.wait import LOOK_EVERY
 from bustr.pipeline import STAGES, Stage
 from dags.wiring import plans
 from dags.wiring.operators import BustrOperator, DataSensor
-from dags.wiring.settings import parsed_config, place_params, task_defaults, timezone_of, weeks_param
-from dags.wiring.training import training_task
+from dags.wiring.settings import (
+    build_path_params,
+    build_task_defaults,
+    build_weeks_param,
+    choose_timezone,
+    load_dag_config,
+)
+from dags.wiring.training import build_training_task
 from schemas.models import TASK_MODELS
 from schemas.weeks import SERVICE_DAY_STARTS
 
@@ -29,12 +35,12 @@ _ASSETS = {
     "evaluate": ("predictions", "evaluations"),
 }
 
-config = parsed_config()
+config = load_dag_config()
 settings = config.airflow
-timezone = timezone_of(settings)
+timezone = choose_timezone(settings)
 
 
-def _wait_task() -> BaseOperator:
+def _build_wait_task() -> BaseOperator:
     return DataSensor(
         task_id="wait_for_data",
         plan=plans.plan_wait,
@@ -44,7 +50,7 @@ def _wait_task() -> BaseOperator:
     )
 
 
-def _stage_task(stage: Stage) -> BaseOperator:
+def _build_stage_task(stage: Stage) -> BaseOperator:
     outlets = [Asset(f"bustr.{name}", group="table") for name in _ASSETS.get(stage.name, ())]
     if stage.name == "evaluate":
         outlets.append(Asset("bustr.model", group="model"))
@@ -59,10 +65,10 @@ def _stage_task(stage: Stage) -> BaseOperator:
     )
 
 
-def _training_tasks(stage: Stage) -> list[BaseOperator]:
+def _build_training_tasks(stage: Stage) -> list[BaseOperator]:
     docs = {None: stage.summary} | {name: f"Fit `{name}`, if `models` has it." for name in TASK_MODELS}
     return [
-        training_task(
+        build_training_task(
             task_id=model or stage.name,
             plan=partial(plans.plan_training, model),
             config=config,
@@ -77,23 +83,25 @@ with DAG(
     description="Learn how long buses took last week.",
     doc_md=__doc__,
     schedule=CronDataIntervalTimetable(f"0 {SERVICE_DAY_STARTS // timedelta(hours=1)} * * 1", timezone),
-    start_date=datetime(
-        2000, 1, 1, tzinfo=ZoneInfo(timezone)
-    ),  # early, so that any archive can be backfilled
+    # Early, so that any archive can be backfilled.
+    start_date=datetime(2000, 1, 1, tzinfo=ZoneInfo(timezone)),
     catchup=False,
     max_active_runs=1,
     max_active_tasks=1,  # a home has one writer at a time, and a task's timeout must not run while it queues
-    default_args=task_defaults(settings),
+    default_args=build_task_defaults(settings),
     params={
-        "weeks": weeks_param(
+        "weeks": build_weeks_param(
             "Such as 2022-W05 or 2022-W05..2022-W08. `all` takes every week, and trains once."
         ),
         "models": Param(
             None, type=["null", "string"], description="Comma-separated, in place of the config's."
         ),
         "force": Param(False, type="boolean", description="Redo work that is up to date."),
-        **place_params(),
+        **build_path_params(),
     },
     tags=["bustr"],
 ) as bustr_weekly:
-    chain(_wait_task(), *(_training_tasks(s) if s.name == "train" else _stage_task(s) for s in STAGES))
+    chain(
+        _build_wait_task(),
+        *(_build_training_tasks(s) if s.name == "train" else _build_stage_task(s) for s in STAGES),
+    )

@@ -19,16 +19,17 @@ from schemas.storage import write_atomically
 
 
 def keep_verdict(home: Home, stage: str, table_name: str, verdict: Any) -> None:
-    """Storing is quick and rendering is not, so stages store and `build_data_docs` renders."""
+    """Store a suite's result in the home. Rendering is slow, so that is left to `build_data_docs`."""
     document = verdict.to_json_dict()
     document["meta"]["run_id"] = RunIdentifier(stage, datetime.now(UTC)).to_json_dict()
     document["meta"]["active_batch_definition"] |= {"data_asset_name": table_name, "batch_identifiers": {}}
-    write_atomically(_verdicts(home) / f"{stage}-{table_name}.json", json.dumps(document))
+    write_atomically(_locate_verdicts(home) / f"{stage}-{table_name}.json", json.dumps(document))
 
 
 def build_data_docs(run: Run) -> None:
+    """Render the stored results as the home's Data Docs, replacing the pages that are there."""
     home, context = run.home, gx.get_context(mode="ephemeral")
-    for path in sorted(_verdicts(home).glob("*.json")):
+    for path in sorted(_locate_verdicts(home).glob("*.json")):
         verdict = ExpectationSuiteValidationResultSchema().load(json.loads(path.read_text()))
         name = ExpectationSuiteIdentifier(verdict.suite_name)
         key = ValidationResultIdentifier(name, RunIdentifier(**verdict.meta["run_id"]), "latest")
@@ -48,5 +49,5 @@ def build_data_docs(run: Run) -> None:
         site.rename(home.data_docs)
 
 
-def _verdicts(home: Home) -> Path:
+def _locate_verdicts(home: Home) -> Path:
     return home.logs / "verdicts"

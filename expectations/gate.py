@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from great_expectations.data_context.types.base import ProgressBarsConfig
 
 from expectations.data_docs import keep_verdict
-from expectations.suites import expectations_for
+from expectations.suites import list_expectations
 from schemas.errors import GateError
 from schemas.lake import Lake, Scope
 from schemas.run import Home
@@ -34,17 +34,17 @@ class Publication:
         self.lake, self.stage = lake, stage
         self._home = home  # where verdicts are kept for the Data Docs
         self._writes: list[Callable[[], None]] = []
-        self._checks: dict[tuple[str, str, str], dict[str, Any]] = {}
+        self._checks: dict[tuple[str, str, str], dict[str, Any]] = {}  # by week, table and statement
 
     def add(self, table: Table, rows: pa.Table, scope: Scope) -> None:
-        """Replace the scope's rows."""
+        """Audit rows now, and have them replace the scope's rows at `commit`."""
         rows = table.conform(rows)
         weeks = pc.unique(rows["week"]).to_pylist() if table.is_weekly else []
         self.audit(table, table.flatten(rows).to_pandas(), "pandas", weeks)
         self.defer(lambda: self.lake.replace(table, rows, scope))
 
     def merge(self, table: Table, rows: pa.Table, agency_id: str) -> None:
-        """Add to an agency's rows. Of those that share a key, the last one given stays."""
+        """Like `add`, but keep the agency's stored rows. Of rows that share a key, the last given stays."""
         stored = self.lake.read(table, where=pc.field("agency_id") == agency_id)
         rows = pa.concat_tables([stored, table.conform(rows)])
         numbered = rows.select(table.key).append_column("row", pa.array(np.arange(len(rows))))
@@ -52,10 +52,13 @@ class Publication:
         self.add(table, rows.take(last.sort()), {"agency_id": [agency_id]})
 
     def audit(self, table: Table, frame: Any, engine: str, weeks: Iterable[str]) -> None:
-        """Run the table's suite on a pandas or Spark frame of `table.flat`."""
+        """Run the table's suite, and raise `GateError` with sample rows if it fails.
+
+        `frame` holds rows of `table.flat`. `engine` says what kind of frame it is: `pandas` or `spark`.
+        """
         started = time.perf_counter()
-        batch = _batch_definition(engine).get_batch({"dataframe": frame})
-        expectations = {expectation.description: expectation for expectation in expectations_for(table)}
+        batch = _get_batch_definition(engine).get_batch({"dataframe": frame})
+        expectations = {expectation.description: expectation for expectation in list_expectations(table)}
         # Asking for no more than a verdict lets Great Expectations fold most of a suite into one pass.
         suite = gx.ExpectationSuite(table.name, list(expectations.values()))
         verdict = batch.validate(suite, result_format="BOOLEAN_ONLY")
@@ -63,14 +66,14 @@ class Publication:
             keep_verdict(self._home, self.stage, table.name, verdict)
         for result in verdict.results:
             if not result.success:
-                raise _refusal(table, batch, expectations[result.expectation_config.description])
+                raise _explain_failure(table, batch, expectations[result.expectation_config.description])
         self.note(table, weeks, expectations)
         log.debug("Checked %s in %.2f s", table.name, time.perf_counter() - started)
 
     def note(
         self, table: Table, weeks: Iterable[str], statements: Iterable[str], warning: str | None = None
     ) -> None:
-        """Record checks that passed, or that only warn."""
+        """Record in `quality_checks` that these checks passed, or with `warning` that they warned."""
         for week, statement in product(weeks, statements):
             found = {"week": week, "table_name": table.name, "statement": statement}
             check = self._checks.setdefault((week, table.name, statement), found | {"passed": True})
@@ -79,14 +82,16 @@ class Publication:
                 check.update(passed=False, detail=f"{check.get('detail', '')} {warning}".strip())
 
     def defer(self, write: Callable[[], None]) -> None:
+        """Queue a write for `commit`. Its rows must have been audited already, if they need it."""
         self._writes.append(write)
 
     def commit(self) -> None:
-        """Each write is one Delta commit, made in the order of adding."""
+        """Make the queued writes in order, each as one Delta commit, and then record the checks."""
         for write in self._writes:
             write()
         if self._checks:
-            weeks, tables = (sorted({key[part] for key in self._checks}) for part in (0, 1))
+            weeks = sorted({check["week"] for check in self._checks.values()})
+            tables = sorted({check["table_name"] for check in self._checks.values()})
             scope = {"week": weeks, "stage": [self.stage], "table_name": tables}
             checks = QUALITY_CHECKS.from_records([c | {"stage": self.stage} for c in self._checks.values()])
             self.lake.replace(QUALITY_CHECKS, checks, scope)
@@ -101,20 +106,21 @@ def publish(lake: Lake, stage: str, rows: Rows, scope: Scope) -> None:
 
 
 @cache
-def _context() -> Any:
+def _get_context() -> Any:
     context = gx.get_context(mode="ephemeral")
     context.variables.progress_bars = ProgressBarsConfig(globally=False)
     return context
 
 
 @cache
-def _batch_definition(engine: str) -> Any:
-    sources = _context().data_sources
+def _get_batch_definition(engine: str) -> Any:
+    sources = _get_context().data_sources
     source = sources.add_spark(engine, persist=False) if engine == "spark" else sources.add_pandas(engine)
     return source.add_dataframe_asset("rows").add_batch_definition_whole_dataframe("all")
 
 
-def _refusal(table: Table, batch: Any, expectation: Any) -> Exception:
+def _explain_failure(table: Table, batch: Any, expectation: Any) -> Exception:
+    """Run a failed expectation again for its offending rows, and build the error that shows them."""
     outcome = batch.validate(
         expectation, result_format={"result_format": "BASIC", "include_unexpected_rows": True}
     )

@@ -8,14 +8,15 @@ from fastapi import Depends, FastAPI, HTTPException
 from fastapi.responses import FileResponse
 
 from dags.wiring.operators import PAGES_PATH
-from dags.wiring.settings import default_home
+from dags.wiring.settings import find_default_home
 
 app = FastAPI(dependencies=[Depends(get_user)], openapi_url=None)
 
 
 @app.get("/{name:path}")
 def read_page(name: str) -> FileResponse:
-    home = default_home()
+    """Serve a file from the home's reports or Data Docs, and nothing else of the home."""
+    home = find_default_home()
     page = (home.root / name).resolve()
     if not (any(page.is_relative_to(f.resolve()) for f in (home.reports, home.data_docs)) and page.is_file()):
         raise HTTPException(404, "There is no such page")
@@ -23,6 +24,8 @@ def read_page(name: str) -> FileResponse:
 
 
 class BustrReports(AirflowPlugin):
+    """Adds those pages to Airflow's server, and a link to them to its menu."""
+
     name = "bustr_reports"
     fastapi_apps: ClassVar[list[dict[str, Any]]] = [{"app": app, "url_prefix": PAGES_PATH, "name": "bustr"}]
     external_views: ClassVar[list[dict[str, Any]]] = [

@@ -12,7 +12,7 @@ from airflow.sdk.exceptions import AirflowFailException
 from bustr.cli import NEEDS_MENDING
 from bustr.cli.options import make_run
 from bustr.cli.wait import NOT_YET
-from dags.wiring.process import Command, Outcome
+from dags.wiring.process import Command, CommandResult
 from schemas.config.operations import Airflow
 from schemas.errors import BustrError
 from schemas.run import Run
@@ -24,32 +24,36 @@ _INDEX = "index.html"
 Plan = Callable[[Context], list[str]]
 
 
-def place_options(context: Context) -> list[str]:
+def build_path_options(context: Context) -> list[str]:
+    """Build the `--config` and `--home` options from the DAG run's parameters."""
     return [f"--{name}={context['params'][name]}" for name in ("config", "home")]
 
 
-def run_of(context: Context, weeks: str | None = None) -> Run:
+def build_run(context: Context, weeks: str | None = None) -> Run:
+    """Build the `Run` that the DAG run's parameters describe."""
     params = context["params"]
     return make_run(Path(params["config"]), Path(params["home"]), weeks, params.get("models"))
 
 
 @contextmanager
-def failing_at_once() -> Iterator[None]:
+def fail_without_retry() -> Iterator[None]:
+    """Turn a `BustrError` into a failure that Airflow does not retry, since a person must mend it."""
     try:
         yield
     except BustrError as error:
         raise AirflowFailException(str(error)) from None
 
 
-def raise_for(outcome: Outcome) -> None:
-    if outcome.exit_code == NEEDS_MENDING:
-        raise AirflowFailException(outcome.cause)
-    if outcome.exit_code:
-        raise RuntimeError(outcome.cause)
+def raise_if_failed(result: CommandResult) -> None:
+    """Fail the task if its command failed. Only a failure that may pass by itself is retried."""
+    if result.exit_code == NEEDS_MENDING:
+        raise AirflowFailException(result.cause)
+    if result.exit_code:
+        raise RuntimeError(result.cause)
 
 
 class PageLink(BaseOperatorLink):
-    """Airflow asks for this once the task has ended, in the task's own process."""
+    """A task's link to its report. Airflow asks for it in the task's process, once the task has ended."""
 
     name = "Report"
 
@@ -58,7 +62,11 @@ class PageLink(BaseOperatorLink):
 
 
 class BustrOperator(BaseOperator):
-    """Its link leads to the page that `find_page` names once it has succeeded, else to the index of runs."""
+    """Runs the `bustr` command that `plan` works out, in a child process.
+
+    Once it has succeeded, its link leads to the page that `find_page` names. Otherwise it leads to the index
+    of runs.
+    """
 
     operator_extra_links = (PageLink(),)
 
@@ -78,15 +86,15 @@ class BustrOperator(BaseOperator):
         self._command: Command | None = None
 
     def execute(self, context: Context) -> None:
-        with failing_at_once():
+        with fail_without_retry():
             self._command = Command(self.plan(context))
-            outcome = None
+            result = None
             try:
-                outcome = self._command.run()
+                result = self._command.run()
             finally:
-                if outcome is None or outcome.exit_code < 0:  # it was killed, so it could not report itself
-                    Command(["status", "--publish", *place_options(context)]).run()
-            raise_for(outcome)
+                if result is None or result.exit_code < 0:  # it was killed, so it could not report itself
+                    Command(["status", "--publish", *build_path_options(context)]).run()
+            raise_if_failed(result)
             if self._find_page:
                 self.page = self._find_page(context)
 
@@ -96,7 +104,7 @@ class BustrOperator(BaseOperator):
 
 
 class DataSensor(BaseSensorOperator):
-    """Asks `bustr wait`, which keeps the deadline. An empty plan has nothing to wait for."""
+    """Waits for a week's files by asking `bustr wait`, which keeps the deadline. An empty plan skips that."""
 
     def __init__(self, *, plan: Plan, **options: Any) -> None:
         super().__init__(mode="reschedule", **options)
@@ -105,8 +113,8 @@ class DataSensor(BaseSensorOperator):
     def poke(self, context: Context) -> bool:
         if not (arguments := self.plan(context)):
             return True
-        outcome = Command(arguments).run()
-        if outcome.exit_code == NOT_YET:
+        result = Command(arguments).run()
+        if result.exit_code == NOT_YET:
             return False
-        raise_for(outcome)
+        raise_if_failed(result)
         return True

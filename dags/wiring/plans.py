@@ -7,7 +7,7 @@ from airflow.sdk.exceptions import AirflowSkipException
 
 from bustr.operations.attempts import repeating
 from bustr.pipeline import Stage
-from dags.wiring.operators import place_options, run_of
+from dags.wiring.operators import build_path_options, build_run
 from dags.wiring.settings import EVERY_WEEK
 from schemas.errors import NotEnoughDataError
 from schemas.models import TASK_MODELS
@@ -16,8 +16,8 @@ from schemas.tables.shingles import SHINGLES
 from schemas.weeks import SERVICE_DAY_STARTS, WeekRange, shift_week, week_of
 
 
-def dated_week(context: Context) -> str | None:
-    """The week that the run's dates stand for. None if its `weeks` parameter chooses instead."""
+def find_dated_week(context: Context) -> str | None:
+    """Find the week that the DAG run's dates stand for, or None if its `weeks` parameter is set."""
     if context["params"]["weeks"]:
         return None
     if start := context.get("data_interval_start"):
@@ -25,45 +25,47 @@ def dated_week(context: Context) -> str | None:
     return week_of((context["dag_run"].run_after - SERVICE_DAY_STARTS - timedelta(weeks=1)).date())
 
 
-def chosen_weeks(context: Context, look_back: int = 0) -> str | None:
-    """As `--weeks` takes them; None for every week with data."""
-    if week := dated_week(context):
+def choose_weeks(context: Context, look_back: int = 0) -> str | None:
+    """Choose the value of `--weeks`, with `look_back` earlier weeks if dates decide. None is every week."""
+    if week := find_dated_week(context):
         return str(WeekRange(shift_week(week, -look_back), week))
     named = context["params"]["weeks"]
     return None if named == EVERY_WEEK else named
 
 
 def plan_wait(context: Context) -> list[str]:
-    week = dated_week(context)
-    return ["wait", "--once", *place_options(context), f"--weeks={week}"] if week else []
+    """Plan the wait for the dated week's files. Weeks that were named are not waited for."""
+    week = find_dated_week(context)
+    return ["wait", "--once", *build_path_options(context), f"--weeks={week}"] if week else []
 
 
 def plan_stage(stage: Stage, context: Context) -> list[str]:
-    """A task that has been cleared also takes in the files that were mended since its first try."""
+    """Plan a stage's command. A task that was cleared also takes in files mended since its first try."""
     words = repeating(stage.name) if context["ti"].try_number > 1 else [stage.name]
-    look_back = run_of(context).config.airflow.look_back_weeks if stage.uses_spark else 0
-    return _command(words, context, context["params"]["models"], look_back)
+    look_back = build_run(context).config.airflow.look_back_weeks if stage.uses_spark else 0
+    return _build_command(words, context, context["params"]["models"], look_back)
 
 
 def plan_training(model: str | None, context: Context) -> list[str]:
-    """For one of the models that have a task of their own, or with None for all the others."""
-    wanted = run_of(context).config.models
+    """Plan the training of one per-pattern model, or with None, of all the travel-time models."""
+    wanted = build_run(context).config.models
     ours = [name for name in wanted if (name == model if model else name not in TASK_MODELS)]
     if not ours:
         raise AirflowSkipException("Neither the config's `models` nor the run's asks for this.")
     _skip_first_weeks(context)
-    return _command(["train"], context, ",".join(ours))
+    return _build_command(["train"], context, ",".join(ours))
 
 
 def find_report(context: Context) -> str:
-    run = run_of(context, chosen_weeks(context))
+    """Find the file name of the report that this DAG run wrote last."""
+    run = build_run(context, choose_weeks(context))
     return run.home.report(splits_of(run)[-1].run_id).name
 
 
 def _skip_first_weeks(context: Context) -> None:
-    """A city's first two weeks have nothing before them to learn from, and that is no failure."""
-    if week := dated_week(context):
-        run = run_of(context, week)
+    """Skip the task in a city's first two weeks, which have no earlier weeks to learn from."""
+    if week := find_dated_week(context):
+        run = build_run(context, week)
         try:
             splits_of(run)
         except NotEnoughDataError as error:
@@ -71,7 +73,12 @@ def _skip_first_weeks(context: Context) -> None:
                 raise AirflowSkipException(error.cause) from None
 
 
-def _command(words: list[str], context: Context, models: str | None, look_back: int = 0) -> list[str]:
-    options = {"weeks": chosen_weeks(context, look_back), "models": models}
+def _build_command(words: list[str], context: Context, models: str | None, look_back: int = 0) -> list[str]:
+    options = {"weeks": choose_weeks(context, look_back), "models": models}
     given = [f"--{name}={value}" for name, value in options.items() if value]
-    return [*words, *place_options(context), *given, *(["--force"] if context["params"]["force"] else [])]
+    return [
+        *words,
+        *build_path_options(context),
+        *given,
+        *(["--force"] if context["params"]["force"] else []),
+    ]

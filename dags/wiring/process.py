@@ -18,19 +18,26 @@ _ERROR_PREFIX = "error: "
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CommandResult:
+    """How a command ended. `cause` is its error message, for when the exit code is not 0."""
+
     exit_code: int
     cause: str
 
 
 class Command:
+    """One `bustr` command line, to run in a process group of its own."""
+
     def __init__(self, arguments: Sequence[str]) -> None:
         # -P keeps a folder called `jobs` or `schemas` in the working directory from shadowing ours.
         self._arguments = [sys.executable, "-P", "-m", "bustr", *arguments]
         self._process: subprocess.Popen[str] | None = None
 
-    def run(self) -> Outcome:
-        """However this ends, a timeout included, the process and all that it started end too."""
+    def run(self) -> CommandResult:
+        """Run the command to its end, logging its output.
+
+        However this returns or raises, a timeout included, the process and all that it started end too.
+        """
         log.info("Running %s", self._arguments)
         with (
             TemporaryFile("w+") as printed,
@@ -52,10 +59,10 @@ class Command:
             printed.seek(0)
             for line in printed:
                 log.info("%s", line.rstrip())
-        return Outcome(exit_code, cause or f"bustr ended with exit code {exit_code}")
+        return CommandResult(exit_code, cause or f"bustr ended with exit code {exit_code}")
 
     def kill(self) -> None:
-        """Every stage survives SIGKILL, so there is nothing to gain by asking first."""
+        """Kill the command and all that it started. Every stage is safe to kill at any moment."""
         if self._process:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(self._process.pid, signal.SIGKILL)

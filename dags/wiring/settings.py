@@ -17,38 +17,46 @@ from schemas.run import Home
 EVERY_WEEK = "all"
 
 
-def parsed_config() -> Config:
-    """A broken config must not make the DAGs vanish: they stay, and their first task fails with the cause."""
+def load_dag_config() -> Config:
+    """Load the config that shapes the DAGs, or the defaults if it is broken.
+
+    A broken config must not make the DAGs vanish: they stay, and their first task fails with the cause.
+    """
     try:
-        return load_config(_location("BUSTR_CONFIG", DEFAULT_CONFIG))
+        return load_config(_read_path_variable("BUSTR_CONFIG", DEFAULT_CONFIG))
     except ConfigError:
         return Config.model_construct(agency=())
 
 
-def timezone_of(settings: Airflow) -> str:
+def choose_timezone(settings: Airflow) -> str:
+    """Choose the schedule's time zone: the config's, else Airflow's own."""
     named = settings.timezone or conf.get("core", "default_timezone")
     return "UTC" if named in ("utc", "system") else named
 
 
-def default_home() -> Home:
-    return Home(_location("BUSTR_HOME", DEFAULT_HOME))
+def find_default_home() -> Home:
+    """Find the home that BUSTR_HOME names, or else the usual one."""
+    return Home(_read_path_variable("BUSTR_HOME", DEFAULT_HOME))
 
 
-def place_params() -> dict[str, Param]:
-    config, home = _location("BUSTR_CONFIG", DEFAULT_CONFIG), default_home().root
+def build_path_params() -> dict[str, Param]:
+    """Build the `config` and `home` parameters that every DAG has."""
+    config, home = _read_path_variable("BUSTR_CONFIG", DEFAULT_CONFIG), find_default_home().root
     return {
         "config": Param(str(config), type="string", minLength=1, description="The TOML config."),
         "home": Param(str(home), type="string", minLength=1, description="Holds tables, models and reports."),
     }
 
 
-def weeks_param(description: str) -> Param:
+def build_weeks_param(description: str) -> Param:
+    """Build a `weeks` parameter, which takes a week, a range of weeks, or `all`."""
     week = r"\d{4}-W\d{2}"
     pattern = rf"^({EVERY_WEEK}|{week}(\.\.{week})?)?$"
     return Param(None, type=["null", "string"], pattern=pattern, description=description)
 
 
-def task_defaults(settings: Airflow) -> dict[str, Any]:
+def build_task_defaults(settings: Airflow) -> dict[str, Any]:
+    """Build a DAG's `default_args` from `[airflow]`."""
     return {
         "owner": "bustr",
         "retries": settings.retries,
@@ -56,5 +64,5 @@ def task_defaults(settings: Airflow) -> dict[str, Any]:
     }
 
 
-def _location(variable: str, default: Path) -> Path:
+def _read_path_variable(variable: str, default: Path) -> Path:
     return Path(os.environ.get(variable) or default).expanduser().resolve()

@@ -8,8 +8,8 @@ from dags.wiring.operators import BustrOperator, Plan
 from schemas.config import Config
 
 
-def training_task(*, plan: Plan, config: Config, **options: Any) -> BaseOperator:
-    """On Airflow's machine, or in a pod if the config has `[airflow.pod]`."""
+def build_training_task(*, plan: Plan, config: Config, **options: Any) -> BaseOperator:
+    """Build a task that trains on Airflow's machine, or in a pod if the config has `[airflow.pod]`."""
     if config.airflow.pod is None:
         return BustrOperator(plan=plan, settings=config.airflow, **options)
     from dags.wiring.pod import TrainingPod  # needs the `kubernetes` extra

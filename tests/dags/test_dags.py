@@ -111,13 +111,13 @@ def test_only_a_failure_that_needs_a_person_skips_the_retries(load_dag):
     load_dag("weekly")
     from airflow.sdk.exceptions import AirflowFailException
 
-    from dags.wiring.operators import raise_for
-    from dags.wiring.process import Outcome
+    from dags.wiring.operators import raise_if_failed
+    from dags.wiring.process import CommandResult
 
     with pytest.raises(AirflowFailException, match="no latitude"):
-        raise_for(Outcome(3, "no latitude"))
+        raise_if_failed(CommandResult(3, "no latitude"))
     with pytest.raises(RuntimeError):
-        raise_for(Outcome(-9, "killed"))
+        raise_if_failed(CommandResult(-9, "killed"))
 
 
 def test_study_and_maintenance_pass_their_parameters_on(load_dag, command_of):

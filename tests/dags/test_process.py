@@ -4,7 +4,7 @@ import sys
 import psutil
 import pytest
 
-from dags.wiring.process import Command, Outcome
+from dags.wiring.process import Command, CommandResult
 
 
 @pytest.fixture
@@ -16,7 +16,7 @@ def program(tmp_path, monkeypatch):
 
 def test_the_cause_is_the_error_with_its_samples_and_arguments_stay_text(program):
     program("print('working\\nerror:', sys.argv[1], '\\n  a row', file=sys.stderr); sys.exit(3)")
-    assert Command(["a b; $HOME"]).run() == Outcome(3, "a b; $HOME \n  a row")
+    assert Command(["a b; $HOME"]).run() == CommandResult(3, "a b; $HOME \n  a row")
 
 
 def test_a_timeout_ends_the_commands_children_too(program, caplog):
