@@ -32,4 +32,4 @@ def test_a_mistake_is_named_with_its_file(tmp_path, text, message):
 @pytest.mark.parametrize("city", ["toronto", "kandy", "wmata", "austin"])
 def test_the_real_cities_configs_load(real_data, city):
     (agency,) = load_config(real_data / city / "bustr.toml").agency
-    assert agency.gtfs.startswith(str(real_data / city))
+    assert agency.gtfs.startswith(str((real_data / city).resolve()))
