@@ -25,7 +25,7 @@ _TARGET_MS = 5.0
 def measure(
     run: Run, singles: int = 500, batch: int = 10_000, clock: Callable[[], float] = time.perf_counter
 ) -> list[Ratio]:
-    """Rides between two random stops of a random pattern, by day on the model's first test day."""
+    """Time rides between two random stops of a random pattern, by day on the model's first test day."""
     agency, day = run.config.agency[0].id, Registry(run.home).require_in_use().test.first
     patterns, draw = load_feeds(run.lake, agency, day, day)[-1].patterns.to_pylist(), random.Random(0)
 
@@ -53,7 +53,7 @@ def measure(
 
 
 def main(home: Path = Path("bustr-home"), config: Path | None = None, cpu: bool = False) -> None:
-    """--cpu counts processor time, for a machine that is busy with other work."""
+    """Print the times. --cpu counts processor time, for a machine that is busy with other work."""
     print(*measure(open_run(home, config), clock=time.process_time if cpu else time.perf_counter), sep="\n")
 
 

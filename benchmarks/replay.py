@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -23,6 +22,7 @@ from bustr.serving.realtime.positions import read_message
 from bustr.serving.realtime.updater import Updater
 from bustr_jax.evaluation.eta_benchmark import BUCKETS, accuracy_by_bucket, overall_accuracy
 from bustr_transit.arrow import to_epoch_s
+from bustr_transit.clock import local_to_epoch_s
 from bustr_transit.timetable import Feed
 from schemas.run import Run
 from schemas.table import Table
@@ -38,6 +38,8 @@ _HORIZON_S = BUCKETS[-1].until_s
 
 @dataclass(frozen=True)
 class Replay:
+    """What a replay measured. Printing it gives the table of scores."""
+
     feeds: int
     faults: list[str]
     cpu_s_per_feed: float
@@ -65,34 +67,37 @@ class Replay:
 
 
 def measure(run: Run, start: datetime | None = None, hours: float = 3, every_s: int = 120) -> Replay:
-    """Positions go in every 20 s and a feed comes out every `every_s`. By default, a test morning."""
+    """Replay some hours of pings, by default a test morning, and score the predictions.
+
+    Positions go in every 20 s, and a feed comes out every `every_s`.
+    """
     forecaster = Forecaster(run, run.config.agency[0].id)
-    updater, zone = Updater(lambda: forecaster), ZoneInfo(forecaster.timetables.timezone)
+    updater, timezone = Updater(lambda: forecaster), forecaster.timetables.timezone
     start = start or datetime.fromisoformat(f"{forecaster.record.test.first}T07:00")
-    first_s = int(start.replace(tzinfo=start.tzinfo or zone).timestamp())
+    first_s = int(local_to_epoch_s(start, timezone))
     last_s = first_s + round(hours * 3600)
     timetable = forecaster.timetables.nearest(start.date())[0]
     pings = _read(forecaster, PINGS, "event_time", first_s - _WARM_UP_S, last_s)
     faults: list[str] = []
     predictions, spent_s = {}, 0.0
     for now_s in range(first_s - _WARM_UP_S + _POLL_S, last_s + 1, _POLL_S):
-        content = _vehicle_positions(pings[(pings.time_s > now_s - _POLL_S) & (pings.time_s <= now_s)], now_s)
-        updater.observe(read_message(content, "replay", forecaster.agency, zone.key))
+        content = _encode_positions(pings[(pings.time_s > now_s - _POLL_S) & (pings.time_s <= now_s)], now_s)
+        updater.observe(read_message(content, "replay", forecaster.agency, timezone))
         if now_s >= first_s and (now_s - first_s) % every_s == 0:
             started = time.process_time()
-            published = updater.message().SerializeToString()
+            published = updater.build_feed().SerializeToString()
             spent_s += time.process_time() - started
             message = FeedMessage.FromString(published)
             faults += find_faults(message, timetable)
-            predictions[now_s] = _predictions(message)
+            predictions[now_s] = _read_predictions(message)
     visits = _read(forecaster, STOP_VISITS, "actual_arrival_time", first_s - 3600, last_s + _HORIZON_S)
     visits["began_s"] = visits.groupby("trajectory_id").time_s.transform("min")
-    arrivals = pd.concat(_beside_truth(*feed, visits) for feed in predictions.items())
+    arrivals = pd.concat(_join_actual_arrivals(*feed, visits) for feed in predictions.items())
     return Replay(len(predictions), faults, spent_s / len(predictions), arrivals)
 
 
 def find_faults(message: Any, timetable: Feed) -> Iterator[str]:
-    """Breaches of the GTFS-Realtime specification's rules for trip updates."""
+    """List a message's breaches of the GTFS-Realtime specification's rules for trip updates."""
     trips = {trip["trip_id"]: trip for trip in timetable.trips.to_pylist()}
     stops = {pattern["pattern_id"]: pattern["stop_ids"] for pattern in timetable.patterns.to_pylist()}
     updates = [entity.trip_update for entity in message.entity]
@@ -138,20 +143,20 @@ def _read(forecaster: Forecaster, table: Table, column: str, first_s: float, las
     return rows.append_column("time_s", [to_epoch_s(rows[column])]).to_pandas()
 
 
-def _vehicle_positions(pings: pd.DataFrame, now_s: int) -> bytes:
+def _encode_positions(pings: pd.DataFrame, now_s: int) -> bytes:
     message = FeedMessage(header={"gtfs_realtime_version": "2.0", "timestamp": now_s})
     for ping in pings.fillna({"route_id": "", "trip_id": ""}).itertuples():
-        report = {
+        position = {
             "vehicle": {"id": ping.vehicle_id},
             "trip": {"route_id": ping.route_id, "trip_id": ping.trip_id},
             "position": {"latitude": ping.latitude, "longitude": ping.longitude},
             "timestamp": int(ping.time_s),
         }
-        message.entity.add(id=ping.vehicle_id, vehicle=report)
+        message.entity.add(id=ping.vehicle_id, vehicle=position)
     return message.SerializeToString()
 
 
-def _predictions(message: Any) -> pd.DataFrame:
+def _read_predictions(message: Any) -> pd.DataFrame:
     rows = [
         (entity.trip_update.vehicle.id, call.stop_id, call.arrival.time, call.arrival.uncertainty)
         for entity in message.entity
@@ -161,8 +166,8 @@ def _predictions(message: Any) -> pd.DataFrame:
     return frame.drop_duplicates(["vehicle_id", "stop_id"])
 
 
-def _beside_truth(now_s: int, predictions: pd.DataFrame, visits: pd.DataFrame) -> pd.DataFrame:
-    """A prediction is for its bus's next call at the stop, as the whole day's pings later showed it."""
+def _join_actual_arrivals(now_s: int, predictions: pd.DataFrame, visits: pd.DataFrame) -> pd.DataFrame:
+    """Pair each prediction with its bus's next call at the stop, as the whole day's pings later showed it."""
     coming = visits[(visits.time_s >= now_s) & (visits.time_s < now_s + _HORIZON_S)]
     rows = coming.drop_duplicates(["vehicle_id", "stop_id"]).merge(
         predictions, "left", ["vehicle_id", "stop_id"]
@@ -180,6 +185,7 @@ def main(
     hours: float = 3,
     every_s: int = 120,
 ) -> None:
+    """Replay a home's pings, and print the scores."""
     print(measure(open_run(home, config), datetime.fromisoformat(start) if start else None, hours, every_s))
 
 

@@ -19,7 +19,7 @@ _MODULES = {"BustrError": "schemas.errors", "Predictor": "bustr.serving.predicto
 
 
 def __getattr__(name: str) -> Any:
-    """Loaded on first use, since every command imports this package and few need a model."""
+    """Import a public name on first use, since every command imports this package and few need a model."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(_MODULES.get(name, "bustr.serving.answers")), name)

@@ -20,7 +20,6 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -35,6 +34,7 @@ from bustr_jax.models.per_pattern.observed import VisitGrid
 from bustr_jax.models.per_pattern.patterns import PatternInfo
 from bustr_jax.models.per_pattern.pcf.journeys import Planner
 from bustr_jax.models.per_pattern.pcf.waits import LONGEST_WAIT_S
+from bustr_transit.clock import to_local_time
 from schemas.errors import ConfigError, NotEnoughDataError
 from schemas.run import Run
 from schemas.tables.movement import STOP_VISITS
@@ -227,7 +227,7 @@ def _open(
 
 def _predict_link_times(stored: ModelDirectory, model: ConvLstm, at: datetime) -> Iterator[LinkTime]:
     pattern = model.data.pattern
-    now_s = _to_epoch_s(pattern, at)
+    now_s = read_time_s(at, pattern.timezone)
     origin = np.array([int(now_s // model.settings.step_s)])
     steps = model.ahead(origin)[0]
     times = model.read(model.data.days_around(now_s))
@@ -237,7 +237,7 @@ def _predict_link_times(stored: ModelDirectory, model: ConvLstm, at: datetime) -
     for ahead, link in np.ndindex(running_s.shape):
         yield LinkTime(
             pattern=pattern.label,
-            step_start=_to_local_time(pattern, steps[ahead] * model.settings.step_s),
+            step_start=_to_local_second(pattern, steps[ahead] * model.settings.step_s),
             from_stop_id=pattern.stop_ids[link],
             to_stop_id=pattern.stop_ids[link + 1],
             running_s=float(running_s[ahead, link]),
@@ -250,7 +250,7 @@ def _predict_link_times(stored: ModelDirectory, model: ConvLstm, at: datetime) -
 def _predict_journey(stored: ModelDirectory, planner: Planner, at: datetime) -> JourneyTime:
     first = planner.models[0]
     first_pattern = first.data.pattern
-    start_s = _to_epoch_s(first_pattern, at)
+    start_s = read_time_s(at, first_pattern.timezone)
     expected = planner.predict(np.array([start_s]), first.data.days_around(start_s))
     legs = []
     for number, (pattern, board, alight) in enumerate(planner.journey):
@@ -258,7 +258,7 @@ def _predict_journey(stored: ModelDirectory, planner: Planner, at: datetime) -> 
         if wait_s >= LONGEST_WAIT_S:
             raise NotEnoughDataError(
                 f"No bus of {pattern.label} left stop {pattern.stop_ids[board]} within an hour of "
-                f"{_to_local_time(first_pattern, expected.ready_s[0, number]):%H:%M} on {first.past_days}",
+                f"{_to_local_second(first_pattern, expected.ready_s[0, number]):%H:%M} on {first.past_days}",
                 "Ask about a time when the route runs.",
             )
         legs.append(
@@ -274,13 +274,13 @@ def _predict_journey(stored: ModelDirectory, planner: Planner, at: datetime) -> 
             )
         )
     total_s = float(planner.combine_s(expected)[0])
-    arrival_time = _to_local_time(first_pattern, start_s + total_s)
+    arrival_time = _to_local_second(first_pattern, start_s + total_s)
     return JourneyTime(legs, float(expected.total_s[0]), total_s, arrival_time)
 
 
 def _predict_delays(stored: ModelDirectory, model: DelayLstm, at: datetime) -> Iterator[Delay]:
     data, pattern = model.data, model.data.pattern
-    now_s = _to_epoch_s(pattern, at)
+    now_s = read_time_s(at, pattern.timezone)
     days = data.days_around(now_s)
     observed = VisitGrid.of(data.read(STOP_VISITS, days), len(pattern.stop_ids))
     bus = np.arange(len(observed.known_s))
@@ -298,7 +298,7 @@ def _predict_delays(stored: ModelDirectory, model: DelayLstm, at: datetime) -> I
                 pattern=pattern.label,
                 vehicle_id=observed.vehicle_ids[bus[row]],
                 stop_id=pattern.stop_ids[later],
-                schedule_arrival_time=_to_local_time(pattern, due_s[later]),
+                schedule_arrival_time=_to_local_second(pattern, due_s[later]),
                 delay_s=delay_s,
                 averaged_delay_s=(delay_s + float(rnn_s[row, ahead])) / 2,
                 stop_name=stored.name_stop(pattern, later),
@@ -307,7 +307,7 @@ def _predict_delays(stored: ModelDirectory, model: DelayLstm, at: datetime) -> I
 
 def _predict_arrivals(stored: ModelDirectory, model: Helix, at: datetime) -> Iterator[Arrival]:
     pattern = model.data.pattern
-    now_s = _to_epoch_s(pattern, at)
+    now_s = read_time_s(at, pattern.timezone)
     days = model.data.days_around(now_s)
     observed, positions = model.read(days)
     known = positions.take(positions.known_s <= now_s)
@@ -319,7 +319,7 @@ def _predict_arrivals(stored: ModelDirectory, model: Helix, at: datetime) -> Ite
             pattern=pattern.label,
             vehicle_id=observed.vehicle_ids[buses.run[bus]],
             stop_id=pattern.stop_ids[stop],
-            arrival_time=_to_local_time(pattern, arrival_s[bus, stop]),
+            arrival_time=_to_local_second(pattern, arrival_s[bus, stop]),
             stop_name=stored.name_stop(pattern, stop),
         )
 
@@ -332,9 +332,5 @@ def _no_bus_error(route: str, at: datetime) -> NotEnoughDataError:
     )
 
 
-def _to_epoch_s(pattern: PatternInfo, at: datetime) -> float:
-    return read_time_s(at, ZoneInfo(pattern.timezone))
-
-
-def _to_local_time(pattern: PatternInfo, epoch_s: float) -> datetime:
-    return datetime.fromtimestamp(round(epoch_s), ZoneInfo(pattern.timezone))
+def _to_local_second(pattern: PatternInfo, epoch_s: float) -> datetime:
+    return to_local_time(round(epoch_s), pattern.timezone)

@@ -35,7 +35,8 @@ _STYLE: dict[Any, Any] = {
 
 
 @contextmanager
-def canvas(destination: Path, title: str, size_inches: tuple[float, float]) -> Iterator[Figure]:
+def open_canvas(destination: Path, title: str, size_inches: tuple[float, float]) -> Iterator[Figure]:
+    """Yield an empty figure, and save it in the format of the file's suffix when the block ends."""
     format = destination.suffix.lower().lstrip(".")
     if format not in _FORMATS:
         raise ConfigError(
@@ -50,6 +51,7 @@ def canvas(destination: Path, title: str, size_inches: tuple[float, float]) -> I
 
 
 def label_clock(axis: mpl.axis.Axis) -> None:
+    """Label an axis of local times with hours and minutes."""
     axis.set_major_locator(AutoDateLocator(minticks=4, maxticks=14))
     axis.set_major_formatter(DateFormatter("%H:%M"))
     axis.set_label_text("Local time")

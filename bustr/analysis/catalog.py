@@ -5,7 +5,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr.analysis.database import Database, unknown_table
+from bustr.analysis.database import Database, unknown_table_error
 from bustr.analysis.views import all_views
 from schemas.lake import Lake
 from schemas.table import Table
@@ -15,9 +15,9 @@ _FILES = pa.schema([("week", pa.string()), ("rows", pa.int64()), ("bytes", pa.in
 
 
 def list_tables(lake: Lake) -> pa.Table:
-    """A row for each table, then for each view."""
+    """List the tables with their sizes and weeks, and then the views."""
     tables = [
-        {"name": name, "kind": "table", **_extent(_files_of(lake, table)), "one_row_is": table.row}
+        {"name": name, "kind": "table", **_measure_extent(_list_files(lake, table)), "one_row_is": table.row}
         for name, table in all_tables().items()
     ]
     views = [{"name": name, "kind": "view", "one_row_is": view.row} for name, view in all_views().items()]
@@ -25,12 +25,13 @@ def list_tables(lake: Lake) -> pa.Table:
 
 
 def list_columns(database: Database, name: str) -> pa.Table:
+    """List the columns of a table or view, with their SQL types and meanings."""
     if table := all_tables().get(name):
         meanings = {column.name: column.meaning for column in table.columns}
     elif view := all_views().get(name):
         meanings = view.meanings
     else:
-        raise unknown_table(name)
+        raise unknown_table_error(name)
     columns = database.read(f"DESCRIBE {name}")
     names = columns["column_name"].to_pylist()
     types = pc.replace_substring(columns["column_type"], "TIMESTAMP WITH TIME ZONE", "TIMESTAMPTZ")
@@ -38,11 +39,11 @@ def list_columns(database: Database, name: str) -> pa.Table:
 
 
 def summarise(lake: Lake, name: str) -> str:
-    """A sentence or two on a table or view."""
+    """Describe a table or view in a sentence or two."""
     if view := all_views().get(name):
         return f"{name} is a view. One row is {view.row}."
     table = all_tables()[name]
-    extent = _extent(_files_of(lake, table))
+    extent = _measure_extent(_list_files(lake, table))
     weeks = f", in {extent['weeks']}" if extent["weeks"] else ""
     key = f" Its key is {', '.join(table.key)}." if table.key else ""
     return (
@@ -50,7 +51,7 @@ def summarise(lake: Lake, name: str) -> str:
     )
 
 
-def _files_of(lake: Lake, table: Table) -> pa.Table:
+def _list_files(lake: Lake, table: Table) -> pa.Table:
     delta = lake.open(table)
     files = pa.table(delta.get_add_actions(flatten=True)) if delta else None
     if not files:
@@ -59,7 +60,7 @@ def _files_of(lake: Lake, table: Table) -> pa.Table:
     return pa.table([weeks, files["num_records"], files["size_bytes"]], _FILES.names).cast(_FILES)
 
 
-def _extent(files: pa.Table) -> dict[str, Any]:
+def _measure_extent(files: pa.Table) -> dict[str, Any]:
     weeks = sorted(pc.unique(files["week"].drop_null()).to_pylist())
     return {
         "rows": pc.sum(files["rows"], min_count=0).as_py(),

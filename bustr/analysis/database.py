@@ -44,10 +44,13 @@ _MACROS = {
 
 
 class _FileByFile(ds.FileSystemDataset):
-    """Arrow's own scan decodes every file without waiting for its reader, so memory grows with the table."""
+    """A dataset that is scanned one file at a time.
+
+    Arrow's own scan decodes every file without waiting for its reader, so memory grows with the table.
+    """
 
     def scanner(self, **options: Any) -> SimpleNamespace:
-        """DuckDB passes its `columns` and `filter`, and calls `to_reader` on the result."""
+        """Start a scan. DuckDB passes its `columns` and `filter`, and calls `to_reader` on the result."""
         batches = (
             batch
             for file in self.get_fragments(options.get("filter"))
@@ -58,7 +61,10 @@ class _FileByFile(ds.FileSystemDataset):
 
 
 class Database:
-    """With `weeks`, every weekly table holds only those, and so does every view of it."""
+    """Runs SQL over the lake's tables and views.
+
+    With `weeks`, every weekly table holds only those, and so does every view of it.
+    """
 
     def __init__(self, lake: Lake, weeks: WeekRange | None = None) -> None:
         self.lake, self.weeks = lake, weeks
@@ -68,13 +74,16 @@ class Database:
         self._definitions = _MACROS | views
 
     def stream(self, sql: str, **parameters: Any) -> pa.RecordBatchReader | None:
-        """The last statement's rows, if any. Read them before the next query. `$name` is a parameter."""
-        with _explained(sql):
+        """Run SQL, and stream the last statement's rows if it has any.
+
+        Read them before the next query. `$name` in the SQL stands for a parameter.
+        """
+        with _explain_errors(sql):
             statements = self._connection.extract_statements(sql)
             if not statements:
                 raise ConfigError("The query is empty", 'Try: bustr sql "FROM routes".')
             if any(statement.type.name in _EXTENSION_STATEMENTS for statement in statements):
-                raise _offline("The query installs or loads an extension")
+                raise _offline_error("The query installs or loads an extension")
             self._open_named_in(sql)
             result = self._connection.sql(sql, params=parameters or None)
             if result is None:
@@ -82,17 +91,18 @@ class Database:
             reader = result.to_arrow_reader(_BATCH_ROWS)
 
         def batches() -> Iterator[pa.RecordBatch]:
-            with _explained(sql):
+            with _explain_errors(sql):
                 yield from reader
 
         return pa.RecordBatchReader.from_batches(reader.schema, batches())
 
     def read(self, sql: str, **parameters: Any) -> pa.Table:
+        """Run SQL, and return the last statement's rows whole."""
         rows = self.stream(sql, **parameters)
         return pa.table({}) if rows is None else rows.read_all()
 
     def choose_agency(self, wanted: str | None) -> str:
-        """The agency that was named, or else the only one."""
+        """Choose the agency that was named, or else the only one."""
         known = self.read("SELECT DISTINCT agency_id FROM feeds ORDER BY 1")["agency_id"].to_pylist()
         if not known:
             raise NotEnoughDataError(f"{self.lake.root} has no timetable", "Run `bustr ingest` first.")
@@ -122,15 +132,16 @@ class Database:
                 self._connection.execute(self._definitions[name])
 
 
-def suggestion(wanted: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest names and ends in a space, or nothing."""
+def suggest_names(wanted: str, known: Iterable[str]) -> str:
+    """Offer the nearest known names, in a sentence that ends in a space. It is empty if none is near."""
     by_lowercase = {name.lower(): name for name in known}
     close = [by_lowercase[name] for name in get_close_matches(wanted.lower(), by_lowercase)]
     return printable(f"Did you mean {' or '.join(close)}? ") if close else ""
 
 
-def unknown_table(name: str) -> ConfigError:
-    offer = suggestion(name, [*all_tables(), *all_views()])
+def unknown_table_error(name: str) -> ConfigError:
+    """Build the error for a name that is neither a table nor a view."""
+    offer = suggest_names(name, [*all_tables(), *all_views()])
     return ConfigError(f"There is no table or view {name!r}", f"{offer}`bustr tables` lists them.")
 
 
@@ -155,15 +166,15 @@ def _connect() -> duckdb.DuckDBPyConnection:
 
 
 @contextmanager
-def _explained(sql: str) -> Iterator[None]:
+def _explain_errors(sql: str) -> Iterator[None]:
     try:
         yield
     except (duckdb.Error, pa.ArrowException, OSError) as error:  # the last two come from a running stream
         message = "\n".join(map(printable, str(error).strip().splitlines()))
         if missing := re.search(r"Table with name (.+) does not exist", message):
-            raise unknown_table(missing[1].strip('"')) from error
+            raise unknown_table_error(missing[1].strip('"')) from error
         if "installing and loading" in message:
-            raise _offline(message.splitlines()[0]) from error
+            raise _offline_error(message.splitlines()[0]) from error
         named = [name for name in (*all_views(), *all_tables()) if re.search(rf"\b{name}\b", sql, re.I)]
         remedy = (
             f"`bustr tables {named[0]}` lists its columns." if named else "`bustr tables` lists the tables."
@@ -171,7 +182,7 @@ def _explained(sql: str) -> Iterator[None]:
         raise ConfigError("The query failed", f"{remedy}\n{message}") from error
 
 
-def _offline(cause: str) -> ConfigError:
+def _offline_error(cause: str) -> ConfigError:
     return ConfigError(
         cause, "bustr's DuckDB stays offline: write the rows with --output, and go on from there."
     )

@@ -25,13 +25,13 @@ _INSTANTS = ", ".join(
     for name in STOP_VISITS.names
     if name.startswith(("schedule_", "actual_"))
 )
-# TIDES wants a run's visits numbered with no gaps, and a rejected report leaves one.
+# TIDES wants a trajectory's visits numbered with no gaps, and a rejected visit leaves one.
 _TIDES = f"""
-    SELECT service_date, trip_id_performed, row_number() OVER run AS trip_stop_sequence,
+    SELECT service_date, trip_id_performed, row_number() OVER trip AS trip_stop_sequence,
         scheduled_stop_sequence, pattern_id, vehicle_id, dwell, stop_id, {_INSTANTS}
     FROM stop_visits v
     WHERE agency_id = $agency
-    WINDOW run AS (PARTITION BY service_date, trip_id_performed ORDER BY v.trip_stop_sequence, trajectory_id)
+    WINDOW trip AS (PARTITION BY service_date, trip_id_performed ORDER BY v.trip_stop_sequence, trajectory_id)
     ORDER BY 1, 2, 3
 """
 
@@ -39,7 +39,7 @@ _TIDES = f"""
 def export_segments(
     database: Database, destination: Path | None, agency: str | None, min_passes: int
 ) -> None:
-    """A GeoJSON line for each row of `segment_speeds`, drawn in the direction of travel."""
+    """Write each row of `segment_speeds` as a GeoJSON line, drawn in the direction of travel."""
     agency = agency and database.choose_agency(agency)
     _require_rows(database, SEGMENT_DAYS)
     features = database.read(_SEGMENTS, agency=agency, min_passes=min_passes)
@@ -49,7 +49,7 @@ def export_segments(
 
 
 def export_tides(database: Database, destination: Path | None, agency: str | None) -> None:
-    """TIDES `stop_visits`, as CSV. Its key has no agency, so a file holds one."""
+    """Write one agency's `stop_visits` as a TIDES CSV, which has no column for the agency."""
     agency = database.choose_agency(agency)
     _require_rows(database, STOP_VISITS)
     write_rows(database.stream(_TIDES, agency=agency), "csv", destination)

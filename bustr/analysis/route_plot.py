@@ -14,8 +14,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.dates import date2num
 
-from bustr.analysis.canvas import GREY, SLOW_TO_FAST, canvas, label_clock
-from bustr.analysis.database import Database, suggestion
+from bustr.analysis.canvas import GREY, SLOW_TO_FAST, label_clock, open_canvas
+from bustr.analysis.database import Database, suggest_names
 from schemas.errors import ConfigError, NotEnoughDataError
 from schemas.weeks import week_of
 
@@ -32,7 +32,7 @@ _VISITS = """
     SELECT v.trajectory_id, v.pattern_id, r.feed_id, v.stop_index, v.along_m,
         local_time(v.agency_id, coalesce(actual_arrival_time, actual_departure_time)) AS reached,
         local_time(v.agency_id, coalesce(actual_departure_time, actual_arrival_time)) AS left,
-        -- The times of headway service follow each run's own start, so they are no timetable.
+        -- The times of headway service follow each bus's own start, so they are no timetable.
         local_time(v.agency_id, if(false IN window_is_exact, NULL, schedule_departure_time)) AS due
     FROM stop_visits v
     JOIN trajectories r USING (agency_id, week, trajectory_id)
@@ -55,8 +55,8 @@ Pattern = dict[str, Any]  # a row of _PATTERNS
 def plot_route(
     database: Database, agency: str, route: str, day: date | None, hours: tuple[int, int], destination: Path
 ) -> None:
-    """With no day, the route's last."""
-    chosen = {"agency": agency, "route_ids": _route_ids(database, agency, route)}
+    """Draw a route's stop visits on one day, a panel for each direction. With no day, take its last."""
+    chosen = {"agency": agency, "route_ids": _find_route_ids(database, agency, route)}
     days = database.read(_DAYS, **chosen)["service_date"].to_pylist()
     if not days:
         raise NotEnoughDataError(
@@ -76,23 +76,23 @@ def plot_route(
         row["pattern_id"]: row for row in database.read(_PATTERNS, **chosen, feed_id=feed_id).to_pylist()
     }
     names = dict(zip(*database.read(_STOPS, feed_id=feed_id).to_pydict().values(), strict=True))
-    panels = sorted(islice(_panels(visits, patterns), _MOST_PANELS), key=lambda p: p[0]["direction_id"] or 0)
-    shown, runs = (
-        sum(placed["trajectory_id"].nunique() for _, placed in panels),
-        visits["trajectory_id"].nunique(),
+    panels = sorted(
+        islice(_split_into_panels(visits, patterns), _MOST_PANELS), key=lambda p: p[0]["direction_id"] or 0
     )
-    title = f"Route {route}, {day:%A} {day}: {runs if shown == runs else f'{shown} of {runs}'} runs"
-    with canvas(destination, title, (15, 0.6 + 4.2 * len(panels))) as figure:
+    shown = sum(placed["trajectory_id"].nunique() for _, placed in panels)
+    seen = visits["trajectory_id"].nunique()
+    title = f"Route {route}, {day:%A} {day}: {seen if shown == seen else f'{shown} of {seen}'} runs"
+    with open_canvas(destination, title, (15, 0.6 + 4.2 * len(panels))) as figure:
         column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
         for axes, (pattern, placed) in zip(column, panels, strict=True):
-            lines = _draw_runs(axes, placed)
+            lines = _draw_trajectories(axes, placed)
             _label_stops(axes, pattern, names)
         label_clock(column[-1].xaxis)
         figure.colorbar(lines, ax=column, label="km/h from stop to stop", extend="max", aspect=50, pad=0.01)
 
 
 def place_stops(pattern: Pattern, axis: Pattern) -> np.ndarray:
-    """Where each stop lies along another pattern, never going back; NaN for a stop that it lacks."""
+    """Find where each stop of `pattern` lies along `axis`, never going back. NaN is a stop that it lacks."""
     along_m, ahead = np.full(len(pattern["stop_ids"]), np.nan), 0
     for index, stop_id in enumerate(pattern["stop_ids"]):
         if stop_id in axis["stop_ids"][ahead:]:
@@ -101,17 +101,23 @@ def place_stops(pattern: Pattern, axis: Pattern) -> np.ndarray:
     return along_m
 
 
-def _route_ids(database: Database, agency: str, route: str) -> list[str]:
+def _find_route_ids(database: Database, agency: str, route: str) -> list[str]:
     routes = database.read(_ROUTES, agency=agency).to_pylist()
     for column in ("route_name", "route_id"):
         if found := [row["route_id"] for row in routes if row[column].lower() == route.lower()]:
             return found
-    offer = suggestion(route, (row["route_name"] for row in routes))
+    offer = suggest_names(route, (row["route_name"] for row in routes))
     raise ConfigError(f"There is no route {route!r}", f'{offer}`bustr sql "FROM routes"` lists them.')
 
 
-def _panels(visits: pd.DataFrame, patterns: dict[str, Pattern]) -> Iterator[tuple[Pattern, pd.DataFrame]]:
-    """The busiest pattern, with the visits of those that mostly share its stops; then so on for the rest."""
+def _split_into_panels(
+    visits: pd.DataFrame, patterns: dict[str, Pattern]
+) -> Iterator[tuple[Pattern, pd.DataFrame]]:
+    """Group the visits into panels, each drawn along one pattern.
+
+    The busiest pattern takes the visits of all the patterns that share most of their stops with it. The
+    busiest of those that are left starts the next panel.
+    """
     waiting = [name for name in visits["pattern_id"].value_counts().index if name in patterns]
     while waiting:
         axis, parts = patterns[waiting[0]], []
@@ -124,10 +130,10 @@ def _panels(visits: pd.DataFrame, patterns: dict[str, Pattern]) -> Iterator[tupl
         yield axis, pd.concat(parts)
 
 
-def _draw_runs(axes: Axes, visits: pd.DataFrame) -> LineCollection:
+def _draw_trajectories(axes: Axes, visits: pd.DataFrame) -> LineCollection:
     reached, left, due = (date2num(visits[name].to_numpy()) for name in ("reached", "left", "due"))
-    runs, km = visits["trajectory_id"].to_numpy(), visits["km"].to_numpy()
-    here = np.flatnonzero((runs[1:] == runs[:-1]) & np.isfinite(km[1:] + km[:-1]))
+    trajectories, km = visits["trajectory_id"].to_numpy(), visits["km"].to_numpy()
+    here = np.flatnonzero((trajectories[1:] == trajectories[:-1]) & np.isfinite(km[1:] + km[:-1]))
     there = here + 1
 
     def through(*corners: tuple[np.ndarray, np.ndarray]) -> list[np.ndarray]:

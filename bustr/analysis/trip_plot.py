@@ -1,4 +1,4 @@
-"""One run's pings as they were reported and as they were matched."""
+"""One trajectory's pings as they were reported and as they were matched."""
 
 from datetime import date, timedelta
 from pathlib import Path
@@ -9,18 +9,18 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from bustr.analysis.canvas import BLUE, GREY, INK, ORANGE, RED, canvas, label_clock
+from bustr.analysis.canvas import BLUE, GREY, INK, ORANGE, RED, label_clock, open_canvas
 from bustr.analysis.database import Database
 from schemas.errors import ConfigError, NotEnoughDataError
 from schemas.weeks import shift_week
 
 _KM_PER_DEGREE = 111.2
-# Enough to show where the bus was just before and after the run.
+# Enough to show where the bus was just before and after the trajectory.
 _MARGIN = timedelta(minutes=2)
 # A ping further than this from the path is a GPS fault, and would shrink the map to a dot.
 _MAP_REACH_KM = 2.0
 
-_RUNS = """
+_TRAJECTORIES = """
     SELECT * FROM trajectories
     WHERE agency_id = $agency AND $trip IN (trajectory_id, trip_id)
         AND service_date = coalesce($day, service_date)
@@ -45,30 +45,33 @@ Row = dict[str, Any]
 
 
 def plot_trip(database: Database, agency: str, trip: str, day: date | None, destination: Path) -> None:
-    """`trip` is a `trajectory_id` or a GTFS `trip_id`. With no day, the last on which it ran."""
-    run = _find_run(database, agency, trip, day)
-    [path] = database.read(_PATH, **_pick(run, "agency_id", "feed_id", "pattern_id")).to_pylist()
-    pings = _read_pings(database, run)
+    """Draw one trajectory's pings on a map, beside its progress over time.
+
+    `trip` is a `trajectory_id` or a GTFS `trip_id`. With no day, take the last on which it ran.
+    """
+    trajectory = _find_trajectory(database, agency, trip, day)
+    [path] = database.read(_PATH, **_pick(trajectory, "agency_id", "feed_id", "pattern_id")).to_pylist()
+    pings = _read_pings(database, trajectory)
     title = (
-        f"Route {path['route_name']}, bus {run['vehicle_id']}, {run['service_date']}: "
-        f"{pings['along_m'].count()} of {len(pings)} pings are on run {run['trajectory_id']}"
+        f"Route {path['route_name']}, bus {trajectory['vehicle_id']}, {trajectory['service_date']}: "
+        f"{pings['along_m'].count()} of {len(pings)} pings are on run {trajectory['trajectory_id']}"
     )
-    with canvas(destination, title, (14, 8)) as figure:
+    with open_canvas(destination, title, (14, 8)) as figure:
         axes = figure.subplot_mosaic("MP;MO", width_ratios=(3, 2), height_ratios=(3, 1))
         _draw_map(axes["M"], path, pings)
         _draw_progress(axes["P"], axes["O"], pings)
         figure.legend(*axes["M"].get_legend_handles_labels(), loc="outside lower left", ncols=6)
 
 
-def _read_pings(database: Database, run: Row) -> pd.DataFrame:
-    """The bus's pings during a run. `along_m` is NaN for those that are not part of it."""
+def _read_pings(database: Database, trajectory: Row) -> pd.DataFrame:
+    """Read the bus's pings during a trajectory. `along_m` is NaN for those that are not part of it."""
     return database.read(
         _PINGS,
-        **_pick(run, "agency_id", "vehicle_id", "week", "trajectory_id"),
-        week_before=shift_week(run["week"], -1),
-        week_after=shift_week(run["week"], 1),
-        since=run["start_time"] - _MARGIN,
-        until=run["end_time"] + _MARGIN,
+        **_pick(trajectory, "agency_id", "vehicle_id", "week", "trajectory_id"),
+        week_before=shift_week(trajectory["week"], -1),
+        week_after=shift_week(trajectory["week"], 1),
+        since=trajectory["start_time"] - _MARGIN,
+        until=trajectory["end_time"] + _MARGIN,
     ).to_pandas()
 
 
@@ -76,25 +79,25 @@ def _pick(row: Row, *names: str) -> Row:
     return {name: row[name] for name in names}
 
 
-def _find_run(database: Database, agency: str, trip: str, day: date | None) -> Row:
-    runs = database.read(_RUNS, agency=agency, trip=trip, day=day).to_pylist()
-    if not runs:
+def _find_trajectory(database: Database, agency: str, trip: str, day: date | None) -> Row:
+    trajectories = database.read(_TRAJECTORIES, agency=agency, trip=trip, day=day).to_pylist()
+    if not trajectories:
         raise ConfigError(
             f"No run{f' on {day}' if day else ''} has the trajectory_id or trip_id {trip!r}",
             '`bustr sql "FROM trajectories"` lists them.',
         )
-    if len(runs) > 1:
+    if len(trajectories) > 1:
         raise ConfigError(
-            f"Trip {trip!r} has {len(runs)} runs on {runs[0]['service_date']}",
+            f"Trip {trip!r} has {len(trajectories)} runs on {trajectories[0]['service_date']}",
             "Give the trajectory_id of one, such as:",
             [
-                {**_pick(run, "trajectory_id", "vehicle_id"), "start": str(run["start_time"])}
-                for run in runs[:5]
+                {**_pick(trajectory, "trajectory_id", "vehicle_id"), "start": str(trajectory["start_time"])}
+                for trajectory in trajectories[:5]
             ],
         )
-    if runs[0]["observed_by"] != "pings":
+    if trajectories[0]["observed_by"] != "pings":
         raise NotEnoughDataError(f"Run {trip!r} has stop visits but no pings", "Use `bustr plot route`.")
-    return runs[0]
+    return trajectories[0]
 
 
 def _draw_map(axes: Axes, path: Row, pings: pd.DataFrame) -> None:

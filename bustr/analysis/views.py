@@ -18,6 +18,8 @@ _SHARED_MEANINGS = {
 
 @dataclass(frozen=True)
 class View:
+    """A view's SQL, with what its rows and columns mean."""
+
     name: str
     row: str  # what one row is
     meanings: dict[str, str]
@@ -26,6 +28,7 @@ class View:
 
 @cache
 def all_views() -> dict[str, View]:
+    """Read every view of `sql/`, by name."""
     return {path.stem: _read_view(path) for path in sorted(Path(__file__).with_name("sql").glob("*.sql"))}
 
 

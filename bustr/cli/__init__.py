@@ -14,7 +14,7 @@ NEEDS_MENDING = 3
 
 
 def build_app() -> typer.Typer:
-    """Each module of this package that has a Typer `app` adds its commands."""
+    """Build the command line. Each module of this package that has a Typer `app` adds its commands."""
     app = typer.Typer(
         help="Learn how long buses take, from GPS pings and GTFS.",
         no_args_is_help=True,
@@ -28,6 +28,7 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    """Run the command line. An error that needs a person is printed without a trace, and exits with 3."""
     log_to_terminal()
     try:
         build_app()(prog_name="bustr")

@@ -47,9 +47,9 @@ def run_dag(
     run = make_run(config, home, weeks, models, force)
     run_once(run, models)
 
-    from bustr.report.summary import summary
+    from bustr.report.summary import summarise_run
 
-    print(summary(run))
+    print(summarise_run(run))
 
 
 @app.command()
@@ -79,11 +79,11 @@ def backfill(
 def cli(
     context: typer.Context, config: ConfigOption = DEFAULT_CONFIG, home: HomeOption = DEFAULT_HOME
 ) -> None:
-    """Airflow's own command line for this home, as in `bustr airflow cli dags unpause bustr_weekly`."""
+    """Run Airflow's command line for this home, as in `bustr airflow cli dags unpause bustr_weekly`."""
     from bustr.operations.scheduler.installation import AIRFLOW
-    from bustr.operations.scheduler.services import standing_airflow
+    from bustr.operations.scheduler.services import configure_standing_airflow
 
-    environment = standing_airflow(make_run(config, home)).environment
+    environment = configure_standing_airflow(make_run(config, home)).environment
     os.execve(AIRFLOW[0], [*AIRFLOW, *(context.args or ["--help"])], environment)
 
 

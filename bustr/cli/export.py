@@ -19,7 +19,7 @@ app = typer.Typer(name="export", help="Write tables in the formats of other tool
 
 
 @app.command("gtfs")
-def realistic_gtfs(
+def write_gtfs(
     output: Annotated[Path, typer.Option(help="The zip to write.")] = Path("realistic-gtfs.zip"),
     day: Annotated[
         datetime | None,
@@ -32,7 +32,7 @@ def realistic_gtfs(
     config: ModelConfigOption = None,
     home: HomeOption = DEFAULT_HOME,
 ) -> None:
-    """The agency's GTFS feed with the stop times that the model expects, for trip planners."""
+    """Write the agency's GTFS feed with the stop times that the model expects, for trip planners."""
     from bustr.serving.forecaster import Forecaster
     from bustr.serving.gtfs import export_gtfs
     from bustr.serving.home import locate, open_run

@@ -24,21 +24,23 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print whole records, a
 @app.command("list")
 def list_models(home: HomeOption = DEFAULT_HOME, as_json: JsonOption = False) -> None:
     """List the stored models, oldest first. A star marks the one in use."""
-    registry = _registry(home)
+    registry = _open_registry(home)
     records = registry.records()
     in_use = {registry.ledger(task).in_use for task in {record.task for record in records}}
     if as_json:
-        print(
-            json.dumps([{"id": r.id, "in_use": r.id in in_use, **r.model_dump(mode="json")} for r in records])
-        )
+        listed = [
+            {"id": record.id, "in_use": record.id in in_use, **record.model_dump(mode="json")}
+            for record in records
+        ]
+        print(json.dumps(listed))
     elif not records:
         print(f"No models in {home}. `bustr run` trains them.")
     else:
         width = max(len(record.id) for record in records)
         print(f"  {'id':{width}}  {'trained on':22}  figures")
-        for r in records:
-            star = "*" if r.id in in_use else " "
-            print(f"{star} {r.id:{width}}  {r.train!s:22}  {_listed(r.figures, '.2f')}")
+        for record in records:
+            star = "*" if record.id in in_use else " "
+            print(f"{star} {record.id:{width}}  {record.train!s:22}  {_format_values(record.figures, '.2f')}")
 
 
 @app.command()
@@ -48,7 +50,7 @@ def show(
     as_json: JsonOption = False,
 ) -> None:
     """Show a model's days, table versions, settings, seed and figures."""
-    registry = _registry(home)
+    registry = _open_registry(home)
     record = registry.get(model_id) if model_id else registry.require_in_use()
     if as_json:
         print(record.model_dump_json(indent=1))
@@ -60,9 +62,9 @@ def show(
         "task": record.task,
         "trained": f"{record.created_at:%Y-%m-%d %H:%M} UTC in {record.training_s:.0f} s, seed {record.seed}",
         "days": f"train {record.train}, validation {record.validation}, test {record.test}",
-        "rows": _listed(record.rows, ","),
-        "figures": _listed(record.figures, ".2f"),
-        "tables": _listed({name: f"v{version}" for name, version in record.table_versions.items()}),
+        "rows": _format_values(record.rows, ","),
+        "figures": _format_values(record.figures, ".2f"),
+        "tables": _format_values({name: f"v{version}" for name, version in record.table_versions.items()}),
         "settings": json.dumps(record.config.get("training", {})),
         "history": "; ".join(f"{s.action.replace('_', ' ')} {s.at:%Y-%m-%d %H:%M}" for s in switches),
         "files": registry.files(record),
@@ -74,7 +76,7 @@ def show(
 @app.command()
 def promote(model_id: ModelId, home: HomeOption = DEFAULT_HOME) -> None:
     """Put a model in use. Only the candidate of a later week can replace it by itself."""
-    registry = _registry(home)
+    registry = _open_registry(home)
     record = registry.get(model_id)
     registry.promote_by_hand(record)
     print(f"{record.id} is in use.")
@@ -86,15 +88,15 @@ def rollback(
     task: Annotated[str, typer.Option(help="Whose model to roll back.")] = "travel_time",
 ) -> None:
     """Return to the model that was in use before. Running its successor's week again does not undo this."""
-    print(f"{_registry(home).roll_back(task).id} is in use again.")
+    print(f"{_open_registry(home).roll_back(task).id} is in use again.")
 
 
-def _registry(home: "Path") -> "Registry":
+def _open_registry(home: "Path") -> "Registry":
     from bustr_jax.registry import Registry
     from schemas.run import Home
 
     return Registry(Home(home))
 
 
-def _listed(values: Mapping[str, object], style: str = "") -> str:
+def _format_values(values: Mapping[str, object], style: str = "") -> str:
     return ", ".join(f"{name} {value:{style}}" for name, value in values.items())

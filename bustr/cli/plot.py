@@ -53,7 +53,7 @@ def trip(
     day: DateOption = None,
     output: PictureOption = Path("trip.png"),
 ) -> None:
-    """Draw one run's raw and matched pings on its shape."""
+    """Draw one trajectory's raw and matched pings on its shape."""
     from bustr.analysis.trip_plot import plot_trip
 
     database = open_database(config, home)

@@ -47,7 +47,7 @@ def _add_command(name: str, summary: str, stages: Sequence[Stage]) -> None:
 
 def _execute(run: "Run", stages: Sequence[Stage]) -> None:
     from bustr.logs import log_to_file
-    from bustr.operations.attempts import describe
+    from bustr.operations.attempts import describe_failure
     from bustr.operations.runner import run_stages
 
     log_to_file(run.home.logs / "bustr.log")
@@ -57,12 +57,12 @@ def _execute(run: "Run", stages: Sequence[Stage]) -> None:
         raise
     except Exception as error:
         logging.getLogger().exception("A stage failed")
-        failure = describe(error, run.home)
+        failure = describe_failure(error, run.home)
         raise SystemExit(f"error: {failure.cause.rstrip('.')}. {failure.remedy}") from error
     if STAGES[-1] in stages:
-        from bustr.report.summary import summary
+        from bustr.report.summary import summarise_run
 
-        print(summary(run))
+        print(summarise_run(run))
 
 
 _add_command("run", "Run every stage: raw files in; tables, models and a report out.", STAGES)

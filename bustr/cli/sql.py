@@ -54,7 +54,10 @@ def sql(
 
 
 def open_database(config: Path, home: Path, weeks: str | None = None) -> "Database":
-    """The config matters only where it puts the tables outside the home, so it may be absent."""
+    """Open the lake for SQL.
+
+    The config matters only where it puts the tables outside the home, so it may be absent.
+    """
     from bustr.analysis.database import Database
     from schemas.lake import Lake
     from schemas.run import Home

@@ -32,18 +32,18 @@ def status(
     """Show each week by stage, and why anything failed. Exits with 0 if well, 1 if stale, 2 if failed."""
     from bustr.operations.publish import publish_status
     from bustr.operations.status import read_status
-    from bustr.operations.terminal import as_text
+    from bustr.operations.terminal import format_status
 
-    run = make_run(_config_of(config, home), home)
+    run = make_run(_find_config(config, home), home)
     if publish:
         publish_status(run)
     found = read_status(run, max_age_days)
-    print(found.model_dump_json(indent=1) if as_json else as_text(found))
+    print(found.model_dump_json(indent=1) if as_json else format_status(found))
     raise typer.Exit(1 if strict and found.state == "warning" else _EXIT_CODES[found.state])
 
 
-def _config_of(config: Path, home: Path) -> Path:
-    """`--home` alone is enough: the home knows which config it was last run with."""
+def _find_config(config: Path, home: Path) -> Path:
+    """Choose the config that was given, else the one that the home was last run with."""
     from bustr.operations.attempts import read_attempts
     from schemas.run import Home
 

@@ -30,10 +30,13 @@ class LateDataError(BustrError):
 
 
 def has_arrived(run: Run, week: str, now: datetime) -> bool:
-    """False while there is still time. Only the end of a wait is recorded, not each look."""
+    """Tell whether every agency's files for a week are there. Past the deadline, raise `LateDataError`.
+
+    Only the end of a wait is recorded as an attempt, not each look.
+    """
     failure = None
     try:
-        if not all(_has_delivered(run, agency, week, now) for agency in run.config.agency):
+        if not all(_has_agency_delivered(run, agency, week, now) for agency in run.config.agency):
             return False
     except BustrError as error:
         failure = error
@@ -46,7 +49,8 @@ def has_arrived(run: Run, week: str, now: datetime) -> bool:
     return True
 
 
-def timezone_of(run: Run, agency: Agency) -> str:
+def find_timezone(run: Run, agency: Agency) -> str:
+    """Find an agency's time zone in the table `feeds`, or in its GTFS files before the first ingest."""
     stored = run.lake.read(FEEDS, where=pc.field("agency_id") == agency.id).sort_by("precedence")
     if len(stored):
         return stored["timezone"][-1].as_py()
@@ -54,13 +58,13 @@ def timezone_of(run: Run, agency: Agency) -> str:
     return newest.timezone
 
 
-def _has_delivered(run: Run, agency: Agency, week: str, now: datetime) -> bool:
+def _has_agency_delivered(run: Run, agency: Agency, week: str, now: datetime) -> bool:
     location = agency.avl or agency.stop_visits
     if location is None:
         return True
-    timezone, sunday = timezone_of(run, agency), days_of(week)[-1]
+    timezone, sunday = find_timezone(run, agency), days_of(week)[-1]
     week_ends = datetime.combine(sunday + timedelta(days=1), time(), ZoneInfo(timezone)) + SERVICE_DAY_STARTS
-    if now >= week_ends and _reaches(run, agency, location, timezone, sunday, now):
+    if now >= week_ends and _has_rows_from(run, agency, location, timezone, sunday, now):
         return True
     deadline = week_ends.astimezone(UTC) + timedelta(hours=run.config.airflow.wait_hours)
     if now >= deadline:
@@ -72,8 +76,11 @@ def _has_delivered(run: Run, agency: Agency, week: str, now: datetime) -> bool:
     return False
 
 
-def _reaches(run: Run, agency: Agency, location: str, timezone: str, day: date, now: datetime) -> bool:
-    """Newest file first. One that was last written before the day began cannot hold it, so it is not read."""
+def _has_rows_from(run: Run, agency: Agency, location: str, timezone: str, day: date, now: datetime) -> bool:
+    """Tell whether any file has rows of `day` or later, reading the newest first.
+
+    A file that was last written before the day began cannot hold it, so it is not read.
+    """
     earliest_ns = datetime.combine(day, time(), ZoneInfo(timezone)).timestamp() * 1e9
     files = [file for file in list_files(location, run.config.storage) if file.modified_ns >= earliest_ns]
     files.sort(key=lambda file: (file.modified_ns, file.name), reverse=True)

@@ -25,6 +25,8 @@ FAULT, DISK_FULL, KILLED = PASSING_CODES = ("fault", "disk-full", "killed")
 
 
 class Failure(BaseModel):
+    """Why an attempt failed, and what to do about it."""
+
     code: str  # the runbook's entry
     cause: str
     remedy: str
@@ -32,10 +34,13 @@ class Failure(BaseModel):
 
     @property
     def may_pass(self) -> bool:
+        """Whether another try may succeed with nothing mended."""
         return self.code in PASSING_CODES
 
 
 class Attempt(BaseModel):
+    """One execution of one stage, as stored in HOME/logs/attempts."""
+
     id: str = ""  # its file's name; these sort by time
     stage: str
     weeks: str | None  # None for every week
@@ -50,7 +55,11 @@ class Attempt(BaseModel):
 
 @contextmanager
 def attempt(run: Run, stage: str) -> Iterator[None]:
-    """Holds a lock beside the record, which the system frees if the process is killed."""
+    """Record the block as an attempt at a stage, with its outcome.
+
+    It holds a lock beside the record. The system frees the lock if the process is killed, which is how a
+    reader tells a killed attempt from a running one.
+    """
     record = _begin(run, stage)
     path = attempt_path(run.home, record)
     lock = FileLock(path.with_suffix(".lock"))
@@ -60,7 +69,7 @@ def attempt(run: Run, stage: str) -> Iterator[None]:
             yield
             record.state = "done"
         except Exception as error:
-            record.state, record.failure = "failed", describe(error, run.home)
+            record.state, record.failure = "failed", describe_failure(error, run.home)
             raise
         finally:
             record.ended = datetime.now(UTC)
@@ -69,8 +78,11 @@ def attempt(run: Run, stage: str) -> Iterator[None]:
                 Path(lock.lock_file).unlink()
 
 
-def describe(error: Exception, home: Home) -> Failure:
-    """The answer stays with the error, because Spark's can no longer be read once its JVM has stopped."""
+def describe_failure(error: Exception, home: Home) -> Failure:
+    """Turn any error into a cause and a remedy.
+
+    The result is kept on the error, because a Spark error can no longer be read once its JVM has stopped.
+    """
     if isinstance(error, BustrError):
         return Failure(code=error.code, cause=error.cause, remedy=error.remedy, samples=error.samples)
     if "bustr_failure" not in vars(error):
@@ -91,12 +103,15 @@ def _describe_fault(error: Exception, home: Home) -> Failure:
 
 
 def repeating(stage: str) -> list[str]:
-    """The words that run a stage again. Mended files reach a Spark stage only through those before it."""
+    """Give the command's arguments that run a stage again.
+
+    Mended files reach a Spark stage only through the stages before it, so those run too.
+    """
     return ["run", "--until", stage] if any(s.name == stage and s.uses_spark for s in STAGES[1:]) else [stage]
 
 
 def read_attempts(home: Home) -> list[Attempt]:
-    """Oldest first. One that says it is running, and whose process is gone, comes back as failed."""
+    """Read a home's attempts, oldest first. One whose process died while running comes back as failed."""
     attempts = []
     for path in sorted(_folder(home).glob("*.json")):
         with suppress(FileNotFoundError, ValidationError):  # retired meanwhile, or cut short by a power cut
@@ -105,6 +120,7 @@ def read_attempts(home: Home) -> list[Attempt]:
 
 
 def attempt_path(home: Home, record: Attempt) -> Path:
+    """Give the path of an attempt's record."""
     return _folder(home) / f"{record.id}.json"
 
 
@@ -154,7 +170,7 @@ def _is_held(lock: Path) -> bool:
         if lock.exists():
             with FileLock(lock, blocking=False):
                 pass
-    except (Timeout, PermissionError):  # a reader that may not write cannot tell, and does not cry wolf
+    except (Timeout, PermissionError):  # a reader that may not write cannot tell, so it reports no failure
         return True
     return False
 

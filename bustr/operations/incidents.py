@@ -12,11 +12,13 @@ from schemas.weeks import WeekRange
 WAIT, MAINTAIN = "wait", "maintain"  # recorded like stages
 
 _WEEKLY_STAGES = {stage.name for stage in STAGES if stage.uses_spark}
-# Once the pipeline has gone on past these, it has done without whatever was missing.
+# A failed wait or training no longer stands once the next stage has succeeded without it.
 _SETTLED_BY = {WAIT: "ingest", "train": "evaluate"}
 
 
 class Incident(Failure):
+    """A failure that no later attempt has cleared."""
+
     id: str  # the same for every retry, and new if the failure comes back after a success
     stage: str
     weeks: list[str]
@@ -24,17 +26,18 @@ class Incident(Failure):
     command: str
 
 
-def open_incidents(attempts: Sequence[Attempt], built: Mapping[str, Collection[str]]) -> list[Incident]:
-    """Newest first. `built` has the weeks that each stage has finished.
+def find_open_incidents(attempts: Sequence[Attempt], built: Mapping[str, Collection[str]]) -> list[Incident]:
+    """List the failures that still stand, newest first.
 
-    A failure stands until later attempts have ended for all the weeks that it is about.
+    A failure stands until later attempts have ended for all the weeks that it is about. `built` has the weeks
+    that each stage has finished.
     """
     incidents = []
     for at, attempt in enumerate(attempts):
         if attempt.failure is None:
             continue
         later = [other for other in attempts[at + 1 :] if _supersedes(other, attempt)]
-        weeks = weeks_at_stake(attempt, built)
+        weeks = find_affected_weeks(attempt, built)
         standing = [week for week in weeks if not any(_covers(other, week) for other in later)]
         if standing or not (weeks or later):
             successes = [a.id for a in attempts[:at] if a.stage == attempt.stage and a.state == "done"]
@@ -51,19 +54,22 @@ def open_incidents(attempts: Sequence[Attempt], built: Mapping[str, Collection[s
     return incidents[::-1]
 
 
-def weeks_at_stake(attempt: Attempt, built: Mapping[str, Collection[str]]) -> list[str]:
-    """The weeks that its failure names; else its last week, and those that still wait for the stage."""
+def find_affected_weeks(attempt: Attempt, built: Mapping[str, Collection[str]]) -> list[str]:
+    """List the weeks that an attempt is about.
+
+    Those are the weeks that its failure names; else its last week, and those that still wait for the stage.
+    """
     if attempt.stage == MAINTAIN:
         return []
     known = sorted(week for week in built.get("ingest", ()) if _covers(attempt, week))
     last = [WeekRange.parse(attempt.weeks).last] if attempt.weeks else known[-1:]
     if attempt.stage not in _WEEKLY_STAGES:
         return last
-    named = [week for week in _weeks_named(attempt.failure) if _covers(attempt, week)]
+    named = [week for week in _find_named_weeks(attempt.failure) if _covers(attempt, week)]
     return named or sorted({*last, *(week for week in known if week not in built.get(attempt.stage, ()))})
 
 
-def _weeks_named(failure: Failure | None) -> list[str]:
+def _find_named_weeks(failure: Failure | None) -> list[str]:
     texts = [failure.cause, *(str(row.get("week")) for row in failure.samples)] if failure else []
     return sorted(set(re.findall(r"\b\d{4}-W[0-5]\d\b", " ".join(texts))))
 

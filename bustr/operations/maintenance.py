@@ -36,15 +36,15 @@ _MAX_LOG_BYTES = 20_000_000
 
 
 def maintain_home(run: Run, dry_run: bool = False) -> list[str]:
-    """What was done, a line each."""
+    """Retire old models and logs, and compact and vacuum the tables. Return a line for each thing done."""
     if not run.home.root.is_dir():
         raise ConfigError(f"{run.home.root}: there is no such home", "Name yours with --home.")
     with exclusive(run.home):
         if dry_run:
-            return list(_Maintenance(run, dry_run).steps())
+            return list(_Maintenance(run, dry_run).run_steps())
         try:
             with attempt(run, MAINTAIN):
-                return list(_Maintenance(run, dry_run).steps())
+                return list(_Maintenance(run, dry_run).run_steps())
         finally:
             publish_status(run)
 
@@ -54,10 +54,13 @@ class _Maintenance:
     run: Run
     dry_run: bool
 
-    def steps(self) -> Iterator[str]:
-        """Models go first, so that a crash never leaves one whose versions are gone."""
+    def run_steps(self) -> Iterator[str]:
+        """Do each step, and yield what it did.
+
+        Models go first, so that a crash never leaves a model whose table versions are gone.
+        """
         records = Registry(self.run.home).records()
-        kept = self._models_to_keep(records)
+        kept = self._choose_models_to_keep(records)
         for record in records:
             if record not in kept:
                 yield self._retire(record)
@@ -73,7 +76,7 @@ class _Maintenance:
         yield from self._retire_logs()
         yield from self._shorten_logs()
 
-    def _models_to_keep(self, records: Sequence[ModelRecord]) -> list[ModelRecord]:
+    def _choose_models_to_keep(self, records: Sequence[ModelRecord]) -> list[ModelRecord]:
         ledgers = [Registry(self.run.home).ledger(task) for task in {record.task for record in records}]
         needed = {model_id for ledger in ledgers for model_id in (ledger.in_use, ledger.fallback)}
         weeks = sorted({record.week for record in records})[-self.run.config.retention.model_weeks :]
@@ -117,7 +120,10 @@ class _Maintenance:
             yield f"weeks up to {weeks[-1]} dropped"
 
     def _compact(self, table: Table, delta: DeltaTable) -> Iterator[str]:
-        """Not `optimize.compact`: it stores strings as views, which Arrow then cannot filter."""
+        """Rewrite each small week that has several files as one.
+
+        It does not use `optimize.compact`, which stores strings as views that Arrow then cannot filter.
+        """
         sizes = defaultdict(list)
         for file in pa.table(delta.get_add_actions(flatten=True)).to_pylist():
             sizes[file.get("partition.week")].append(file["size_bytes"])
@@ -128,7 +134,7 @@ class _Maintenance:
             for week in scattered:
                 scope = {"week": [week]} if week else {}
                 self.run.lake.replace(table, self.run.lake.read(table, scope.get("week")), scope)
-            delta.update_incremental()  # a vacuum would take files that it does not know for litter
+            delta.update_incremental()  # or the vacuum would delete the new files as unknown
         if scattered:
             yield f"{sum(scattered.values()):,} files merged into {len(scattered):,}"
 
@@ -146,7 +152,7 @@ class _Maintenance:
             yield f"logs: {len(old):,} old files removed"
 
     def _shorten_logs(self) -> Iterator[str]:
-        """In place, since Airflow's services hold theirs open."""
+        """Cut large logs to their end. It is done in place, since Airflow's services hold theirs open."""
         for path in sorted(self.run.home.logs.glob("*.log")):
             if path.stat().st_size > _MAX_LOG_BYTES:
                 if not self.dry_run:

@@ -14,7 +14,7 @@ from urllib.request import HTTPRedirectHandler, Request, build_opener
 from pydantic import BaseModel, Field
 
 from bustr.operations.status import Status
-from bustr.operations.terminal import title_of
+from bustr.operations.terminal import format_title
 from schemas.config.operations import EventKind
 from schemas.ids import content_id
 from schemas.run import Home, Run
@@ -24,10 +24,12 @@ log = logging.getLogger(__name__)
 _BLOCKING_CODES = ("failed-gate", "blocked-week")
 _TIMEOUT_S = 5
 # A webhook that is set up today is not told of last year's models.
-_NEWS_FOR = timedelta(days=7)
+_MAX_EVENT_AGE = timedelta(days=7)
 
 
 class Event(BaseModel):
+    """The JSON that is posted to the webhook."""
+
     id: str
     event: EventKind
     text: str  # the whole story, for chat services, which read nothing else and take <...> as markup
@@ -50,12 +52,13 @@ class _NoRedirects(HTTPRedirectHandler):
 
 
 def notify(run: Run, status: Status) -> None:
+    """Post each failure and turned-down model that the webhook has not yet been told of."""
     settings = run.config.notifications
     webhook = os.environ.get("BUSTR_WEBHOOK") or (settings.webhook and settings.webhook.get_secret_value())
     if not webhook:
         return
-    for event in _events(run, status):
-        receipt = _receipts(run.home) / event.id
+    for event in _list_events(run, status):
+        receipt = _receipts_folder(run.home) / event.id
         if event.event in settings.events and not receipt.exists():
             if problem := _post(webhook, event):
                 log.warning(
@@ -66,7 +69,7 @@ def notify(run: Run, status: Status) -> None:
             receipt.touch()
 
 
-def _events(run: Run, status: Status) -> Iterator[Event]:
+def _list_events(run: Run, status: Status) -> Iterator[Event]:
     agencies, pages = [agency.id for agency in run.config.agency], run.config.airflow.reports_url
     link = pages and f"{pages.rstrip('/')}/index.html"
 
@@ -77,12 +80,12 @@ def _events(run: Run, status: Status) -> Iterator[Event]:
         yield Event(
             **failure.model_dump(exclude={"samples"}),  # rows of positions do not belong in a chat
             event="blocked_week" if failure.code in _BLOCKING_CODES else "failure",
-            text=tell(f"{title_of(failure)}. {failure.cause.rstrip('.')}. {failure.remedy}"),
+            text=tell(f"{format_title(failure)}. {failure.cause.rstrip('.')}. {failure.remedy}"),
             agencies=agencies,
             link=link,
         )
     for found in reversed(status.runs):
-        if found.outcome == "turned_down" and status.at - found.at < _NEWS_FOR:
+        if found.outcome == "turned_down" and status.at - found.at < _MAX_EVENT_AGE:
             yield Event(
                 id=content_id(found.run_id, found.reason),
                 event="turned_down",
@@ -97,7 +100,10 @@ def _events(run: Run, status: Status) -> Iterator[Event]:
 
 
 def _post(webhook: str, event: Event) -> str | None:
-    """What went wrong, if anything. Never the error's own words: they may quote the address, a secret."""
+    """Post one event, and return what went wrong, if anything.
+
+    It never returns the error's own words, since they may quote the address, which is a secret.
+    """
     try:
         if urlsplit(webhook).scheme not in ("http", "https"):
             return "its address does not start with http:// or https://"
@@ -110,5 +116,5 @@ def _post(webhook: str, event: Event) -> str | None:
     return None
 
 
-def _receipts(home: Home) -> Path:
+def _receipts_folder(home: Home) -> Path:
     return home.logs / "notified"

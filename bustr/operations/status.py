@@ -7,16 +7,16 @@ from typing import Literal
 
 from pydantic import BaseModel, computed_field
 
-from bustr.operations.attempts import Attempt, describe, read_attempts
-from bustr.operations.holdings import (
+from bustr.operations.attempts import Attempt, describe_failure, read_attempts
+from bustr.operations.incidents import WAIT, Incident, find_affected_weeks, find_open_incidents
+from bustr.operations.lake_summary import (
     MOVEMENT_TABLES,
     Freshness,
-    Holdings,
+    LakeSummary,
     QualityWarning,
     Volume,
-    read_holdings,
+    summarise_lake,
 )
-from bustr.operations.incidents import WAIT, Incident, open_incidents, weeks_at_stake
 from bustr.pipeline import STAGES
 from bustr_jax.registry import Registry
 from schemas.ids import content_id
@@ -29,12 +29,16 @@ StageState = Literal["done", "running", "failed", "none"]
 
 
 class WeekStatus(BaseModel):
+    """The state of each stage for one week."""
+
     week: str
     stages: dict[str, StageState]
     volume: Volume | None
 
 
 class RunStatus(BaseModel):
+    """What one evaluated run decided about its candidate model."""
+
     run_id: str
     week: str
     outcome: Outcome
@@ -44,13 +48,15 @@ class RunStatus(BaseModel):
 
 
 class ModelInUse(BaseModel):
+    """The travel-time model that answers predictions."""
+
     id: str
     since: datetime
     test_mape: float | None
 
 
 class Status(BaseModel):
-    """Every list has the newest first."""
+    """Everything that `bustr status` shows, and the schema of its JSON. Every list has the newest first."""
 
     at: datetime
     failures: list[Incident]
@@ -64,6 +70,7 @@ class Status(BaseModel):
     @computed_field  # type: ignore[prop-decorator]
     @property
     def state(self) -> Literal["ok", "warning", "stale", "empty", "failed"]:
+        """The one word that sets the exit code of `bustr status`."""
         ages = [table.age_days for table in self.freshness if table.table in MOVEMENT_TABLES]
         if self.failures:
             return "failed"
@@ -76,6 +83,7 @@ class Status(BaseModel):
     @computed_field  # type: ignore[prop-decorator]
     @property
     def headline(self) -> str:
+        """The state, as a sentence."""
         if self.failures:
             return "Failed: " + ", ".join(dict.fromkeys(failure.stage for failure in self.failures))
         if self.state == "empty":
@@ -87,38 +95,41 @@ class Status(BaseModel):
 
 
 def read_status(run: Run, max_age_days: int | None = None) -> Status:
-    """Works on when the lake or the registry cannot be read, since that is when it is needed most."""
+    """Gather a home's status from its attempts, lake and registry.
+
+    It still answers when the lake or the registry cannot be read, since that is when it is needed most.
+    """
     now, attempts = datetime.now(UTC), read_attempts(run.home)
-    holdings, runs, trained, model, unreadable = Holdings(), [], set(), None, []
+    lake_summary, runs, trained, model, unreadable = LakeSummary(), [], set(), None, []
     try:
-        holdings = read_holdings(run, now.date())
+        lake_summary = summarise_lake(run, now.date())
         runs, model = _read_runs(run), _read_model(run)
         trained = {record.week for record in Registry(run.home).records()}
     except Exception as error:
         log.debug("Could not read the home", exc_info=True)
-        failure = describe(error, run.home)
+        failure = describe_failure(error, run.home)
         again = {"stage": "status", "weeks": [], "at": now, "command": "bustr status"}
         unreadable.append(Incident.model_validate(dict(failure) | again | {"id": content_id(failure.cause)}))
-    built = holdings.built | {
+    built = lake_summary.built | {
         "train": trained,
         "evaluate": {found.week for found in runs},
         "report": {found.week for found in runs if found.report},
     }
-    failures = open_incidents(attempts, built)
+    failures = find_open_incidents(attempts, built)
     failures += [found for found in unreadable if all(found.cause != other.cause for other in failures)]
     return Status(
         at=now,
         failures=failures,
-        weeks=_tabulate(built, attempts, failures, holdings.volumes),
-        freshness=holdings.freshness,
-        warnings=holdings.warnings,
+        weeks=_tabulate_weeks(built, attempts, failures, lake_summary.volumes),
+        freshness=lake_summary.freshness,
+        warnings=lake_summary.warnings,
         runs=runs,
         model=model,
         max_age_days=max_age_days,
     )
 
 
-def _tabulate(
+def _tabulate_weeks(
     built: Mapping[str, Collection[str]],
     attempts: Sequence[Attempt],
     failures: Sequence[Incident],
@@ -128,7 +139,7 @@ def _tabulate(
     cells |= {(week, stage): "done" for stage, weeks in built.items() for week in weeks}
     cells |= {(w, "ingest" if f.stage == WAIT else f.stage): "failed" for f in failures for w in f.weeks}
     running = [attempt for attempt in attempts if attempt.state == "running"]
-    cells |= {(week, a.stage): "running" for a in running for week in weeks_at_stake(a, built)}
+    cells |= {(week, a.stage): "running" for a in running for week in find_affected_weeks(a, built)}
     return [
         WeekStatus(
             week=week,

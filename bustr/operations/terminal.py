@@ -3,8 +3,8 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 
-from bustr.operations.holdings import Volume
 from bustr.operations.incidents import Incident
+from bustr.operations.lake_summary import Volume
 from bustr.operations.status import Status
 from bustr.pipeline import STAGES
 
@@ -14,51 +14,62 @@ _WEEKS_SHOWN = 12
 _WARNINGS_SHOWN = 8
 
 
-def as_text(status: Status) -> str:
-    sections = [[status.headline], *map(_failure, status.failures), _weeks(status), _facts(status)]
-    blocks = ("\n".join(map(_printable, lines)) for lines in (*sections, _warnings(status)))
+def format_status(status: Status) -> str:
+    """Write a status as the text that `bustr status` prints."""
+    sections = [
+        [status.headline],
+        *map(_format_failure, status.failures),
+        _format_weeks(status),
+        _format_facts(status),
+    ]
+    blocks = (
+        "\n".join(map(_blank_control_characters, lines)) for lines in (*sections, _format_warnings(status))
+    )
     return "\n\n".join(block for block in blocks if block)
 
 
-def volume_cells(volume: Volume | None) -> list[str]:
+def format_volume(volume: Volume | None) -> list[str]:
+    """Write a week's row counts as one cell for each of `VOLUME_HEADINGS`."""
     values = dict(volume or {})
     formats = {"reports": "{:,}", "change_pct": "{:+.0f}%", "matched_pct": "{:.1f}%", "shingles": "{:,}"}
     return ["-" if values.get(name) is None else form.format(values[name]) for name, form in formats.items()]
 
 
-def sample_text(row: Mapping[str, object]) -> str:
+def format_sample(row: Mapping[str, object]) -> str:
+    """Write one of a failure's sample rows on a line."""
     return json.dumps(row, ensure_ascii=False, default=str)
 
 
-def title_of(failure: Incident) -> str:
+def format_title(failure: Incident) -> str:
+    """Say which stage failed, and for which weeks."""
     weeks = failure.weeks
     span = f"{len(weeks)} weeks up to {weeks[-1]}" if len(weeks) > 3 else ", ".join(weeks)
     return f"{failure.stage} failed" + (f" for {span}" if weeks else "")
 
 
-def _failure(failure: Incident) -> Iterator[str]:
-    yield f"{title_of(failure)}, at {failure.at:%Y-%m-%d %H:%M} UTC"
+def _format_failure(failure: Incident) -> Iterator[str]:
+    yield f"{format_title(failure)}, at {failure.at:%Y-%m-%d %H:%M} UTC"
     yield f"  cause    {failure.cause}"
     for row in failure.samples:
-        yield f"  sample   {sample_text(row)}"
+        yield f"  sample   {format_sample(row)}"
     yield f"  remedy   {failure.remedy}"
     yield f"  then     {failure.command}"
     yield f"  runbook  docs/runbook.md#{failure.code}"
 
 
-def _weeks(status: Status) -> Iterator[str]:
+def _format_weeks(status: Status) -> Iterator[str]:
     words = {"none": "-", "failed": "FAILED"}
     rows = [
-        [week.week, *(words.get(state, state) for state in week.stages.values()), *volume_cells(week.volume)]
+        [week.week, *(words.get(state, state) for state in week.stages.values()), *format_volume(week.volume)]
         for week in status.weeks[:_WEEKS_SHOWN]
     ]
     if rows:
-        yield from _aligned([["week", *(stage.name for stage in STAGES), *VOLUME_HEADINGS], *rows])
+        yield from _align_columns([["week", *(stage.name for stage in STAGES), *VOLUME_HEADINGS], *rows])
     if len(status.weeks) > len(rows):
         yield f"and {len(status.weeks) - len(rows)} earlier weeks; --json has them all"
 
 
-def _facts(status: Status) -> Iterator[str]:
+def _format_facts(status: Status) -> Iterator[str]:
     if model := status.model:
         error = "" if model.test_mape is None else f", test MAPE {model.test_mape:.1f}%"
         yield f"Model in use: {model.id}, since {model.since:%Y-%m-%d}{error}"
@@ -70,14 +81,14 @@ def _facts(status: Status) -> Iterator[str]:
         yield f"{table.agency_id} {table.table}: up to {table.last_day}, {table.age_days:,} days ago"
 
 
-def _warnings(status: Status) -> Iterator[str]:
+def _format_warnings(status: Status) -> Iterator[str]:
     for warning in status.warnings[:_WARNINGS_SHOWN]:
         yield f"Warning, {warning.week}: expected that {warning.statement}. {warning.detail or ''}".rstrip()
     if len(status.warnings) > _WARNINGS_SHOWN:
         yield f"and {len(status.warnings) - _WARNINGS_SHOWN} more warnings; --json has them all"
 
 
-def _aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
+def _align_columns(rows: Sequence[Sequence[str]]) -> Iterator[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     words = len(widths) - len(VOLUME_HEADINGS)
     for row in rows:
@@ -85,6 +96,6 @@ def _aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
         yield "  ".join(cell.ljust(width) if at < words else cell.rjust(width) for at, (cell, width) in cells)
 
 
-def _printable(line: str) -> str:
-    """Causes and samples quote input files, whose control characters must not reach a terminal."""
+def _blank_control_characters(line: str) -> str:
+    """Replace control characters with spaces, since causes and samples quote input files."""
     return "".join(letter if letter.isprintable() else " " for letter in line)

@@ -32,6 +32,8 @@ Tone = Literal["good", "bad", "plain"]
 
 
 class Answer(NamedTuple):
+    """One of the three questions, with its answer in a headline and a few sentences."""
+
     question: str
     headline: str
     details: list[str]
@@ -39,21 +41,26 @@ class Answer(NamedTuple):
     section: str  # of the page, with the evidence
 
 
-def answers(results: Results) -> list[Answer]:
+def answer_questions(results: Results) -> list[Answer]:
+    """Say whether the new model is better, where it fails, and whether it holds up on new ground.
+
+    A run of only per-pattern models has no answers.
+    """
     if results.record is None:
         return []
     return [_is_it_better(results, results.record), _where_it_fails(results), _does_it_hold_up(results)]
 
 
-def outcome_of(record: RunRecord) -> tuple[str, Tone]:
+def describe_outcome(record: RunRecord) -> tuple[str, Tone]:
+    """Give the word for what became of a run's candidate, and the tone to show it in."""
     tones: dict[str, Tone] = {"promoted": "good", "turned_down": "bad"}
     return _OUTCOMES[record.verdict.outcome], tones.get(record.verdict.outcome, "plain")
 
 
 def _is_it_better(results: Results, record: RunRecord) -> Answer:
-    figures, overall = results.figures, results.slice_row("all", "")
+    metrics, overall = results.metrics, results.slice_row("all", "")
     others = [f"{overall.baseline_mape:.1f}% for {overall.baseline}"] if record.verdict.candidate else []
-    if figures.value(INCUMBENT) is not None:
+    if metrics.value(INCUMBENT) is not None:
         others.insert(0, f"{overall.incumbent_mape:.1f}% for the model in use")
     score = f"{results.leader} is off by {overall.mape:.1f}% on average"
     score += f", against {' and '.join(others)}." if others else "."
@@ -62,13 +69,13 @@ def _is_it_better(results: Results, record: RunRecord) -> Answer:
         details.append(
             f"Nothing was in use. To use it anyway: bustr models promote {record.run_id}/{record.leader}"
         )
-    headline, tone = outcome_of(record)
+    headline, tone = describe_outcome(record)
     question = "Is the new model better than the one in use?"
     return Answer(question, headline, details, tone, "models")
 
 
 def _where_it_fails(results: Results) -> Answer:
-    overall = results.figures.value(results.leader) or 0
+    overall = results.metrics.value(results.leader) or 0
     scored = {name: [row for row in results.slice_rows(name) if row.mape is not None] for name in _PHRASES}
     scored = {name: rows for name, rows in scored.items() if len(rows) > 1 or (rows and name == "period")}
     worst = [(max(rows, key=_mape), name) for name, rows in scored.items()]
@@ -78,14 +85,14 @@ def _where_it_fails(results: Results) -> Answer:
         if _mape(row) > _NOTABLY_WORSE * overall and row.label != "unknown"
     ]
     details = [f"{row.mape:.1f}% {phrase} ({row.shingles:,} shingles)." for row, phrase in notable[:3]]
-    every = [row for rows in scored.values() for row in rows]
+    all_rows = [row for rows in scored.values() for row in rows]
     question = "Where does it fail?"
-    if not every:
+    if not all_rows:
         return Answer(
             question, "Too few rows to say", ["No slice has enough for a figure."], "plain", "slices"
         )
-    lost = sum(row.loses for row in every)
-    details.append(f"A baseline does better on {lost or 'none'} of {len(every)} slices.")
+    lost = sum(row.loses for row in all_rows)
+    details.append(f"A baseline does better on {lost or 'none'} of {len(all_rows)} slices.")
     headline = f"Worst {notable[0][1]}" if notable else "Nowhere in particular"
     return Answer(question, headline, details, "plain", "slices")
 
@@ -98,7 +105,7 @@ def _does_it_hold_up(results: Results) -> Answer:
     if not measured:
         details.append("To measure it, set withhold_routes or withhold_areas under [split].")
         return Answer(question, "Not measured", details, "plain", "novelty")
-    if (familiar := results.figures.value(results.leader, "familiar")) is not None:
+    if (familiar := results.metrics.value(results.leader, "familiar")) is not None:
         details.append(f"Familiar ground: {familiar:.1f}%.")
     lost = [row for row in measured if row.loses]
     if lost:
@@ -113,8 +120,8 @@ def _describe_novelty(row: SliceRow) -> str:
         return f"{row.label}: " + (
             f"too few shingles ({row.shingles:,})." if row.shingles else "none on the test days."
         )
-    rival = f"{row.baseline_mape:.1f}% for {row.baseline}"
-    return f"{row.label}: {row.mape:.1f}%, against {rival} ({row.shingles:,} shingles)."
+    baseline = f"{row.baseline_mape:.1f}% for {row.baseline}"
+    return f"{row.label}: {row.mape:.1f}%, against {baseline} ({row.shingles:,} shingles)."
 
 
 def _mape(row: SliceRow) -> float:

@@ -11,8 +11,8 @@ from schemas.weeks import WeekRange
 
 
 @dataclass(frozen=True)
-class Step:
-    """One kind of row through one stage."""
+class FunnelStep:
+    """How many rows of one input a stage kept, and why it dropped the rest."""
 
     stage: str
     input: str
@@ -21,33 +21,41 @@ class Step:
 
     @property
     def read(self) -> int:
+        """The rows that came in: those kept and those dropped."""
         return self.kept + sum(rows for _, rows in self.dropped)
 
 
 class Checks(NamedTuple):
+    """The quality checks of a run's weeks, split into those that passed and those that warned."""
+
     passed: int
     warnings: list[dict[str, Any]]  # rows of `quality_checks`
     statements: dict[str, list[str]]  # of the checks that passed, by table
 
 
-def weeks_used(results: Results) -> WeekRange:
+def find_weeks_used(results: Results) -> WeekRange:
+    """Give the weeks from a run's first training day to its test week."""
     return WeekRange(results.split.train.weeks.first, results.split.week)
 
 
-def funnel(results: Results) -> list[Step]:
-    rows = results.run.lake.read(FUNNEL, weeks_used(results), where=of_agencies(results.run.config))
+def read_funnel(results: Results) -> list[FunnelStep]:
+    """Sum the table `funnel` over a run's weeks, in the order of the stages."""
+    rows = results.run.lake.read(FUNNEL, find_weeks_used(results), where=of_agencies(results.run.config))
     totals = rows.group_by(["stage", "input", "outcome"]).aggregate([("rows", "sum")])
     outcomes: dict[tuple[str, str], dict[str, int]] = {}
     for row in totals.sort_by([("rows_sum", "descending"), ("outcome", "ascending")]).to_pylist():
         if row["rows_sum"]:
             outcomes.setdefault((row["stage"], row["input"]), {})[row["outcome"]] = row["rows_sum"]
-    steps = [Step(*key, counts.pop("kept", 0), list(counts.items())) for key, counts in outcomes.items()]
+    steps = [
+        FunnelStep(*key, counts.pop("kept", 0), list(counts.items())) for key, counts in outcomes.items()
+    ]
     order = {stage.name: at for at, stage in enumerate(STAGES)}
     return sorted(steps, key=lambda step: (order.get(step.stage, len(order)), -step.read, step.input))
 
 
-def checks(results: Results) -> Checks:
-    rows = results.run.lake.read(QUALITY_CHECKS, weeks_used(results))
+def read_checks(results: Results) -> Checks:
+    """Read the table `quality_checks` for a run's weeks, newest first."""
+    rows = results.run.lake.read(QUALITY_CHECKS, find_weeks_used(results))
     rows = rows.sort_by([("week", "descending"), ("table_name", "ascending"), ("statement", "ascending")])
     found = rows.to_pylist()
     statements: dict[str, set[str]] = {}

@@ -15,12 +15,16 @@ Points = Sequence[tuple[float, float | None]]  # None breaks the line
 
 
 class Dot(NamedTuple):
+    """One point of a line, with the text that shows when the pointer is on it."""
+
     x: float
     y: float
     tip: str
 
 
-class Line(NamedTuple):
+class PlotLine(NamedTuple):
+    """One series, as an SVG path and its dots."""
+
     name: str
     path: str
     dots: list[Dot]
@@ -28,22 +32,27 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class Plot:
+    """A line plot in SVG coordinates."""
+
     title: str
     note: str
-    lines: list[Line]
+    lines: list[PlotLine]
     x_ticks: list[tuple[float, str]]
     y_ticks: list[tuple[float, str]]
     band: tuple[float, float] | None  # top and height
 
 
-def line_plot(
+def plot_lines(
     title: str,
     note: str,
     series: Mapping[str, Points],
     x_label: Callable[[float], str] = "{:,.0f}".format,
     band: tuple[float, float] | None = None,
 ) -> Plot | None:
-    """Percentages against whole numbers, over a shaded band if one is given. None unless x varies."""
+    """Plot percentages against whole numbers, over a shaded band if one is given.
+
+    There is no plot unless x takes at least two values.
+    """
     shown = {name: [(x, y) for x, y in points if _is_number(y)] for name, points in series.items()}
     xs = {x for points in shown.values() for x, _ in points}
     if len(xs) < 2:
@@ -55,14 +64,14 @@ def line_plot(
     across = _scale(min(xs), max(xs), LEFT + 8, RIGHT)
     down = _scale(y_ticks[0], y_ticks[-1], BOTTOM, TOP)
 
-    def line(name: str) -> Line:
+    def line(name: str) -> PlotLine:
         path, pen, dots = "", "M", []
         for x, y in series[name]:
             if y is not None and _is_number(y):
                 path += f"{pen}{across(x)} {down(y)}"
                 dots.append(Dot(across(x), down(y), f"{name}, {x_label(x)}: {y:.1f}%"))
             pen = "L" if _is_number(y) else "M"
-        return Line(name, path, dots)
+        return PlotLine(name, path, dots)
 
     return Plot(
         title,
@@ -75,7 +84,7 @@ def line_plot(
 
 
 def round_numbers(low: float, high: float, least_step: float = 0.1) -> list[float]:
-    """A few evenly spaced round numbers, from at most `low` to at least `high`."""
+    """Choose a few evenly spaced round numbers, from at most `low` to at least `high`."""
     rough = max((high - low) / (_MOST_TICKS - 1), least_step)
     power = 10 ** math.floor(math.log10(rough))
     step = next(power * multiple for multiple in (1, 2, 5, 10) if power * multiple >= rough)

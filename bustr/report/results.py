@@ -19,8 +19,8 @@ from schemas.tables.results import EVALUATIONS, INCUMBENT, TRAVEL_TIME
 _ERRORS = ("mape", "mae_s", "rmse_s")
 
 
-class Figures:
-    """One task's rows of `evaluations` for one run. A figure that is absent or withheld is None."""
+class RunMetrics:
+    """One task's rows of `evaluations` for one run."""
 
     def __init__(self, rows: Iterable[dict]) -> None:
         self._values: dict[tuple[str, str, str], float | None] = {}
@@ -30,46 +30,50 @@ class Figures:
             self._counts[row["slice"]] = max(row["n"], self.count(row["slice"]))
 
     def value(self, model: str | None, slice_name: str = "all", metric: str = "mape") -> float | None:
+        """Look up one metric of one model. It is None if it is absent, or withheld for too few rows."""
         return self._values.get((model or "", slice_name, metric))
 
     def count(self, slice_name: str) -> int:
+        """Give the number of test rows in a slice."""
         return self._counts.get(slice_name, 0)
 
     @property
     def slices(self) -> list[str]:
-        """With numbers in their own order: 5 before 10."""
+        """The slices' names, sorted with numbers in their own order: 5 before 10."""
         return sorted(self._counts, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(9), name))
 
-    def metrics(self, slice_name: str = "all") -> list[str]:
-        """Those with a figure, the one that ranks the models first."""
+    def list_metrics(self, slice_name: str = "all") -> list[str]:
+        """List the metrics that have a value on a slice, starting with the one that ranks the models."""
         found = {key[2] for key, value in self._values.items() if key[1] == slice_name and value is not None}
         return [*(name for name in _ERRORS if name in found), *sorted(found.difference(_ERRORS))]
 
     def ranking(self, slice_name: str = "all") -> list[str]:
-        """The models that have a figure, least error first; by name if no metric is an error."""
+        """List the models that have a value, least error first; by name if no metric is an error."""
         found = {key[0] for key, value in self._values.items() if key[1] == slice_name and value is not None}
-        error = next((name for name in self.metrics(slice_name) if name in _ERRORS), "")
+        error = next((name for name in self.list_metrics(slice_name) if name in _ERRORS), "")
         return sorted(found, key=lambda model: (self.value(model, slice_name, error) or 0, model))
 
     def values_of(self, dimension: str) -> list[str]:
+        """List the values that a dimension was sliced by: "rain" for the slice "weather=rain"."""
         prefix = f"{dimension}="
         return [name.removeprefix(prefix) for name in self.slices if name.startswith(prefix)]
 
     def best_baseline(self, slice_name: str = "all") -> str | None:
+        """Name the baseline with the least MAPE on a slice."""
         scored = {name: mape for name in BASELINES if (mape := self.value(name, slice_name)) is not None}
         return min(scored, key=scored.__getitem__, default=None)
 
 
-def read_figures(lake: Lake, weeks: Iterable[str], where: pc.Expression) -> dict[tuple[str, str], Figures]:
-    """By run id and task."""
+def read_metrics(lake: Lake, weeks: Iterable[str], where: pc.Expression) -> dict[tuple[str, str], RunMetrics]:
+    """Read the table `evaluations`, grouped by run id and task."""
     groups: dict[tuple[str, str], list[dict]] = {}
     for row in lake.read(EVALUATIONS, weeks, where=where).to_pylist():
         groups.setdefault((row["run_id"], row["task"]), []).append(row)
-    return {key: Figures(groups[key]) for key in sorted(groups)}
+    return {key: RunMetrics(groups[key]) for key in sorted(groups)}
 
 
 class SliceRow(NamedTuple):
-    """The leader against the best baseline on the same rows. The errors are None if those are too few."""
+    """The leading model beside the best baseline on one slice. The errors are None if it has too few rows."""
 
     name: str
     label: str
@@ -81,65 +85,75 @@ class SliceRow(NamedTuple):
 
     @property
     def loses(self) -> bool:
+        """Whether the baseline does better."""
         return self.mape is not None and self.baseline_mape is not None and self.mape > self.baseline_mape
 
 
 @dataclass(frozen=True)
 class Results:
+    """All that the report and the summary show of one run."""
+
     run: Run
     split: Split
-    record: RunRecord | None  # None if only other tasks were evaluated
-    figures: Figures
-    other_tasks: dict[str, Figures]
+    record: RunRecord | None  # None if only per-pattern models were evaluated
+    metrics: RunMetrics
+    per_pattern: dict[str, RunMetrics]  # by task
     models: dict[str, ModelRecord]
 
     @classmethod
     def of(cls, run: Run, split: Split) -> Self:
-        found = read_figures(run.lake, [split.week], pc.field("run_id") == split.run_id)
-        tasks = {task: figures for (_, task), figures in found.items()}
-        figures = tasks.pop(TRAVEL_TIME, None)
-        record = RunRecord.find(run.home, split.run_id) if figures else None
+        """Read a run's metrics, verdict and model records."""
+        found = read_metrics(run.lake, [split.week], pc.field("run_id") == split.run_id)
+        tasks = {task: metrics for (_, task), metrics in found.items()}
+        metrics = tasks.pop(TRAVEL_TIME, None)
+        record = RunRecord.find(run.home, split.run_id) if metrics else None
         if not (record or tasks):
             raise NotEnoughDataError(
                 f"Run {split.run_id} has not been evaluated",
                 "Run `bustr train` and `bustr evaluate` with the same options first.",
             )
         models = {model.name: model for model in Registry(run.home).records(split.run_id)}
-        return cls(run, split, record, figures or Figures([]), tasks, models)
+        return cls(run, split, record, metrics or RunMetrics([]), tasks, models)
 
     @property
     def leader(self) -> str:
+        """The model that the report is about, or nothing if no travel-time model ran."""
         return self.record.leader if self.record else ""
 
     @property
     def ranking(self) -> list[str]:
-        return self.figures.ranking()
+        """The travel-time models, least error first."""
+        return self.metrics.ranking()
 
     @property
     def agency_ids(self) -> list[str]:
+        """The ids of the config's agencies."""
         return [agency.id for agency in self.run.config.agency]
 
     @property
     def simulated(self) -> bool:
+        """Whether any agency's buses come from the simulator."""
         return any(agency.simulated for agency in self.run.config.agency)
 
     @property
     def missing_days_note(self) -> str:
-        """Says so if some test days have no shingles, as in a week that is not over."""
-        days, found = (self.split.test.last - self.split.test.first).days + 1, self.figures.values_of("day")
+        """A remark for when some test days have no shingles, as in a week that is not over."""
+        days, found = (self.split.test.last - self.split.test.first).days + 1, self.metrics.values_of("day")
         return f" (data on {len(found)} of {days} days)" if 0 < len(found) < days else ""
 
     def slice_row(self, name: str, label: str) -> SliceRow:
-        figures, baseline = self.figures, self.figures.best_baseline(name)
+        """Compare the leading model with the best baseline on one slice."""
+        metrics, baseline = self.metrics, self.metrics.best_baseline(name)
         return SliceRow(
             name,
             label,
-            figures.count(name),
-            figures.value(self.leader, name),
+            metrics.count(name),
+            metrics.value(self.leader, name),
             baseline,
-            figures.value(baseline, name),
-            figures.value(INCUMBENT, name),
+            metrics.value(baseline, name),
+            metrics.value(INCUMBENT, name),
         )
 
     def slice_rows(self, dimension: str) -> list[SliceRow]:
-        return [self.slice_row(f"{dimension}={value}", value) for value in self.figures.values_of(dimension)]
+        """Compare them on each value of a dimension, such as each route."""
+        return [self.slice_row(f"{dimension}={value}", value) for value in self.metrics.values_of(dimension)]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from bustr.report.plots import Plot, line_plot
+from bustr.report.plots import Plot, plot_lines
 from bustr.report.results import Results, SliceRow
 from schemas.models import BASELINES
 from schemas.tables.results import LENGTH_BANDS, WEEKDAYS
@@ -13,13 +13,18 @@ COVERAGE_BAND = (76.0, 84.0)
 
 
 class Breakdown(NamedTuple):
+    """A table of the page: the errors on each value of one dimension."""
+
     title: str
     rows: list[SliceRow]
     shown: int  # how many rows stand open; the rest fold away
 
 
-def breakdowns(results: Results) -> list[Breakdown]:
-    """A dimension with one value says nothing, unless it is the user's own."""
+def break_down_errors(results: Results) -> list[Breakdown]:
+    """Break the errors down by route, hour, weather and so on.
+
+    A dimension with only one value says nothing and is left out, unless it is the user's own periods.
+    """
     hours = [row._replace(label=f"{row.label}:00") for row in results.slice_rows("hour")]
     found = [
         _breakdown("Route, worst first", _worst_first(results.slice_rows("route"))),
@@ -37,37 +42,43 @@ def breakdowns(results: Results) -> list[Breakdown]:
     return own + [breakdown for breakdown in found if len(breakdown.rows) > 1]
 
 
-def novelty(results: Results) -> Breakdown:
+def break_down_by_novelty(results: Results) -> Breakdown:
+    """Break the errors down by whether the route and the area were seen in training."""
     labels = {"familiar": "Familiar", "new_routes": "New routes", "new_areas": "New areas"}
     return _breakdown("Seen and unseen", [results.slice_row(name, label) for name, label in labels.items()])
 
 
-def error_by_hour(results: Results) -> Plot | None:
-    best = results.figures.best_baseline()
+def plot_error_by_hour(results: Results) -> Plot | None:
+    """Plot the MAPE by local hour of each trained model and of the best baseline."""
+    best = results.metrics.best_baseline()
     models = [name for name in results.ranking if name == best or name not in BASELINES]
-    series = {model: _hourly(results, model, "mape") for model in models}
-    return line_plot("Error through the day", "MAPE in percent, by local hour.", series, "{:02.0f}:00".format)
+    series = {model: _read_by_hour(results, model, "mape") for model in models}
+    return plot_lines(
+        "Error through the day", "MAPE in percent, by local hour.", series, "{:02.0f}:00".format
+    )
 
 
-def coverage_by_hour(results: Results) -> Plot | None:
-    series = {model: _hourly(results, model, "coverage_pct") for model in results.ranking}
+def plot_coverage_by_hour(results: Results) -> Plot | None:
+    """Plot how often each model's 80% interval held, by local hour."""
+    series = {model: _read_by_hour(results, model, "coverage_pct") for model in results.ranking}
     note = "Percent of shingles inside the interval. The band is 76-84%."
-    return line_plot("Coverage through the day", note, series, "{:02.0f}:00".format, COVERAGE_BAND)
+    return plot_lines("Coverage through the day", note, series, "{:02.0f}:00".format, COVERAGE_BAND)
 
 
-def learning_curves(results: Results) -> list[Plot]:
+def plot_learning_curves(results: Results) -> list[Plot]:
+    """Plot the validation MAPE during training, for each model that recorded it."""
     plots = []
     for name, model in results.models.items():
         series: dict[str, list[tuple[float, float]]] = {}
         for point in model.curve:
             series.setdefault(point.phase, []).append((point.step, point.validation_mape))
         note = f"Validation MAPE in percent, by training step. Training took {model.training_s:,.0f} s."
-        plots.append(line_plot(f"Learning curve of {name}", note, series))
+        plots.append(plot_lines(f"Learning curve of {name}", note, series))
     return [plot for plot in plots if plot]
 
 
-def _hourly(results: Results, model: str, metric: str) -> list[tuple[float, float | None]]:
-    return [(hour, results.figures.value(model, f"hour={hour:02d}", metric)) for hour in range(24)]
+def _read_by_hour(results: Results, model: str, metric: str) -> list[tuple[float, float | None]]:
+    return [(hour, results.metrics.value(model, f"hour={hour:02d}", metric)) for hour in range(24)]
 
 
 def _breakdown(title: str, rows: list[SliceRow]) -> Breakdown:

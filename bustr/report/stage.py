@@ -7,10 +7,10 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from bustr.report import audit, plots, slices
-from bustr.report.answers import answers, outcome_of
-from bustr.report.history import History
-from bustr.report.maps import maps
+from bustr.report.answers import answer_questions, describe_outcome
+from bustr.report.maps import draw_maps
 from bustr.report.results import Results
+from bustr.report.trend import Trend
 from schemas.models import BASELINES
 from schemas.records import RunRecord
 from schemas.run import Run
@@ -21,16 +21,17 @@ log = logging.getLogger(__name__)
 
 
 def report(run: Run) -> None:
-    every = RunRecord.every(run.home)
+    """Write HOME/reports/RUN_ID.html for each of the run's splits."""
+    run_records = RunRecord.every(run.home)
     for split in splits_of(run):
         results, path = Results.of(run, split), run.home.report(split.run_id)
-        write_atomically(path, _render(results, History.of(results, every)))
+        write_atomically(path, _render(results, Trend.of(results, run_records)))
         log.info("%s: wrote %s", split.week, path)
 
 
 @cache
-def templates() -> Environment:
-    """Everything is escaped. A page that extends `base.html` looks like the report."""
+def load_templates() -> Environment:
+    """Load the page templates. Everything is escaped, and a page that extends `base.html` gets the style."""
     environment = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
@@ -38,35 +39,35 @@ def templates() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": _number, "words": lambda code: code.replace("_", " ")}
-    environment.globals |= {"frame": plots, "outcome_of": outcome_of, "BASELINES": BASELINES}
+    environment.filters |= {"number": _format_number, "words": lambda code: code.replace("_", " ")}
+    environment.globals |= {"frame": plots, "describe_outcome": describe_outcome, "BASELINES": BASELINES}
     return environment
 
 
-def _render(results: Results, history: History) -> str:
+def _render(results: Results, trend: Trend) -> str:
     home, record = results.run.home, results.record
-    page = templates().get_template("report.html")
+    page = load_templates().get_template("report.html")
     return page.render(
         results=results,
         split=results.split,
         record=record,
-        figures=results.figures,
-        answers=answers(results),
-        breakdowns=slices.breakdowns(results),
-        novelty=slices.novelty(results),
-        error_by_hour=slices.error_by_hour(results),
-        coverage_by_hour=slices.coverage_by_hour(results),
-        learning_curves=slices.learning_curves(results),
-        history=history,
-        with_reports={earlier.run_id for earlier, _ in history.runs if home.report(earlier.run_id).exists()},
-        maps=maps(results),
-        weeks_used=audit.weeks_used(results),
-        funnel=audit.funnel(results),
-        checks=audit.checks(results),
+        metrics=results.metrics,
+        answers=answer_questions(results),
+        breakdowns=slices.break_down_errors(results),
+        novelty=slices.break_down_by_novelty(results),
+        error_by_hour=slices.plot_error_by_hour(results),
+        coverage_by_hour=slices.plot_coverage_by_hour(results),
+        learning_curves=slices.plot_learning_curves(results),
+        trend=trend,
+        with_reports={earlier.run_id for earlier, _ in trend.runs if home.report(earlier.run_id).exists()},
+        maps=draw_maps(results),
+        weeks_used=audit.find_weeks_used(results),
+        funnel=audit.read_funnel(results),
+        checks=audit.read_checks(results),
         has_data_docs=(home.root / "data-docs").is_dir(),
         settings=json.dumps(record.config, indent=1, ensure_ascii=False) if record else None,
     )
 
 
-def _number(value: float | None, style: str = ",.1f", unit: str = "") -> str:
+def _format_number(value: float | None, style: str = ",.1f", unit: str = "") -> str:
     return "\N{EN DASH}" if value is None else f"{value:{style}}{unit}".replace("-", "\N{MINUS SIGN}")

@@ -2,65 +2,67 @@
 
 import textwrap
 
-from bustr.report.answers import answers, outcome_of
-from bustr.report.results import Figures, Results
+from bustr.report.answers import answer_questions, describe_outcome
+from bustr.report.results import Results, RunMetrics
 from schemas.run import Run
 from schemas.split import splits_of
 
 _WIDTH = 100
 
 
-def summary(run: Run) -> str:
-    """The newest split in full, after a line for each earlier one."""
+def summarise_run(run: Run) -> str:
+    """Write a run's newest split in full, after a line for each earlier one."""
     *earlier, newest = (Results.of(run, split) for split in splits_of(run))
     blocks = [
-        [_one_line(results) for results in earlier],
-        [_heading(newest)],
-        _ranking(newest),
-        *([f"{task}:", *_task_lines(figures)] for task, figures in newest.other_tasks.items()),
+        [_format_earlier_run(results) for results in earlier],
+        [_format_heading(newest)],
+        _format_ranking(newest),
+        *([f"{task}:", *_format_task(metrics)] for task, metrics in newest.per_pattern.items()),
         *(
-            [f"{answer.question} {answer.headline}.", _indented(" ".join(answer.details))]
-            for answer in answers(newest)
+            [f"{answer.question} {answer.headline}.", _indent(" ".join(answer.details))]
+            for answer in answer_questions(newest)
         ),
         [f"Report: {run.home.report(newest.split.run_id)}"],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
-def _one_line(results: Results) -> str:
+def _format_earlier_run(results: Results) -> str:
     if results.record is None:
-        return f"{results.split.week}  {', '.join(results.other_tasks)}"
-    mape = results.figures.value(results.leader)
-    return f"{results.split.week}  {results.leader} {mape:.1f}%  {outcome_of(results.record)[0].lower()}"
+        return f"{results.split.week}  {', '.join(results.per_pattern)}"
+    mape = results.metrics.value(results.leader)
+    return (
+        f"{results.split.week}  {results.leader} {mape:.1f}%  {describe_outcome(results.record)[0].lower()}"
+    )
 
 
-def _heading(results: Results) -> str:
+def _format_heading(results: Results) -> str:
     label = " (simulated data)" if results.simulated else ""
-    count = f", {results.figures.count('all'):,} shingles" if results.record else ""
+    count = f", {results.metrics.count('all'):,} shingles" if results.record else ""
     days = f"{results.split.test}{results.missing_days_note}"
     return f"Run {results.split.run_id}{label}: tested on {days}{count}"
 
 
-def _ranking(results: Results) -> list[str]:
-    figures, lines = results.figures, []
+def _format_ranking(results: Results) -> list[str]:
+    metrics, lines = results.metrics, []
     for model in results.ranking:
-        line = f"  {model:12} {figures.value(model):5.1f}% {figures.value(model, metric='mae_s'):5.0f} s"
-        if (tracked := figures.value(model, "tracked")) is not None:
+        line = f"  {model:12} {metrics.value(model):5.1f}% {metrics.value(model, metric='mae_s'):5.0f} s"
+        if (tracked := metrics.value(model, "tracked")) is not None:
             line += f"   {tracked:.1f}% for a tracked bus"
-        if (coverage := figures.value(model, metric="coverage_pct")) is not None:
+        if (coverage := metrics.value(model, metric="coverage_pct")) is not None:
             line += f"   80% interval covers {coverage:.0f}%"
         lines.append(line)
     return [f"  {'model':12} {'MAPE':>6} {'MAE':>7}", *lines] if lines else []
 
 
-def _task_lines(figures: Figures) -> list[str]:
-    models, lines = figures.ranking(), []
+def _format_task(metrics: RunMetrics) -> list[str]:
+    models, lines = metrics.ranking(), []
     for model in models:
-        values = {metric: figures.value(model, metric=metric) for metric in figures.metrics()}
+        values = {metric: metrics.value(model, metric=metric) for metric in metrics.list_metrics()}
         listed = ", ".join(f"{metric} {value:.2f}" for metric, value in values.items() if value is not None)
         lines.append(f"  {model:{max(map(len, models))}}  {listed}")
     return lines
 
 
-def _indented(text: str) -> str:
+def _indent(text: str) -> str:
     return textwrap.fill(text, _WIDTH, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False)

@@ -6,7 +6,10 @@ from typing import Literal, NamedTuple
 
 
 class Query(NamedTuple):
-    """Routes and stops go by id or name. A time with no zone is the agency's; none at all is now."""
+    """A question about one ride.
+
+    Routes and stops go by id or name. A time with no zone is the agency's; none at all is now.
+    """
 
     route: str
     from_stop: str
@@ -15,7 +18,7 @@ class Query(NamedTuple):
 
 
 class Share(NamedTuple):
-    """A stop, or the part of a segment between two stops or ends."""
+    """One quantum's part of a travel time. A quantum is a stop, or a segment or a piece of one."""
 
     kind: Literal["segment", "stop"]
     id: str
@@ -27,7 +30,10 @@ class Share(NamedTuple):
 
 @dataclass(frozen=True)
 class TravelTime:
-    """From leaving one stop to reaching another. Eight buses in ten should take from `p10_s` to `p90_s`."""
+    """The predicted time from leaving one stop to reaching another.
+
+    Eight buses in ten should take from `p10_s` to `p90_s`.
+    """
 
     model_id: str
     route: str

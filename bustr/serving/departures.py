@@ -14,25 +14,28 @@ from schemas.tables.travel_times import DAY_TYPES
 _WEEKDAYS = dict(zip(DAY_TYPES, (2, 5, 6), strict=True))
 
 
-def day_types_of(days: pa.ChunkedArray) -> np.ndarray:
-    """Positions in `DAY_TYPES`."""
+def classify_days(days: pa.ChunkedArray) -> np.ndarray:
+    """Give each date's position in `DAY_TYPES`: weekday, Saturday or Sunday."""
     return (pc.day_of_week(days).to_numpy() - 4).clip(min=0)
 
 
-def next_day(day_type: str, after: date) -> date:
+def find_next_day(day_type: str, after: date) -> date:
+    """Find the first date of a day type that comes after `after`."""
     return after + timedelta(days=(_WEEKDAYS[day_type] - after.weekday() - 1) % 7 + 1)
 
 
-def timed_departures(feed: Feed, day: date) -> tuple[np.ndarray, np.ndarray]:
-    """A row of `feed.trips` and its first departure, for each run that the timetable gives a time.
+def list_timed_departures(feed: Feed, day: date) -> tuple[np.ndarray, np.ndarray]:
+    """List a day's departures that have a time: each one's row of `feed.trips`, and its GTFS time in seconds.
 
-    Service that keeps only a headway has none.
+    A frequency-based trip has one for each exact departure. Service that keeps only a headway has none.
     """
     trips = feed.trips
     services = feed.service_dates.filter(pc.field("service_date") == day)["service_id"]
     is_running = pc.is_in(trips["service_id"], services).to_numpy()
     opens = Lists.of(trips["window_starts_s"])
     closes_s, headways_s = (Lists.of(trips[name]).values for name in ("window_ends_s", "window_headways_s"))
+    # Expand each exact window into its departures. If two windows have 2 and 3, then `window` is
+    # [0, 0, 1, 1, 1] and `number`, the departure's place in its window, is [0, 1, 0, 1, 2].
     counts = np.ceil((closes_s - opens.values) / headways_s) * Lists.of(trips["window_is_exact"]).values
     window = np.repeat(np.arange(len(counts)), counts.astype(int))
     number = np.arange(len(window)) - np.searchsorted(window, window)
@@ -44,6 +47,6 @@ def timed_departures(feed: Feed, day: date) -> tuple[np.ndarray, np.ndarray]:
     return trip[is_running[trip]], leaves_s[is_running[trip]]
 
 
-def clock_of(time_s: int) -> str:
-    """As GTFS writes a time, with hours that pass 24."""
+def format_gtfs_time(time_s: int) -> str:
+    """Write seconds as GTFS writes a time, with hours that may pass 24."""
     return f"{time_s // 3600:02d}:{time_s // 60 % 60:02d}:{time_s % 60:02d}"

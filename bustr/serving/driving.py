@@ -15,8 +15,11 @@ _LEG_M = 3500.0
 
 
 @dataclass(frozen=True)
-class Calls:
-    """One element per bus and stop ahead of it, in driving order. Times count from the bus's start."""
+class StopTimes:
+    """Predicted calls: one element for each bus and stop ahead of it, in driving order.
+
+    Times count from the start of the bus's stretch.
+    """
 
     bounds: np.ndarray  # bus b has calls bounds[b]:bounds[b + 1]
     bus: np.ndarray
@@ -26,52 +29,63 @@ class Calls:
     margin_s: np.ndarray  # half the width of the arrival's 80% interval
 
 
-def from_first_stops(layout: QuantumIndex, pattern: np.ndarray, start_s: np.ndarray) -> Stretches:
-    first_m, last_m = np.array([(along[0], along[-1]) for along in layout.stops_along_m])[pattern].T
+def span_patterns(quantum_index: QuantumIndex, pattern: np.ndarray, start_s: np.ndarray) -> Stretches:
+    """Build stretches that go from each pattern's first stop to its last, leaving at `start_s`."""
+    first_m, last_m = np.array([(along[0], along[-1]) for along in quantum_index.stops_along_m])[pattern].T
     return Stretches(pattern, first_m, last_m, start_s)
 
 
-def drive(
+def predict_stop_times(
     forecaster: Forecaster,
-    conditions: FeatureBuilder,
-    ways: Stretches,
+    builder: FeatureBuilder,
+    remaining: Stretches,
     first_stop: np.ndarray | int = 0,
-    clock_runs: bool = True,
-) -> Calls:
-    """`ways` end at their patterns' last stops. Calls begin at `first_stop`, which may be just behind.
+    advance_clock: bool = True,
+) -> StopTimes:
+    """Predict when each bus reaches and leaves every stop up to the end of its pattern.
 
-    Each leg starts when the one before it ends; or, unless `clock_runs`, all start at the same moment.
+    Each of the `remaining` stretches ends at its pattern's last stop. A bus's calls begin at `first_stop`,
+    which may be just behind it. A long stretch is predicted in legs. With `advance_clock` each leg starts
+    when the one before it ends; without it they all start at the same moment.
     """
-    layout, buses = conditions.layout, np.arange(len(ways.pattern))
-    stop_counts = np.array([len(along) for along in layout.stops_along_m])
-    bus = np.repeat(buses, stop_counts[ways.pattern] - first_stop)
+    quantum_index, buses = builder.layout, np.arange(len(remaining.pattern))
+    stop_counts = np.array([len(along) for along in quantum_index.stops_along_m])
+    bus = np.repeat(buses, stop_counts[remaining.pattern] - first_stop)
     bounds = group_bounds(bus, len(buses))
-    # Stops are numbered through the whole layout. Adding this to a stop's number gives the bus's call there.
-    to_call = bounds[1:] - np.cumsum(stop_counts)[ways.pattern]
-    stops_before = np.cumsum(layout.is_stop) - layout.is_stop
+    # Stops are numbered through all the patterns, and calls through all the buses. A bus's last call is at
+    # its pattern's last stop, so one offset turns its stops into its calls. If a pattern has stops 4 to 8
+    # and the bus has the calls 0 to 2, the offset is 3 - 9 = -6, and it makes call 1 at stop 7.
+    to_call = bounds[1:] - np.cumsum(stop_counts)[remaining.pattern]
+    stops_before = np.cumsum(quantum_index.is_stop) - quantum_index.is_stop
 
-    legs = np.maximum(np.rint((ways.end_m - ways.start_m) / _LEG_M), 1).astype(int)
-    leg_m, clock_s = (ways.end_m - ways.start_m) / legs, ways.start_s.astype(float)
+    legs = np.maximum(np.rint((remaining.end_m - remaining.start_m) / _LEG_M), 1).astype(int)
+    leg_m, clock_s = (remaining.end_m - remaining.start_m) / legs, remaining.start_s.astype(float)
     running_s, dwell_s, variance = np.zeros((3, len(bus)))
     for leg in range(legs.max(initial=0)):
-        going, progress = buses[legs > leg], None if leg else ways.progress
-        start_m = ways.start_m[going] + leg * leg_m[going]
-        stretches = Stretches(ways.pattern[going], start_m, start_m + leg_m[going], clock_s[going], progress)
-        estimate = forecaster.estimate(conditions, stretches, tracked=progress is not None)
-        quanta = layout.quanta(stretches.pattern, stretches.start_m, stretches.end_m)
-        owner, is_stop = going[quanta.stretch], layout.is_stop[quanta.index]
+        going, progress = buses[legs > leg], None if leg else remaining.progress
+        start_m = remaining.start_m[going] + leg * leg_m[going]
+        stretches = Stretches(
+            remaining.pattern[going], start_m, start_m + leg_m[going], clock_s[going], progress
+        )
+        estimate = forecaster.estimate(builder, stretches, tracked=progress is not None)
+        quanta = quantum_index.quanta(stretches.pattern, stretches.start_m, stretches.end_m)
+        owner, is_stop = going[quanta.stretch], quantum_index.is_stop[quanta.index]
+        # A segment's time goes to the call at the stop after it, and a stop's time to the call at that stop.
         call = (stops_before[quanta.index] + to_call[owner]).clip(bounds[owner], bounds[owner + 1] - 1)
         low_s, _, high_s = estimate.percentiles_s.T
         variance_per_s = ((high_s - low_s) / 2) ** 2 / estimate.seconds.clip(min=1)
         running_s += np.bincount(call, estimate.quantum_seconds * ~is_stop, len(bus))
         dwell_s += np.bincount(call, estimate.quantum_seconds * is_stop, len(bus))
         variance += np.bincount(call, estimate.quantum_seconds * variance_per_s[quanta.stretch], len(bus))
-        clock_s[going] += estimate.seconds * clock_runs
+        clock_s[going] += estimate.seconds * advance_clock
 
-    def so_far(values: np.ndarray) -> np.ndarray:
+    def accumulate(values: np.ndarray) -> np.ndarray:
+        """Add up along each bus's calls, starting from nothing at the next bus."""
         totals = np.cumsum(values)
         return (totals - np.r_[0, totals][bounds[bus]]).clip(min=0)
 
-    departure_s = so_far(running_s + dwell_s)
-    stop_index = np.arange(len(bus)) - (bounds[1:] - stop_counts[ways.pattern])[bus]
-    return Calls(bounds, bus, stop_index, departure_s - dwell_s, departure_s, np.sqrt(so_far(variance)))
+    departure_s = accumulate(running_s + dwell_s)
+    stop_index = np.arange(len(bus)) - (bounds[1:] - stop_counts[remaining.pattern])[bus]
+    return StopTimes(
+        bounds, bus, stop_index, departure_s - dwell_s, departure_s, np.sqrt(accumulate(variance))
+    )

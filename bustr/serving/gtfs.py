@@ -10,9 +10,9 @@ import pandas as pd
 import pyarrow as pa
 
 from bustr.output import open_output
-from bustr.serving.departures import clock_of
+from bustr.serving.departures import format_gtfs_time
 from bustr.serving.forecaster import Forecaster
-from bustr.serving.retiming import Retimed, retime
+from bustr.serving.retiming import RetimedFeed, retime
 from bustr_transit.feeds.files import Stream, list_files, streams_in
 from bustr_transit.feeds.gtfs import read_feeds
 from bustr_transit.feeds.gtfs.fields import counts_of, seconds_of
@@ -27,7 +27,10 @@ log = logging.getLogger(__name__)
 
 
 def export_gtfs(forecaster: Forecaster, location: str, output: Path, day: date) -> int:
-    """Of the versions at `location`, the one nearest to `day`. Returns how many trips were retimed."""
+    """Write the agency's feed as a zip with predicted stop times, and return how many trips were retimed.
+
+    Of the versions at `location`, it takes the one nearest to `day`.
+    """
     agency, storage = forecaster.agency.model_copy(update={"gtfs": location}), forecaster.run.config.storage
     if output.resolve().is_relative_to(location):
         raise ConfigError(
@@ -37,18 +40,20 @@ def export_gtfs(forecaster: Forecaster, location: str, output: Path, day: date) 
         raise NotEnoughDataError(f"No bus of agency {agency.id} has been seen", "Run the stages up to match.")
     sources = {feed.feed_id: feed.source for feed, _ in read_feeds(agency, storage)}
     feed = next(feed for feed in forecaster.timetables.nearest(day) if feed.feed_id in sources)
-    retimed = retime(forecaster, forecaster.timetables.layout(feed), last)
+    retimed = retime(forecaster, forecaster.timetables.quantum_index(feed), last)
 
     sheets, others = {}, {}
-    for name, stream in _members(agency, storage, sources[feed.feed_id]):
+    for name, stream in _list_members(agency, storage, sources[feed.feed_id]):
         if sheet_named(name):
             sheets[name] = _read_sheet(stream, agency)
         else:
             others[name] = stream.read()
-    sheets["stop_times.txt"] = _stop_times(sheets["stop_times.txt"], retimed)
-    sheets["trips.txt"] = _without_clashes(_trips(sheets["trips.txt"], retimed), sheets["stop_times.txt"])
+    sheets["stop_times.txt"] = _rewrite_stop_times(sheets["stop_times.txt"], retimed)
+    sheets["trips.txt"] = _drop_overlapping_blocks(
+        _rewrite_trips(sheets["trips.txt"], retimed), sheets["stop_times.txt"]
+    )
     if retimed.trips.start_s.notna().any():
-        sheets["frequencies.txt"] = _frequencies(sheets["frequencies.txt"], retimed)
+        sheets["frequencies.txt"] = _rewrite_frequencies(sheets["frequencies.txt"], retimed)
     with open_output(output) as sink, zipfile.ZipFile(sink, "w") as archive:
         texts = {name: rows.to_csv(index=False).encode() for name, rows in sheets.items() if len(rows)}
         for name, content in sorted((texts | others).items()):
@@ -58,7 +63,7 @@ def export_gtfs(forecaster: Forecaster, location: str, output: Path, day: date) 
     return feed.trips.num_rows
 
 
-def _members(agency: Agency, storage: Storage, source: str) -> Iterator[tuple[str, Stream]]:
+def _list_members(agency: Agency, storage: Storage, source: str) -> Iterator[tuple[str, Stream]]:
     for file in list_files(agency.gtfs, storage):
         if f"{source}/".startswith(f"{file.name}/") or str(PurePosixPath(file.name).parent) == source:
             with file.open() as whole:
@@ -69,7 +74,7 @@ def _members(agency: Agency, storage: Storage, source: str) -> Iterator[tuple[st
 
 
 def _read_sheet(stream: Stream, agency: Agency) -> pd.DataFrame:
-    """Every column as text, so that the copy is UTF-8 with commas whatever the source was."""
+    """Read every column as text, so that the copy is UTF-8 with commas whatever the source was."""
     parts = [
         pa.table({name: read_text(batch, name) for name in batch.rows.column_names}).to_pandas()
         for batch in read_stream(stream, agency, pad_short_rows=True)
@@ -77,28 +82,30 @@ def _read_sheet(stream: Stream, agency: Agency) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
 
 
-def _stop_times(rows: pd.DataFrame, retimed: Retimed) -> pd.DataFrame:
-    """Rows that ingest set aside are left out of a retimed trip, since they have no time."""
+def _rewrite_stop_times(rows: pd.DataFrame, retimed: RetimedFeed) -> pd.DataFrame:
+    """Put in the predicted times. Rows that ingest set aside have none, and are left out of their trip."""
     is_retimed = rows.trip_id.isin(retimed.trips.source_id)
     own = rows[is_retimed].rename(columns={"trip_id": "source_id"})
     own = own.assign(sequence=counts_of(pa.array(own.stop_sequence))).drop_duplicates(
         ["source_id", "sequence"]
     )
     calls = retimed.calls.astype({"sequence": float}).merge(own, "inner", ["source_id", "sequence"])
-    calls = calls.assign(arrival_time=_clocks(calls.arrival_s), departure_time=_clocks(calls.departure_s))
+    calls = calls.assign(
+        arrival_time=_format_times(calls.arrival_s), departure_time=_format_times(calls.departure_s)
+    )
     columns = list(dict.fromkeys([*rows.columns, "arrival_time", "departure_time"]))
     return pd.concat([calls[columns], rows[~is_retimed]], ignore_index=True)
 
 
-def _trips(rows: pd.DataFrame, retimed: Retimed) -> pd.DataFrame:
+def _rewrite_trips(rows: pd.DataFrame, retimed: RetimedFeed) -> pd.DataFrame:
     added = retimed.trips.loc[retimed.trips.trip_id != retimed.trips.source_id, ["source_id", "trip_id"]]
     rows = rows.drop_duplicates("trip_id")
     copies = added.merge(rows.rename(columns={"trip_id": "source_id"}), "inner", "source_id")
     return pd.concat([rows, copies[rows.columns]], ignore_index=True)
 
 
-def _without_clashes(trips: pd.DataFrame, stop_times: pd.DataFrame) -> pd.DataFrame:
-    """A block's trips may not overlap, so one that now ends after a later one starts leaves its block."""
+def _drop_overlapping_blocks(trips: pd.DataFrame, stop_times: pd.DataFrame) -> pd.DataFrame:
+    """Take a trip out of its block if it now ends after the next one starts, which GTFS forbids."""
     if "block_id" not in trips or trips.block_id.isna().all():
         return trips
     times_s = {name: seconds_of(pa.array(stop_times[f"{name}_time"])) for name in ("arrival", "departure")}
@@ -118,16 +125,16 @@ def _without_clashes(trips: pd.DataFrame, stop_times: pd.DataFrame) -> pd.DataFr
     return trips.assign(block_id=trips.block_id.mask(trips.index.isin(clashing)))
 
 
-def _frequencies(rows: pd.DataFrame, retimed: Retimed) -> pd.DataFrame:
+def _rewrite_frequencies(rows: pd.DataFrame, retimed: RetimedFeed) -> pd.DataFrame:
     hours = retimed.trips.dropna(subset="start_s")
     written = hours[["trip_id"]].assign(
-        start_time=_clocks(hours.start_s),
-        end_time=_clocks(hours.end_s),
+        start_time=_format_times(hours.start_s),
+        end_time=_format_times(hours.end_s),
         headway_secs=hours.headway_s.astype(int).astype(str),
         exact_times=hours.is_exact.astype(int).astype(str),
     )
     return pd.concat([written, rows[~rows.trip_id.isin(hours.source_id)]], ignore_index=True)
 
 
-def _clocks(times_s: pd.Series) -> pd.Series:
-    return times_s.map({time_s: clock_of(int(time_s)) for time_s in times_s.unique()})
+def _format_times(times_s: pd.Series) -> pd.Series:
+    return times_s.map({time_s: format_gtfs_time(int(time_s)) for time_s in times_s.unique()})

@@ -79,7 +79,7 @@ class ModelDirectory:
 def _build_directory(patterns: list[PatternInfo], feeds: list[Feed]) -> Directory:
     """Index one agency's modelled patterns. Where GTFS versions differ on a name, the last one's counts."""
     stop_names = dict.fromkeys(stop_id for pattern in patterns for stop_id in pattern.stop_ids)
-    long_names = {}
+    long_names: dict[str, str | None] = {}
     for feed in feeds:
         stop_names |= {stop["stop_id"]: stop["stop_name"] for stop in feed.stops.to_pylist()}
         long_names |= {route["route_id"]: route["route_long_name"] for route in feed.routes.to_pylist()}

@@ -2,11 +2,11 @@
 
 import time
 from datetime import datetime
-from zoneinfo import ZoneInfo
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bustr_transit.clock import local_to_epoch_s
 from bustr_transit.feeds.batch import Batch
 from bustr_transit.feeds.dates import FIRST_YEAR, LAST_YEAR
 from bustr_transit.feeds.files import list_files
@@ -30,13 +30,13 @@ _ALIASES = {
 }
 
 
-def read_time_s(at: datetime | None, zone: ZoneInfo) -> float:
-    """Convert the time of a query to epoch seconds. None is now, and a time with no zone is in `zone`."""
+def read_time_s(at: datetime | None, timezone: str) -> float:
+    """Convert the time of a query to epoch seconds. None is now, and a time with no zone is local."""
     if at is None:
         return float(round(time.time()))
     if not isinstance(at, datetime) or not FIRST_YEAR <= at.year <= LAST_YEAR:
         raise ConfigError(f"{at} is not a usable time", f"Give a datetime from {FIRST_YEAR} to {LAST_YEAR}.")
-    return at.replace(tzinfo=at.tzinfo or zone).timestamp()
+    return local_to_epoch_s(at, timezone)
 
 
 def read_queries(location: str, agency: Agency, timezone: str, storage: Storage) -> pa.Table:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bustr.serving.departures import day_types_of, next_day
-from bustr.serving.driving import drive, from_first_stops
+from bustr.serving.departures import classify_days, find_next_day
+from bustr.serving.driving import predict_stop_times, span_patterns
 from bustr.serving.forecaster import Forecaster
 from bustr_transit.arrow import index_in
 from bustr_transit.features.quanta import QuantumIndex
@@ -21,7 +21,9 @@ _HOUR_S = 3600
 _BATCH = 4000  # trips driven at once, which bounds memory
 
 
-class Window(NamedTuple):
+class FrequencyWindow(NamedTuple):
+    """A row of frequencies.txt: a trip that repeats at one headway between two times."""
+
     start_s: int
     end_s: int
     headway_s: int
@@ -29,51 +31,58 @@ class Window(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Retimed:
-    trips: pd.DataFrame  # source_id, trip_id, and the fields of `Window`, which a plain trip lacks
+class RetimedFeed:
+    """A feed's new trips and stop times. `source_id` is the trip_id that each had in the agency's feed."""
+
+    trips: pd.DataFrame  # source_id, trip_id, and the fields of `FrequencyWindow`, which a plain trip lacks
     calls: pd.DataFrame  # source_id, trip_id, sequence, arrival_s, departure_s
 
 
-def retime(forecaster: Forecaster, layout: QuantumIndex, last: date) -> Retimed:
-    """On a usual day after `last`, of the type that each trip most often runs on.
+def retime(forecaster: Forecaster, quantum_index: QuantumIndex, last: date) -> RetimedFeed:
+    """Predict every trip's stop times, on a usual day after `last` of the type that it most often runs on.
 
-    A frequency-based trip has one set of times, so it becomes a trip for each hour. The first keeps its id.
+    A frequency-based trip has only one set of times, so it becomes a trip for each hour. The first keeps its
+    id.
     """
-    feed = layout.network.feed
+    feed = quantum_index.network.feed
     dates = pd.DataFrame(
         {
             "service": feed.service_dates["service_id"],
-            "type": day_types_of(feed.service_dates["service_date"]),
+            "type": classify_days(feed.service_dates["service_date"]),
         }
     )
     day_types = dates.groupby("service")["type"].agg(lambda types: np.bincount(types).argmax())
-    listed = feed.trips.append_column("pattern", [index_in(feed.trips["pattern_id"], layout.pattern_ids)])
+    listed = feed.trips.append_column(
+        "pattern", [index_in(feed.trips["pattern_id"], quantum_index.pattern_ids)]
+    )
     taken = set(feed.trips["trip_id"].to_pylist())
-    trips = pd.DataFrame(copy for trip in listed.to_pylist() for copy in _copies(trip, taken))
+    trips = pd.DataFrame(copy for trip in listed.to_pylist() for copy in _copy_by_hour(trip, taken))
     calls = []
     for day_type, alike in trips.groupby(trips.service_id.map(day_types).fillna(0).astype(int)):
-        day = next_day(DAY_TYPES[day_type], last)
-        conditions = forecaster.history.typical(layout, day, last)
+        day = find_next_day(DAY_TYPES[day_type], last)
+        builder = forecaster.history.typical(quantum_index, day, last)
         for first in range(0, len(alike), _BATCH):
             batch = alike.iloc[first : first + _BATCH]
             start_s = service_day_origin_s(day, feed.timezone) + batch.typical_s.to_numpy(float)
-            driven = drive(
-                forecaster, conditions, from_first_stops(layout, batch.pattern.to_numpy(), start_s)
+            predicted = predict_stop_times(
+                forecaster, builder, span_patterns(quantum_index, batch.pattern.to_numpy(), start_s)
             )
-            of_bus = batch.iloc[driven.bus]
+            of_bus = batch.iloc[predicted.bus]
             leaves_s = of_bus.leaves_s.to_numpy()
-            arrival_s = leaves_s + np.rint(driven.arrival_s).astype(int)
+            arrival_s = leaves_s + np.rint(predicted.arrival_s).astype(int)
             calls.append(
                 of_bus[["source_id", "trip_id"]].assign(
                     sequence=np.concatenate(batch.stop_sequences.tolist()),
-                    arrival_s=arrival_s - of_bus.boarding_s.to_numpy() * (driven.stop_index == 0),
-                    departure_s=leaves_s + np.rint(driven.departure_s).astype(int),
+                    arrival_s=arrival_s - of_bus.boarding_s.to_numpy() * (predicted.stop_index == 0),
+                    departure_s=leaves_s + np.rint(predicted.departure_s).astype(int),
                 )
             )
-    return Retimed(trips.reindex(columns=["source_id", "trip_id", *Window._fields]), pd.concat(calls))
+    return RetimedFeed(
+        trips.reindex(columns=["source_id", "trip_id", *FrequencyWindow._fields]), pd.concat(calls)
+    )
 
 
-def _copies(trip: dict[str, Any], taken: set[str]) -> Iterator[dict[str, Any]]:
+def _copy_by_hour(trip: dict[str, Any], taken: set[str]) -> Iterator[dict[str, Any]]:
     source_id, leaves_s = trip["trip_id"], trip["departures_s"][0]
     shared = {name: trip[name] for name in ("service_id", "pattern", "stop_sequences")}
     shared |= {"source_id": source_id, "leaves_s": leaves_s, "boarding_s": leaves_s - trip["arrivals_s"][0]}
@@ -81,7 +90,7 @@ def _copies(trip: dict[str, Any], taken: set[str]) -> Iterator[dict[str, Any]]:
     hours = [
         hour
         for window in zip(*(trip[name] for name in names), strict=True)
-        for hour in _by_hour(Window(*window))
+        for hour in _split_by_hour(FrequencyWindow(*window))
     ]
     if not hours:
         yield shared | {"trip_id": source_id, "typical_s": leaves_s}
@@ -94,8 +103,8 @@ def _copies(trip: dict[str, Any], taken: set[str]) -> Iterator[dict[str, Any]]:
         yield shared | hour._asdict() | {"trip_id": trip_id, "typical_s": middle_s}
 
 
-def _by_hour(window: Window) -> Iterator[Window]:
-    """Cut at departures, so that every one of them stays where it was."""
+def _split_by_hour(window: FrequencyWindow) -> Iterator[FrequencyWindow]:
+    """Split a window into hours. The cuts fall on departures, so that each departure stays where it was."""
     departures_s = range(window.start_s, window.end_s, window.headway_s)
     starts_s = [next(within) for _, within in groupby(departures_s, lambda at_s: at_s // _HOUR_S)]
     for start_s, end_s in zip(starts_s, [*starts_s[1:], window.end_s], strict=False):

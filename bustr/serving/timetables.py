@@ -23,7 +23,10 @@ log = logging.getLogger(__name__)
 
 
 class Timetables:
-    """`gtfs` names a feed whose versions come before all others, whatever their dates."""
+    """One agency's GTFS versions, each with its network and its index of quanta.
+
+    `gtfs` names a feed whose versions come before all others, whatever their dates.
+    """
 
     def __init__(self, run: Run, agency: Agency, gtfs: str | None = None) -> None:
         self._run, self._agency = run, agency
@@ -39,10 +42,10 @@ class Timetables:
         self.feeds = list(feeds.values())
         self.timezone = self.feeds[-1].timezone
         self._preferred = {feed.feed_id for feed in brought} if gtfs else set()
-        self.layout = cache(lambda feed: QuantumIndex(self.network(feed)))
+        self.quantum_index = cache(lambda feed: QuantumIndex(self.network(feed)))
 
     def nearest(self, day: date) -> list[Feed]:
-        """The version in force on a day, then the others, ever further from it."""
+        """List the versions: the one in force on a day, then the others, ever further from it."""
 
         def rank(feed: Feed) -> tuple[bool, int, int]:
             days_off = max((feed.start_date - day).days, (day - feed.end_date).days, 0)
@@ -51,12 +54,13 @@ class Timetables:
         return sorted(self.feeds, key=rank)
 
     def network(self, feed: Feed) -> Network:
+        """Give a version's network: the stored one, or else one that is built now."""
         stored = self._stored.get(feed.feed_id)
         return stored if stored and stored.paths.num_rows else self._built[feed.feed_id]
 
     @cached_property
     def _built(self) -> dict[str, Network]:
-        """The old versions are laid again too: that is how a new route finds the segments that they share."""
+        """Networks for all the versions, built together so that a new route shares the old ones' segments."""
         log.info("Laying a new GTFS version on the streets; `bustr run` would store it")
         config = self._run.config
         networks = build_networks(self.feeds, self._agency, config.network, config.storage)

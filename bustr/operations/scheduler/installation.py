@@ -19,15 +19,19 @@ _SHUTDOWN_S = 15
 
 
 def dags_folder() -> Path:
+    """Give the folder that holds the project's DAG files."""
     return Path(__file__).resolve().parents[3] / "dags"
 
 
 def airflow_folder(home: Home) -> Path:
+    """Give the folder in which a home's Airflow keeps its database, keys and logs."""
     return home.root / "airflow"
 
 
 @dataclass(frozen=True)
 class Installation:
+    """One home's Airflow, in which commands can be started."""
+
     run: Run
     settings: Mapping[str, str]  # variables that decide where it runs, so the user's own do not count
 
@@ -39,6 +43,7 @@ class Installation:
 
     @property
     def environment(self) -> dict[str, str]:
+        """The environment variables that point Airflow at this home."""
         folder = airflow_folder(self.run.home)
         return {
             **os.environ,
@@ -46,7 +51,7 @@ class Installation:
             "BUSTR_HOME": str(self.run.home.root),
             "AIRFLOW_HOME": str(folder),
             "AIRFLOW_CONFIG": str(folder / "airflow.cfg"),
-            **variables(
+            **to_variables(
                 {
                     "core.dags_folder": dags_folder(),
                     "core.load_examples": False,
@@ -67,7 +72,7 @@ class Installation:
     def start(
         self, arguments: Sequence[str], log: Path, pass_fds: Sequence[int] = ()
     ) -> Iterator[subprocess.Popen[bytes]]:
-        """An `airflow` command that ends, with all that it started, when the block does."""
+        """Start an `airflow` command. It is stopped, with all that it started, when the block ends."""
         with log.open("ab") as output:
             process = subprocess.Popen(
                 [*AIRFLOW, *arguments],
@@ -84,13 +89,14 @@ class Installation:
             _stop(process)
 
     def migrate(self, log: Path) -> None:
+        """Create Airflow's database, or bring it up to the installed release."""
         with self.start(["db", "migrate"], log) as process:
             if process.wait():
                 raise SetupError("Airflow could not set up its database", f"The end of {log} says why.")
 
 
-def variables(options: Mapping[str, object]) -> dict[str, str]:
-    """Airflow's `section.key` options as environment variables."""
+def to_variables(options: Mapping[str, object]) -> dict[str, str]:
+    """Turn Airflow's `section.key` options into environment variables."""
     return {f"AIRFLOW__{name.replace('.', '__').upper()}": str(value) for name, value in options.items()}
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from bustr.operations.attempts import read_attempts
-from bustr.operations.scheduler.installation import Installation, airflow_folder, variables
+from bustr.operations.scheduler.installation import Installation, airflow_folder, to_variables
 from schemas.errors import BustrError
 from schemas.run import Run
 
@@ -22,12 +22,13 @@ PROGRESS_VARIABLE = "BUSTR_PROGRESS_FD"
 
 
 def run_once(run: Run, models: str | None = None) -> None:
+    """Run the weekly DAG to its end with `airflow dags test`, and raise the failure of a stage that fails."""
     folder, airflow_log = airflow_folder(run.home), run.home.logs / "airflow.log"
     database = folder / "once.db"  # its own, so that a scheduler in the same home does not adopt the run
     params = {"weeks": str(run.weeks or "all"), "models": models, "force": run.force}
     started = datetime.now(UTC)
     with os.fdopen(os.dup(sys.stderr.fileno()), "wb") as terminal:
-        settings = variables(
+        settings = to_variables(
             {
                 "database.sql_alchemy_conn": f"sqlite:///{database}",
                 "core.default_task_retry_delay": 2,  # someone is watching
@@ -40,11 +41,11 @@ def run_once(run: Run, models: str | None = None) -> None:
             arguments = ["dags", "test", "bustr_weekly", "--conf", json.dumps(params)]
             with airflow.start(arguments, airflow_log, [terminal.fileno()]) as process:
                 if process.wait():
-                    raise _failure(run, started, airflow_log)
+                    raise _explain_failure(run, started, airflow_log)
 
 
 def _prepare(airflow: Installation, database: Path, airflow_log: Path) -> None:
-    """Migrating takes seconds, so it is done once for each release of Airflow."""
+    """Migrate the database. That takes seconds, so it is done once for each release of Airflow."""
     stamp, release = database.with_suffix(".version"), version("apache-airflow-core")
     if not (database.exists() and stamp.exists() and stamp.read_text() == release):
         stamp.unlink(missing_ok=True)
@@ -52,7 +53,7 @@ def _prepare(airflow: Installation, database: Path, airflow_log: Path) -> None:
         stamp.write_text(release)
 
 
-def _failure(run: Run, since: datetime, airflow_log: Path) -> BaseException:
+def _explain_failure(run: Run, since: datetime, airflow_log: Path) -> BaseException:
     latest = {(a.stage, a.command): a for a in read_attempts(run.home) if a.started >= since}
     for attempt in latest.values():
         if failure := attempt.failure:

@@ -23,13 +23,15 @@ _LATEST_S = 1e11
 
 @dataclass(frozen=True)
 class Positions:
+    """The pings of one VehiclePositions message, and when it was made."""
+
     made_s: float
     pings: pa.Table
     starts_s: dict[tuple[str, str], float] = field(default_factory=dict)  # `start_time` by vehicle and trip
 
 
 def read_message(content: bytes, name: str, agency: Agency, timezone: str) -> Positions:
-    """It may be packed. Its pings are checked as ingest checks them."""
+    """Read a VehiclePositions message, which may be compressed. Its pings are checked as in ingest."""
     content = unpack(io.BytesIO(content), name, len(content)).read_whole(limits.MAX_PROTOBUF_BYTES)
     message, snapshot = parse_feed_message(content, name), parse_realtime(content, name)
     if not snapshot.reports and any(not entity.is_deleted for entity in message.entity):
@@ -47,10 +49,10 @@ def read_message(content: bytes, name: str, agency: Agency, timezone: str) -> Po
         raise InputError(f"{name}: the feed does not say when it was made", "Give one with a timestamp.")
 
     started = [entity.vehicle for entity in message.entity if isinstance(entity.vehicle.trip.start_time, str)]
-    clocks_s = seconds_of(pa.array([report.trip.start_time for report in started], pa.string())).tolist()
+    clocks_s = seconds_of(pa.array([vehicle.trip.start_time for vehicle in started], pa.string())).tolist()
     starts_s = {
-        (report.vehicle.id or report.vehicle.label, report.trip.trip_id): clock_s
-        for report, clock_s in zip(started, clocks_s, strict=True)
+        (vehicle.vehicle.id or vehicle.vehicle.label, vehicle.trip.trip_id): clock_s
+        for vehicle, clock_s in zip(started, clocks_s, strict=True)
         if clock_s >= 0
     }
     return Positions(made_s, pings, starts_s)

@@ -24,7 +24,10 @@ _PROGRESS_EVERY = 100
 
 
 class Service:
-    """With no `every_s` it writes once. A message that cannot be used leaves the last output standing."""
+    """Reads vehicle positions and writes trip updates, every `every_s` seconds or else once.
+
+    A message that cannot be used leaves the last output standing.
+    """
 
     def __init__(self, updater: Updater, output: Path, every_s: float | None, polls: int | None) -> None:
         self._updater, self._output = updater, output
@@ -33,6 +36,8 @@ class Service:
         self._signatures: dict[str, str] = {}
 
     def follow_url(self, url: str, key: ApiKey | None) -> None:
+        """Poll an address, and write trip updates after each answer."""
+
         def answer(content: bytes) -> None:
             self._observe(content, "the answer")
             self._write()
@@ -41,6 +46,7 @@ class Service:
         keep_polling(Poller(endpoint, answer, self._every_s), None, self._polls)
 
     def follow_files(self, location: str) -> None:
+        """Watch a file or a folder, and write trip updates whenever it has changed."""
         for poll in count(1):
             started = time.monotonic()
             try:
@@ -84,7 +90,7 @@ class Service:
         self._updater.observe(read_message(content, name, forecaster.agency, forecaster.timetables.timezone))
 
     def _write(self) -> None:
-        message = self._updater.message()
+        message = self._updater.build_feed()
         with open_output(self._output) as sink:
             sink.write(message.SerializeToString())
         if self._written % _PROGRESS_EVERY == 0:

@@ -16,25 +16,30 @@ from schemas.config.matching import Matching
 from schemas.tables.movement import MATCHED_PINGS, TRAJECTORIES, TRAVERSALS
 from schemas.tables.observations import PINGS
 
-# By this time after its start, later pings will not change which pattern a run is on.
+# By this time after its start, later pings will not change which pattern a trajectory is on.
 _SETTLED_S = 900.0
-# Longer than nearly any run, so that each is matched from its start.
+# Longer than nearly any trajectory, so that each is matched from its start.
 _MEMORY_S = 3 * 3600.0
-# A bad fix or two do not end a run. Off its path for longer, a bus has turned or left service.
+# A bad ping or two do not end a trajectory. Off its path for longer, a bus has turned or left service.
 _OFF_PATH_S = 60.0
 _MOST_CHUNKS = 64
 _BY_BUS = [("vehicle_id", "ascending"), ("event_time", "ascending")]
-_PLACE = ("trajectory_id", "event_time", "along_m", "is_layover", "is_repeat")
+_PING_COLUMNS = ("trajectory_id", "event_time", "along_m", "is_layover", "is_repeat")
 
 
 @dataclass(frozen=True)
-class Sightings:
-    trajectories: pa.Table  # the run that each bus is on; a bus that is silent or out of service has none
-    pings: pa.Table  # of those runs, with their places
+class TrackedBuses:
+    """The buses that are on a trajectory now."""
+
+    trajectories: pa.Table  # one for each bus, unless it is silent or out of service
+    pings: pa.Table  # of those trajectories, with their places along the path
 
 
 class Tracker:
-    """Give it networks to `use` before asking it to `locate`."""
+    """Keeps the fleet's recent pings, and matches them again whenever it is asked.
+
+    Give it networks to `use` before asking it to `locate`.
+    """
 
     def __init__(self, rules: Matching) -> None:
         self._rules = rules
@@ -42,55 +47,64 @@ class Tracker:
         self._settled = self._unsettled = TRAVERSALS.empty().select(TRAVERSAL_COLUMNS)
 
     def use(self, networks: Sequence[Network]) -> None:
+        """Match against these networks from now on."""
         self._matcher = Matcher(networks, self._rules)
 
     @property
     def traversals(self) -> pa.Table:
+        """The segments that the buses have driven since tracking began, as rows of `traversals`."""
         return pa.concat_tables([self._settled, self._unsettled])
 
     def add(self, pings: pa.Table) -> None:
+        """Take in new rows of `pings`."""
         self._pings = pa.concat_tables([self._pings, pings])
 
     def forget(self, unwanted: pc.Expression) -> None:
+        """Drop the settled traversals that fit a condition."""
         self._settled = self._settled.filter(~unwanted)
 
-    def locate(self, now_s: float) -> Sightings:
+    def locate(self, now_s: float) -> TrackedBuses:
+        """Match the pings known by `now_s`, and find the trajectory that each bus is on."""
         pings = self._pings.sort_by(_BY_BUS)
         time_s = to_epoch_s(pings["event_time"])
         if pings.num_rows:
             is_new = changes(pings["vehicle_id"]) | (np.diff(time_s, prepend=0) > 0)
             pings = pings.filter(is_new & (time_s <= now_s) & (time_s >= now_s - _MEMORY_S))
         rows = self._matcher.match_pings(pings)
-        runs, matched = rows[TRAJECTORIES], rows[MATCHED_PINGS]
-        self._settle(pings, runs, rows[TRAVERSALS].select(TRAVERSAL_COLUMNS), now_s)
+        trajectories, matched = rows[TRAJECTORIES], rows[MATCHED_PINGS]
+        self._settle(pings, trajectories, rows[TRAVERSALS].select(TRAVERSAL_COLUMNS), now_s)
         if not pings.num_rows:
-            return Sightings(runs, matched.select(_PLACE))
+            return TrackedBuses(trajectories, matched.select(_PING_COLUMNS))
 
         latest = pings.filter(np.roll(changes(pings["vehicle_id"]), -1))
         latest = latest.filter(to_epoch_s(latest["event_time"]) >= now_s - self._rules.max_gap_s)
         heard_s = np.r_[to_epoch_s(latest["event_time"]), np.inf][
-            index_in(runs["vehicle_id"], latest["vehicle_id"])
+            index_in(trajectories["vehicle_id"], latest["vehicle_id"])
         ]
-        runs = runs.filter(to_epoch_s(runs["end_time"]) >= heard_s - _OFF_PATH_S)
-        runs = runs.filter(np.roll(changes(runs["vehicle_id"]), -1)) if runs.num_rows else runs
-        matched = matched.select(_PLACE).filter(
-            pc.field("trajectory_id").isin(runs["trajectory_id"].unique())
+        trajectories = trajectories.filter(to_epoch_s(trajectories["end_time"]) >= heard_s - _OFF_PATH_S)
+        trajectories = (
+            trajectories.filter(np.roll(changes(trajectories["vehicle_id"]), -1))
+            if trajectories.num_rows
+            else trajectories
         )
-        unproven = latest.filter(index_in(latest["vehicle_id"], runs["vehicle_id"]) < 0)
+        matched = matched.select(_PING_COLUMNS).filter(
+            pc.field("trajectory_id").isin(trajectories["trajectory_id"].unique())
+        )
+        unproven = latest.filter(index_in(latest["vehicle_id"], trajectories["vehicle_id"]) < 0)
         unproven = unproven.filter(unproven["trip_id"].is_valid())
         if not unproven.num_rows:
-            return Sightings(runs, matched)
-        claimed = self._take_at_their_word(unproven)
-        return Sightings(
-            pa.concat_tables([runs, claimed.trajectories]), pa.concat_tables([matched, claimed.pings])
+            return TrackedBuses(trajectories, matched)
+        placed = self._place_on_reported_trips(unproven)
+        return TrackedBuses(
+            pa.concat_tables([trajectories, placed.trajectories]), pa.concat_tables([matched, placed.pings])
         )
 
-    def _settle(self, pings: pa.Table, runs: pa.Table, traversals: pa.Table, now_s: float) -> None:
-        """Keep each bus's pings from the start of its last settled run, and the traversals before that."""
-        vehicles, start_s = pc.unique(pings["vehicle_id"]), to_epoch_s(runs["start_time"])
+    def _settle(self, pings: pa.Table, trajectories: pa.Table, traversals: pa.Table, now_s: float) -> None:
+        """Keep each bus's pings from its last settled trajectory on, and only the traversals before that."""
+        vehicles, start_s = pc.unique(pings["vehicle_id"]), to_epoch_s(trajectories["start_time"])
         from_s = np.full(len(vehicles), now_s - _MEMORY_S + _SETTLED_S)
         is_settled = start_s <= now_s - _SETTLED_S
-        np.maximum.at(from_s, index_in(runs["vehicle_id"], vehicles)[is_settled], start_s[is_settled])
+        np.maximum.at(from_s, index_in(trajectories["vehicle_id"], vehicles)[is_settled], start_s[is_settled])
         self._pings = pings.filter(
             to_epoch_s(pings["event_time"]) >= from_s[index_in(pings["vehicle_id"], vehicles)]
         )
@@ -101,9 +115,12 @@ class Tracker:
             self._settled = self._settled.combine_chunks()
         self._unsettled = traversals.filter(~is_final)
 
-    def _take_at_their_word(self, pings: pa.Table) -> Sightings:
-        """Buses not yet seen to drive, as all are in a first message: on the trip they name, if near it."""
+    def _place_on_reported_trips(self, pings: pa.Table) -> TrackedBuses:
+        """Put each bus on the trip that it names, if it is near that trip's path.
+
+        This is for buses that have not yet been seen to drive, as none has in a first message.
+        """
         trajectories = self._matcher.match_to_reported_trips(pings)
         placed = trajectories.select(["trajectory_id", "start_time", "start_m"]).columns
         no = np.zeros(trajectories.num_rows, bool)
-        return Sightings(trajectories, pa.table([*placed, no, no], _PLACE))
+        return TrackedBuses(trajectories, pa.table([*placed, no, no], _PING_COLUMNS))

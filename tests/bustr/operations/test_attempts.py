@@ -1,6 +1,6 @@
 import errno
 
-from bustr.operations.attempts import describe, read_attempts
+from bustr.operations.attempts import describe_failure, read_attempts
 from tests.bustr.operations.homes import new_run, try_stage
 
 
@@ -19,7 +19,9 @@ def test_a_workers_cause_is_found_and_outlives_its_jvm(tmp_path):
     try_stage(run, "match", error=error)
     error.is_readable = False
     assert (
-        describe(error, run.home).cause == read_attempts(run.home)[0].failure.cause == "KeyError: 'stop_id'"
+        describe_failure(error, run.home).cause
+        == read_attempts(run.home)[0].failure.cause
+        == "KeyError: 'stop_id'"
     )
 
 

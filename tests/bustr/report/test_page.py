@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from bustr.report.stage import report
-from bustr.report.summary import summary
+from bustr.report.summary import summarise_run
 from bustr_jax.stages import evaluate, train
 from schemas.errors import NotEnoughDataError
 from schemas.split import splits_of
@@ -154,7 +154,7 @@ def test_data_docs_are_linked_once_they_exist(run):
 
 
 def test_the_summary_gives_the_results_and_the_path(run):
-    lines = summary(run).splitlines()
+    lines = summarise_run(run).splitlines()
     assert lines[0] == "2024-W03  bustr 3.0%  promoted"
     assert "  stays       rmse_s 61.50" in lines
     assert lines[-1] == f"Report: {run.home.report(splits_of(run)[-1].run_id)}"
@@ -168,7 +168,7 @@ def test_a_run_is_reported_once_any_task_has_figures(run, tmp_path):
     store_delays(other, split)
     report(other)
     assert "70.25" in other.home.report(split.run_id).read_text()
-    assert "rmse_s 70.25" in summary(other)
+    assert "rmse_s 70.25" in summarise_run(other)
 
 
 def test_a_simulated_part_week_of_baselines_says_all_three(tmp_path):
@@ -176,7 +176,7 @@ def test_a_simulated_part_week_of_baselines_says_all_three(tmp_path):
     store_shingles(run, [*week_of_shingles(1), *week_of_shingles(2), *week_of_shingles(3)[:5]])
     for stage in (train, evaluate, report):
         stage(run)
-    for text in (summary(run), run.home.report(splits_of(run)[0].run_id).read_text()):
+    for text in (summarise_run(run), run.home.report(splits_of(run)[0].run_id).read_text()):
         assert "simulated data" in text.lower()
         assert "data on 1 of 7 days" in text
         assert "No candidate" in text

@@ -12,7 +12,7 @@ def test_ticks_are_round_and_enclose_the_data(low, high, ticks):
 
 
 def test_a_line_breaks_where_a_figure_is_missing():
-    (line,) = plots.line_plot(
+    (line,) = plots.plot_lines(
         "", "", {"bustr": [(0, 10), (1, 20), (2, None), (3, 15)], "absent": [(0, None)]}
     ).lines
     assert [letter for letter in line.path if letter.isalpha()] == ["M", "L", "M"]
@@ -20,4 +20,4 @@ def test_a_line_breaks_where_a_figure_is_missing():
 
 
 def test_one_point_is_no_plot():
-    assert plots.line_plot("", "", {"bustr": [(0, 10), (1, float("nan"))]}) is None
+    assert plots.plot_lines("", "", {"bustr": [(0, 10), (1, float("nan"))]}) is None

@@ -3,7 +3,7 @@ import socket
 import pytest
 
 from bustr.cli.options import make_run
-from bustr.operations.scheduler.services import serve, standing_airflow
+from bustr.operations.scheduler.services import configure_standing_airflow, serve
 from schemas.errors import ConfigError, SetupError
 
 
@@ -22,7 +22,7 @@ def test_the_users_own_airflow_settings_neither_open_it_up_nor_lend_it_a_databas
     monkeypatch.setenv("AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_ALL_ADMINS", "True")
     monkeypatch.setenv("AIRFLOW__DATABASE__SQL_ALCHEMY_CONN", "sqlite:///theirs.db")
     run = run_with()
-    environment = standing_airflow(run).environment
+    environment = configure_standing_airflow(run).environment
     assert environment["AIRFLOW__API__HOST"] == "127.0.0.1"
     assert environment["AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_ALL_ADMINS"] == "False"
     assert (
@@ -32,7 +32,7 @@ def test_the_users_own_airflow_settings_neither_open_it_up_nor_lend_it_a_databas
 
 def test_another_kind_of_database_is_refused_without_quoting_its_password(run_with):
     with pytest.raises(ConfigError, match="PostgreSQL") as refusal:
-        standing_airflow(run_with('database = "mysql://me:hunter2@127.0.0.1/airflow"'))
+        configure_standing_airflow(run_with('database = "mysql://me:hunter2@127.0.0.1/airflow"'))
     assert "hunter2" not in str(refusal.value)
 
 

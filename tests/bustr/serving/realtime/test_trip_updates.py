@@ -11,9 +11,9 @@ from typer.testing import CliRunner
 
 from benchmarks.replay import find_faults, measure
 from bustr.cli.trip_updates import app
-from bustr.serving.driving import Calls
+from bustr.serving.driving import StopTimes
 from bustr.serving.forecaster import Forecaster
-from bustr.serving.realtime.message import Forecast, Trip, build_message
+from bustr.serving.realtime.message import Forecast, TripInstance, build_message
 from bustr.serving.realtime.positions import read_message
 from bustr.serving.realtime.updater import Updater
 from schemas.errors import InputError
@@ -48,7 +48,7 @@ def tell(forecaster):
         updater.observe(read_message(positions(now_s, **buses), "test", forecaster.agency, ZONE.key))
         if not answer:
             return None
-        message = FeedMessage.FromString(updater.message().SerializeToString())
+        message = FeedMessage.FromString(updater.build_feed().SerializeToString())
         assert list(find_faults(message, forecaster.timetables.feeds[0])) == []
         return {entity.id: entity.trip_update for entity in message.entity}
 
@@ -140,9 +140,11 @@ def test_a_replay_of_steady_buses_is_right_where_the_timetable_is_not(shore):
 def test_times_lean_early_by_a_share_of_their_uncertainty_and_still_rise(forecaster):
     feed = forecaster.timetables.feeds[0]
     arrival_s, margin_s = np.array([-20.0, 100, 100]), np.array([0.0, 40, 40])
-    calls = Calls(np.array([0, 3]), np.zeros(3, int), np.arange(10, 13), arrival_s, arrival_s, margin_s)
-    trips = [Trip(0, "eight", date(2024, 3, 7), None, 0.0, "bus")]
-    forecast = Forecast(forecaster.timetables.layout(feed), trips, np.array([0]), np.array([1000]), calls, 30)
+    calls = StopTimes(np.array([0, 3]), np.zeros(3, int), np.arange(10, 13), arrival_s, arrival_s, margin_s)
+    trips = [TripInstance(0, "eight", date(2024, 3, 7), None, 0.0, "bus")]
+    forecast = Forecast(
+        forecaster.timetables.quantum_index(feed), trips, np.array([0]), np.array([1000]), calls, 30
+    )
     published = build_message([forecast], 1000).entity[0].trip_update.stop_time_update
     assert [(c.arrival.time, c.arrival.uncertainty) for c in published] == [
         (1000, 30),

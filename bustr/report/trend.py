@@ -6,8 +6,8 @@ from typing import Self
 
 import pyarrow.compute as pc
 
-from bustr.report.plots import Plot, line_plot
-from bustr.report.results import Figures, Results, read_figures
+from bustr.report.plots import Plot, plot_lines
+from bustr.report.results import Results, RunMetrics, read_metrics
 from bustr.report.slices import COVERAGE_BAND
 from schemas.records import RunRecord
 from schemas.tables.results import TRAVEL_TIME
@@ -17,71 +17,78 @@ _MOST_WEEKS = 52
 
 
 @dataclass(frozen=True)
-class History:
+class Trend:
     """The last run of each earlier week for the same agencies, and then the run itself."""
 
     results: Results
-    runs: list[tuple[RunRecord, Figures]]
+    runs: list[tuple[RunRecord, RunMetrics]]
 
     @classmethod
-    def of(cls, results: Results, every: list[RunRecord]) -> Self:
+    def of(cls, results: Results, run_records: list[RunRecord]) -> Self:
+        """Pick the runs of the last year that lead up to `results`, and read their rows of `evaluations`."""
         if results.record is None:
             return cls(results, [])
         week, agencies = results.record.week, set(results.agency_ids)
         by_week = {
             record.week: record
-            for record in every
+            for record in run_records
             if record.week < week and {agency["id"] for agency in record.config["agency"]} == agencies
         }
         records = [*by_week.values(), results.record][-_MOST_WEEKS:]
         wanted = (pc.field("slice") == "all") | pc.starts_with(pc.field("slice"), "age_weeks=")
-        found = read_figures(results.run.lake, [record.week for record in records], wanted)
+        found = read_metrics(results.run.lake, [record.week for record in records], wanted)
         return cls(results, [(r, found[key]) for r in records if (key := (r.run_id, TRAVEL_TIME)) in found])
 
-    def trend(self) -> Plot | None:
+    def plot_error(self) -> Plot | None:
+        """Plot each model's MAPE, week by week."""
         models = [model for model in self.results.ranking if model != "car_time"]  # it would flatten the rest
-        return self._weekly("Error week by week", "MAPE in percent on each test week.", models, "mape")
+        return self._plot_weekly("Error week by week", "MAPE in percent on each test week.", models, "mape")
 
-    def coverage(self) -> Plot | None:
+    def plot_coverage(self) -> Plot | None:
+        """Plot how often the leading model's 80% interval held, week by week."""
         note = "Percent of shingles inside the 80% interval. The band is 76-84%."
-        return self._weekly(
+        return self._plot_weekly(
             "Coverage week by week", note, [self.results.leader], "coverage_pct", COVERAGE_BAND
         )
 
-    def ageing(self) -> Plot | None:
+    def plot_ageing(self) -> Plot | None:
+        """Plot this week's MAPE of the leading kind of model, as trained in each earlier week."""
         leader = self.results.leader
-        points = list(_by_age(self.results.figures, leader).items())
-        count = self.results.figures.count("age_weeks=0")
+        points = list(_read_by_age(self.results.metrics, leader).items())
+        count = self.results.metrics.count("age_weeks=0")
         note = f"MAPE in percent on {count:,} of this week's shingles, by the model's age in weeks."
-        return line_plot("Older models on this week", note, {leader: points})
+        return plot_lines("Older models on this week", note, {leader: points})
 
-    def mean_ageing(self) -> Plot | None:
-        """One week's curve is noisy, so this has the mean for each age that several weeks measured."""
+    def plot_mean_ageing(self) -> Plot | None:
+        """Plot the error that a model gains with age, averaged over the weeks.
+
+        One week's curve is noisy, so only the ages that several weeks measured are shown.
+        """
         leader = self.results.leader
         excess_pct: dict[int, list[float]] = {}
-        for _, figures in self.runs:
-            curve = _by_age(figures, leader)
+        for _, metrics in self.runs:
+            curve = _read_by_age(metrics, leader)
             for age, mape in curve.items():
                 excess_pct.setdefault(age, []).append(100 * (mape / curve[0] - 1))
         points = [(age, fmean(found)) for age, found in sorted(excess_pct.items()) if len(found) > 1]
         note = "Percent more error than a fresh model, by age in weeks; the mean over the weeks so far."
-        return line_plot("The cost of age", note, {leader: points})
+        return plot_lines("The cost of age", note, {leader: points})
 
-    def _weekly(
+    def _plot_weekly(
         self, title: str, note: str, models: list[str], metric: str, band: tuple[float, float] | None = None
     ) -> Plot | None:
         first = self.runs[0][0].week
         series = {
             model: [
-                ((monday_of(record.week) - monday_of(first)).days // 7, figures.value(model, metric=metric))
-                for record, figures in self.runs
+                ((monday_of(record.week) - monday_of(first)).days // 7, metrics.value(model, metric=metric))
+                for record, metrics in self.runs
             ]
             for model in models
         }
-        return line_plot(title, note, series, lambda weeks: shift_week(first, int(weeks))[2:], band)
+        return plot_lines(title, note, series, lambda weeks: shift_week(first, int(weeks))[2:], band)
 
 
-def _by_age(figures: Figures, model: str) -> dict[int, float]:
-    ages = map(int, figures.values_of("age_weeks"))
-    curve = {age: mape for age in ages if (mape := figures.value(model, f"age_weeks={age}"))}
+def _read_by_age(metrics: RunMetrics, model: str) -> dict[int, float]:
+    ages = map(int, metrics.values_of("age_weeks"))
+    curve = {age: mape for age in ages if (mape := metrics.value(model, f"age_weeks={age}"))}
     return curve if 0 in curve else {}

@@ -1,4 +1,4 @@
-"""What the lake says of itself in `builds`, `funnel` and `quality_checks`."""
+"""Summarise the lake from its tables `builds`, `funnel` and `quality_checks`."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ from schemas.tables.shingles import SHINGLES
 
 MOVEMENT_TABLES = (PINGS.name, REPORTED_VISITS.name)
 
-# These make a week. Weather often covers years in which there are no buses.
+# Only these tables mark a week as built, since weather often covers years in which there are no buses.
 _MILESTONES = (*MOVEMENT_TABLES, TRAJECTORIES.name, SHINGLES.name)
 _COUNTED_INPUTS = ("pings", "stop_visits", "shingle_starts")
 # Enough that one holiday week does not set the standard.
@@ -25,6 +25,8 @@ _USUAL_WEEKS = 4
 
 
 class Freshness(BaseModel):
+    """How recent one agency's rows of one input table are."""
+
     agency_id: str
     table: str
     last_day: date
@@ -32,6 +34,8 @@ class Freshness(BaseModel):
 
 
 class Volume(BaseModel):
+    """How many rows one week had at each stage."""
+
     reports: int  # pings or stop visits that ingest kept
     change_pct: float | None  # against the median of the weeks before
     matched_pct: float | None
@@ -39,6 +43,8 @@ class Volume(BaseModel):
 
 
 class QualityWarning(BaseModel):
+    """A check that failed without blocking its week: a row of `quality_checks`."""
+
     week: str
     stage: str
     table_name: str
@@ -47,14 +53,17 @@ class QualityWarning(BaseModel):
 
 
 @dataclass(frozen=True)
-class Holdings:
+class LakeSummary:
+    """Which weeks are built, how fresh and how large they are, and their warnings."""
+
     built: dict[str, set[str]] = field(default_factory=dict)  # finished weeks, by stage
     freshness: list[Freshness] = field(default_factory=list)
     volumes: dict[str, Volume] = field(default_factory=dict)  # by week
     warnings: list[QualityWarning] = field(default_factory=list)  # newest week first
 
 
-def read_holdings(run: Run, today: date) -> Holdings:
+def summarise_lake(run: Run, today: date) -> LakeSummary:
+    """Summarise the lake for the config's agencies. Ages count back from `today`."""
     built: dict[str, set[str]] = defaultdict(set)
     unfinished: dict[str, set[str]] = defaultdict(set)
     last_days: dict[tuple[str, str], date] = {}
@@ -66,7 +75,7 @@ def read_holdings(run: Run, today: date) -> Holdings:
             last_days[row["agency_id"], row["table_name"]] = row["service_date"]
     warnings = run.lake.read(QUALITY_CHECKS, where=~pc.field("passed"))
     order = [("week", "descending"), ("stage", "ascending"), ("statement", "ascending")]
-    return Holdings(
+    return LakeSummary(
         {stage: weeks - unfinished[stage] for stage, weeks in built.items()},
         [
             Freshness(agency_id=agency_id, table=table, last_day=day, age_days=(today - day).days)
