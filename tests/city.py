@@ -5,7 +5,7 @@ from collections import defaultdict
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.features.day import shingle_day
+from bustr_transit.features.day import build_day_shingles
 from bustr_transit.features.quanta import QuantumIndex
 from bustr_transit.feeds.files import list_files
 from bustr_transit.feeds.gtfs import read_feeds
@@ -45,7 +45,7 @@ def build_city(folder, weeks=1, shingles=True):
     matched = Matcher(networks, config.matching).match_pings(pings)
     _store(run, [matched | {SEGMENT_DAYS: _sum_by_day(matched[TRAVERSALS])}])
     if shingles:
-        _store(run, _shingle_days(run, networks, matched[TRAJECTORIES]))
+        _store(run, _build_shingles(run, networks, matched[TRAJECTORIES]))
     return run
 
 
@@ -57,12 +57,12 @@ def _sum_by_day(traversals):
     return sums.rename_columns([*keys, "traversals", "duration_s", "length_m"])
 
 
-def _shingle_days(run, networks, trajectories):
+def _build_shingles(run, networks, trajectories):
     for network in networks:
-        layout = QuantumIndex(network)
+        quantum_index = QuantumIndex(network)
         days = trajectories.filter(pc.field("feed_id") == network.feed.feed_id)["service_date"]
         for day in sorted(pc.unique(days).to_pylist()):
-            yield from shingle_day(run.lake, layout, day, run.config)
+            yield from build_day_shingles(run.lake, quantum_index, day, run.config)
 
 
 def _store(run, batches):

@@ -1,1 +1,5 @@
-"""Shingles and what is known about them at their start, for training and prediction alike."""
+"""Cut trajectories into shingles, and describe any stretch of a pattern by what was known at its start.
+
+`inputs` reads a day from the lake, `builder` turns stretches into features, and `shingles` chooses the
+stretches that become training examples. `day` joins the three for Spark. No other module reads the lake.
+"""

@@ -1,193 +1,160 @@
-"""What is known around one service day, and the features that it gives any stretch."""
+"""Build the features of any stretch, for training, evaluation and every kind of answer."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from datetime import date, datetime, timedelta
+import copy
 from typing import Self
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from bustr_transit.arrow import index_in, to_timestamps
-from bustr_transit.features.fleet import TRAVERSAL_COLUMNS, AsOf, Fleet
-from bustr_transit.features.habits import Habits, alike_days
+from bustr_transit.arrow import to_epoch_s, to_lists, to_timestamps
+from bustr_transit.clock import DAY_S, Clock
+from bustr_transit.features.inputs import DayInputs
 from bustr_transit.features.quanta import Quanta, QuantumIndex
+from bustr_transit.features.recent_speeds import RecentSpeeds
 from bustr_transit.features.stretches import Stretches
-from bustr_transit.features.traffic import Traffic
+from bustr_transit.features.supplied_speeds import SuppliedSpeeds
+from bustr_transit.features.time_of_day_speeds import TimeOfDaySpeeds
+from bustr_transit.features.traversal_log import AsOf
+from bustr_transit.features.usual_traffic import fill_usual_traffic
 from bustr_transit.features.weather import Weather
 from bustr_transit.network.links import link_segments
 from schemas.config.features import SpeedRules
-from schemas.lake import Lake
-from schemas.table import Rows
-from schemas.tables.movement import SEGMENT_DAYS, TRAVERSALS
-from schemas.tables.observations import ROAD_LINKS, ROAD_PROFILES, ROAD_SPEEDS, WEATHER
 from schemas.tables.shingles import FEATURES, SpeedSource
-from schemas.weeks import DateRange, service_day_origin_s, week_of
+from schemas.weeks import service_day_origin_s
 
-INPUTS = (TRAVERSALS, SEGMENT_DAYS, WEATHER, ROAD_LINKS, ROAD_SPEEDS, ROAD_PROFILES)
-
-_DAY = timedelta(days=1)
 _SOURCE_NAMES = pa.array([source.name.lower() for source in SpeedSource])
-# Less than a block of driving is mostly signal luck.
-_LEAST_PROGRESS_M = 200.0
-_PART_ROWS = 2_000_000
+# Over less than a city block, a bus's time mostly shows whether it met a red light.
+_MIN_PROGRESS_M = 200.0
+
+_Columns = dict[str, np.ndarray | pa.Array | pa.ChunkedArray]
 
 
-def read_inputs(
-    lake: Lake, agency_id: str, day: date, rules: SpeedRules, until: datetime | None = None
-) -> Rows:
-    """The rows of `INPUTS` that bear on a service day, whose trips may overlap the days on either side.
-
-    If nothing will be asked after `until`, the traversals known later are left unread.
-    """
-    around = DateRange(day - _DAY, day + _DAY)
-    before = DateRange(day - rules.history_days * _DAY, day - 2 * _DAY)
-    of_agency = pc.field("agency_id") == agency_id
-    on_date = pc.field("event_time").cast(pa.date32())
-    near = of_agency & (on_date >= day - _DAY) & (on_date <= day + 2 * _DAY)
-    driven = [day - _DAY, day, day + _DAY, *alike_days(day, rules)]
-    on_driven = of_agency & pc.field("service_date").isin(driven)
-    if until:
-        on_driven &= pc.field("known_time") <= until
-    return {
-        TRAVERSALS: pa.concat_tables(_traversals(lake, driven, on_driven)),
-        SEGMENT_DAYS: lake.read(SEGMENT_DAYS, before.weeks, where=of_agency & before.covers()),
-        WEATHER: lake.read(WEATHER, around.weeks, where=near),
-        ROAD_SPEEDS: lake.read(ROAD_SPEEDS, around.weeks, where=near),
-        ROAD_LINKS: lake.read(ROAD_LINKS, where=of_agency),
-        ROAD_PROFILES: lake.read(ROAD_PROFILES, where=of_agency),
-    }
-
-
-def _traversals(lake: Lake, days: list[date], wanted: pc.Expression) -> Iterator[pa.Table]:
-    """In parts, so that what is not wanted is never in memory all at once."""
-    dataset = lake.dataset(TRAVERSALS, set(map(week_of, days)))
-    held = TRAVERSALS.empty().select(TRAVERSAL_COLUMNS)
-    for batch in dataset.to_batches(list(TRAVERSAL_COLUMNS), wanted, batch_readahead=2, fragment_readahead=1):
-        held = pa.concat_tables([held, pa.table(batch)])
-        if len(held) >= _PART_ROWS:
-            yield held
-            held = held[:0]
-    yield held
-
-
-@dataclass(frozen=True)
 class FeatureBuilder:
-    """Holds the whole day, and answers each question with only what was known at its start."""
+    """Describes stretches on one service day. It holds the whole day, but gives each stretch only what was
+    known at its start.
 
-    layout: QuantumIndex
-    fleet: Fleet
-    habits: Habits
-    traffic: Traffic
-    weather: Weather
+    With `assume_usual_traffic`, a stretch that starts after the last traversal of the inputs gets the usual
+    traffic of its hour in place of recent traffic. That is for predictions beyond the end of the data.
+    """
 
-    @classmethod
-    def read(cls, lake: Lake, layout: QuantumIndex, day: date, rules: SpeedRules, until: datetime) -> Self:
-        """`of` the lake's inputs, for questions up to `until`, without holding the days behind the habits."""
-        agency_id, alike = layout.network.feed.agency_id, alike_days(day, rules)
-        on_alike = (pc.field("agency_id") == agency_id) & pc.field("service_date").isin(
-            pa.array(alike, pa.date32())
+    def __init__(
+        self,
+        quantum_index: QuantumIndex,
+        inputs: DayInputs,
+        rules: SpeedRules,
+        *,
+        assume_usual_traffic: bool = False,
+    ) -> None:
+        self.quantum_index, self._rules = quantum_index, rules
+        segments, timezone = quantum_index.network.segments, quantum_index.network.feed.timezone
+        # This takes the most memory, so it is done before the other traversals are gathered.
+        self._time_of_day = TimeOfDaySpeeds(quantum_index, inputs.similar_day_traversals, inputs.day, rules)
+        traversals, origin_s = pa.concat_tables(inputs.traversals), service_day_origin_s(inputs.day, timezone)
+        self._recent = RecentSpeeds(quantum_index, traversals, inputs.segment_days, origin_s, rules)
+        self._supplied = SuppliedSpeeds(
+            segments["segment_id"],
+            link_segments(inputs.road_links.sort_by("link_id"), segments),
+            inputs.road_speeds,
+            inputs.road_profiles,
+            rules.supplied_max_age_s,
         )
-        habits = Habits(layout, _traversals(lake, alike, on_alike), day, rules)
-        no_habits = rules.model_copy(update={"habit_days": 0})
-        inputs = read_inputs(lake, agency_id, day, no_habits, until)
-        return cls.of(layout, day, inputs, rules, habits)
+        self._weather = Weather(inputs.weather, rules.weather_max_age_s)
+        self._usual_traffic_from_s = np.inf
+        if assume_usual_traffic and self._time_of_day.days_seen:
+            self._usual_traffic_from_s = to_epoch_s(traversals["known_time"]).max(initial=-np.inf)
 
-    @classmethod
-    def of(
-        cls, layout: QuantumIndex, day: date, inputs: Rows, rules: SpeedRules, habits: Habits | None = None
-    ) -> Self:
-        segments = layout.network.segments
-        origin_s = service_day_origin_s(day, layout.network.feed.timezone)
-        links = link_segments(inputs[ROAD_LINKS].sort_by("link_id"), segments)
-        lately = inputs[TRAVERSALS]
-        if habits is None:
-            habits = Habits(layout, [lately], day, rules)
-            lately = lately.filter(pc.field("service_date") >= day - _DAY)
-        return cls(
-            layout,
-            Fleet(layout, lately, inputs[SEGMENT_DAYS], origin_s, rules),
-            habits,
-            Traffic(
-                segments["segment_id"],
-                links,
-                inputs[ROAD_SPEEDS],
-                inputs[ROAD_PROFILES],
-                rules.supplied_max_age_s,
-            ),
-            Weather(inputs[WEATHER], rules.weather_max_age_s),
-        )
+    def replace_traversals(self, traversals: pa.Table, segment_days: pa.Table, now_s: float) -> Self:
+        """Copy the builder with newer rows behind its recent speeds. All else is shared, so this is quick."""
+        updated = copy.copy(self)
+        updated._recent = RecentSpeeds(self.quantum_index, traversals, segment_days, now_s, self._rules)
+        return updated
 
     def build(self, stretches: Stretches) -> pa.Table:
-        """A row of `FEATURES` per stretch."""
-        layout, feed = self.layout, self.layout.network.feed
-        quanta = layout.quanta(stretches.pattern, stretches.start_m, stretches.end_m)
-        asker = self._asker(stretches)
+        """Build a row of `FEATURES` for each stretch."""
+        index, feed = self.quantum_index, self.quantum_index.network.feed
+        quanta = index.find_quanta(stretches.pattern, stretches.start_m, stretches.end_m)
+        as_of = self._recent.identify(stretches)
         start_time = to_timestamps(stretches.start_s)
-        time_of_week_s = _time_of_week_s(start_time, feed.timezone)
-        fleet = self.fleet.speeds(quanta, asker)
-        speed_mps, supplied = self.traffic.speeds(quanta, stretches.start_s, time_of_week_s, fleet.recent_mps)
-        source = np.where(supplied, np.int8(SpeedSource.SUPPLIED), fleet.source)
-        place, is_stop = layout.place[quanta.index], layout.is_stop[quanta.index]
-        first = place[quanta.bounds[:-1]]
-        weather = self.weather.at(layout.latitudes[first], layout.longitudes[first], stretches.start_s)
-        gap_ahead_s, gap_before_s = self.fleet.gaps_s(stretches.pattern, quanta, asker)
-        habit_mps, habit_weight = self.habits.speeds(stretches, quanta, fleet.usual_mps)
-        lists = {
-            "quantum_is_stop": is_stop,
-            "quantum_place": layout.keys[place],
-            "quantum_length_m": quanta.length_m,
-            "quantum_offset_m": quanta.offset_m,
-            "quantum_cell_15": layout.cells[0][place],
-            "quantum_cell_12_5": layout.cells[1][place],
-            "quantum_cell_4_5": layout.cells[2][place],
-            "quantum_speed_mps": speed_mps,
-            "quantum_speed_source": source,
-            "quantum_usual_speed_mps": fleet.usual_mps,
-            "quantum_latest_speed_mps": fleet.latest_mps,
-            "quantum_speed_age_s": fleet.age_s,
-            "quantum_speed_weight": fleet.weight,
-            "quantum_cell_slowdown": self.fleet.cell_slowdown(quanta, asker),
-            "quantum_hour_speed_mps": habit_mps[0],
-            "quantum_slot_speed_mps": habit_mps[1],
-        }
-        offsets = pa.array(quanta.bounds.astype(np.int32))
-        return FEATURES.build(
+        time_of_week_s = Clock.at(np.floor(to_epoch_s(start_time)), feed.timezone).time_of_week_s
+        gaps = self._recent.measure_gaps(stretches.pattern, quanta, as_of)
+        features = FEATURES.build(
             agency_id=feed.agency_id,
-            pattern_id=layout.pattern_ids.take(stretches.pattern),
-            route_id=layout.route_ids.take(stretches.pattern),
+            pattern_id=index.pattern_ids.take(stretches.pattern),
+            route_id=index.route_ids.take(stretches.pattern),
             start_time=start_time,
-            weekday=time_of_week_s // 86_400,
-            time_of_day_s=time_of_week_s % 86_400,
+            weekday=time_of_week_s // DAY_S,
+            time_of_day_s=time_of_week_s % DAY_S,
             start_m=stretches.start_m,
             length_m=stretches.end_m - stretches.start_m,
-            stop_count=quanta.total(is_stop),
-            car_time_s=quanta.total(quanta.length_m / speed_mps),
-            speed_source=_SOURCE_NAMES.take(_commonest_source(quanta, source)),
-            city_slowdown=self.fleet.city_slowdown(asker),
-            gap_ahead_s=gap_ahead_s,
-            gap_before_s=gap_before_s,
-            hour_weight=habit_weight[0],
-            slot_weight=habit_weight[1],
-            **dict(zip(weather.column_names, weather.columns, strict=True)),
-            **self._own_progress(stretches, asker),
-            **{name: pa.ListArray.from_arrays(offsets, pa.array(values)) for name, values in lists.items()},
+            city_slowdown=self._recent.measure_city_slowdown(as_of),
+            gap_ahead_s=gaps.ahead_s,
+            gap_before_s=gaps.before_s,
+            **self._describe_places(quanta),
+            **self._describe_speeds(stretches.pattern, quanta, as_of, time_of_week_s),
+            **self._describe_weather(quanta, stretches.start_s),
+            **self._describe_own_progress(stretches, as_of),
+        )
+        is_beyond_data = stretches.start_s > self._usual_traffic_from_s
+        if is_beyond_data.any():
+            return fill_usual_traffic(features, is_beyond_data, self._time_of_day.days_seen)
+        return features
+
+    def _describe_places(self, quanta: Quanta) -> _Columns:
+        index = self.quantum_index
+        place, is_stop = index.place[quanta.row], index.is_stop[quanta.row]
+        return {"stop_count": quanta.sum_by_stretch(is_stop)} | _list_by_stretch(
+            quanta,
+            quantum_is_stop=is_stop,
+            quantum_place=index.keys[place],
+            quantum_length_m=quanta.length_m,
+            quantum_offset_m=quanta.offset_m,
+            quantum_cell_15=index.cells[0][place],
+            quantum_cell_12_5=index.cells[1][place],
+            quantum_cell_4_5=index.cells[2][place],
         )
 
-    def _asker(self, stretches: Stretches) -> AsOf:
-        nobody = AsOf(stretches.start_s, np.full(len(stretches.start_s), -1), stretches.start_s)
-        if (progress := stretches.progress) is None:
-            return nobody
-        vehicle = index_in(progress.vehicle_id, self.fleet.vehicles)
-        return replace(nobody, vehicle=vehicle, run_start_s=progress.run_start_s)
+    def _describe_speeds(
+        self, pattern: np.ndarray, quanta: Quanta, as_of: AsOf, time_of_week_s: np.ndarray
+    ) -> _Columns:
+        """Take each quantum's speed from the first source that has one: the speed feed, recent buses, the
+        segment's history, a default. Add the other speeds that models may weigh against it."""
+        recent = self._recent.look_up(quanta, as_of)
+        time_of_day = self._time_of_day.look_up(quanta, pattern, as_of.now_s, recent.usual_mps)
+        speed_mps, is_supplied = self._supplied.look_up(
+            quanta, as_of.now_s, time_of_week_s, recent.recent_mps
+        )
+        source = np.where(is_supplied, np.int8(SpeedSource.SUPPLIED), recent.source)
+        return {
+            "car_time_s": quanta.sum_by_stretch(quanta.length_m / speed_mps),
+            "speed_source": _SOURCE_NAMES.take(_find_main_source(quanta, source)),
+            "hour_weight": time_of_day.hour_weight,
+            "slot_weight": time_of_day.slot_weight,
+        } | _list_by_stretch(
+            quanta,
+            quantum_speed_mps=speed_mps,
+            quantum_speed_source=source,
+            quantum_usual_speed_mps=recent.usual_mps,
+            quantum_latest_speed_mps=recent.latest_mps,
+            quantum_speed_age_s=recent.age_s,
+            quantum_speed_weight=recent.weight,
+            quantum_cell_slowdown=self._recent.measure_cell_slowdown(quanta, as_of),
+            quantum_hour_speed_mps=time_of_day.hour_mps,
+            quantum_slot_speed_mps=time_of_day.slot_mps,
+        )
 
-    def _own_progress(self, stretches: Stretches, asker: AsOf) -> dict[str, np.ndarray]:
+    def _describe_weather(self, quanta: Quanta, start_s: np.ndarray) -> _Columns:
+        index = self.quantum_index
+        first_place = index.place[quanta.row[quanta.bounds[:-1]]]
+        weather = self._weather.look_up(index.latitudes[first_place], index.longitudes[first_place], start_s)
+        return dict(zip(weather.column_names, weather.columns, strict=True))
+
+    def _describe_own_progress(self, stretches: Stretches, as_of: AsOf) -> _Columns:
+        """Compare a tracked bus's time over the road just behind it with the usual time there."""
         if (progress := stretches.progress) is None:
             return {}
-        driven = self.layout.quanta(stretches.pattern, progress.earlier_m, stretches.start_m)
-        usual_s = driven.total(driven.length_m / self.fleet.speeds(driven, asker).usual_mps)
-        usual_s[stretches.start_m - progress.earlier_m < _LEAST_PROGRESS_M] = np.nan
+        driven = self.quantum_index.find_quanta(stretches.pattern, progress.earlier_m, stretches.start_m)
+        usual_s = driven.sum_by_stretch(driven.length_m / self._recent.look_up(driven, as_of).usual_mps)
+        usual_s[stretches.start_m - progress.earlier_m < _MIN_PROGRESS_M] = np.nan
         return {
             "own_slowdown": (stretches.start_s - progress.earlier_s) / usual_s,
             "own_speed_mps": progress.speed_mps,
@@ -195,12 +162,13 @@ class FeatureBuilder:
         }
 
 
-def _time_of_week_s(moments: pa.Array, timezone: str) -> np.ndarray:
-    wall_clock_us = pc.local_timestamp(moments.cast(pa.timestamp("us", timezone))).cast(pa.int64()).to_numpy()
-    return (wall_clock_us // 10**6 + 3 * 86_400) % (7 * 86_400)  # the epoch fell on a Thursday
+def _list_by_stretch(quanta: Quanta, **per_quantum: np.ndarray) -> _Columns:
+    return {name: to_lists(quanta.bounds, values) for name, values in per_quantum.items()}
 
 
-def _commonest_source(quanta: Quanta, source: np.ndarray) -> np.ndarray:
-    rungs, count = len(SpeedSource), len(quanta.bounds) - 1
-    lengths_m = np.bincount(quanta.stretch * rungs + source, quanta.length_m, count * rungs)
-    return lengths_m.reshape(count, rungs).argmax(axis=1)
+def _find_main_source(quanta: Quanta, source: np.ndarray) -> np.ndarray:
+    """Find the `SpeedSource` that covers the most metres of each stretch."""
+    stretches, sources = len(quanta.bounds) - 1, len(SpeedSource)
+    # Each bin is one cell of a table with a row for each stretch and a column for each source.
+    lengths_m = np.bincount(quanta.stretch * sources + source, quanta.length_m, stretches * sources)
+    return lengths_m.reshape(stretches, sources).argmax(axis=1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +11,7 @@ from numba import njit
 
 from bustr_transit.arrow import to_timestamps
 from bustr_transit.features.builder import FeatureBuilder
-from bustr_transit.features.reports import TimedPositions
+from bustr_transit.features.positions import TimedPositions
 from bustr_transit.rejections import rejections
 from schemas.config.features import ShingleRules
 from schemas.ids import content_id
@@ -21,8 +22,8 @@ from schemas.tables.shingles import SHINGLES
 _BATCH = 4000  # shingles described at once: their quanta stay within the processor's cache
 
 
-class Outcome(IntEnum):
-    """What became of a report as the start of a shingle."""
+class StartOutcome(IntEnum):
+    """What became of a position as the start of a shingle. The names are stored, in lower case."""
 
     KEPT = 0
     LAYOVER = 1
@@ -31,130 +32,144 @@ class Outcome(IntEnum):
     REPEATED_POSITION = 4
     TOO_SOON_AFTER_THE_LAST = 5
     TOO_LITTLE_ROUTE_LEFT = 6
+    # These two are outliers: the shingle was cut, and is kept in `rejected_rows`.
     GAP_BETWEEN_REPORTS = 7
     UNLIKELY_SPEED = 8
 
 
-def shingles_of(reports: TimedPositions, conditions: FeatureBuilder, rules: ShingleRules) -> Iterator[Rows]:
-    """The shingles of one agency's service day, the outliers among them, and a count of each outcome."""
-    outcome, ends = cut(reports, rules)
-    kept = np.flatnonzero(outcome == Outcome.KEPT)
-    for at in range(0, len(kept), _BATCH):
-        starts = kept[at : at + _BATCH]
-        features = conditions.build(reports.stretches(starts, reports.along_m[ends[starts]]))
-        labels = _labels(reports, starts, ends[starts])
-        yield {SHINGLES: SHINGLES.build(**{n: t[n] for t in (labels, features) for n in t.column_names})}
+class _Cuts(NamedTuple):
+    """For each position, as a start."""
 
-    day = {
-        "agency_id": reports.layout.network.feed.agency_id,
-        "week": reports.trajectories["week"][0].as_py(),
-    }
-    names = pa.array([member.name.lower() for member in Outcome])
-    outliers = np.flatnonzero(outcome >= Outcome.GAP_BETWEEN_REPORTS)
-    found, counts = np.unique(outcome[~reports.is_arrival], return_counts=True)
-    yield {
-        REJECTED_ROWS: rejections(
-            _labels(reports, outliers, ends[outliers]),
-            **day,
-            stage="features",
-            source="trajectories",
-            reason=names.take(outcome[outliers]),
-            input="shingle_starts",
-        ),
-        FUNNEL: FUNNEL.build(
-            **day, stage="features", input="shingle_starts", outcome=names.take(found), rows=counts
-        ),
-    }
+    outcome: np.ndarray  # a `StartOutcome`
+    end: np.ndarray  # the position at which its shingle ends; -1 if none was cut
 
 
-def cut(reports: TimedPositions, rules: ShingleRules) -> tuple[np.ndarray, np.ndarray]:
-    """For each report: its `Outcome` as a start, and the report at which its shingle ends."""
-    at_a_stop = reports.is_arrival | reports.is_departure
-    unfit = np.where(at_a_stop, Outcome.KEPT, _unfit_pings(reports, rules))
-    apart = np.r_[
-        False, np.diff(reports.time_s) > np.where(at_a_stop[1:], rules.max_visit_gap_s, rules.max_gap_s)
+class _Endpoints(NamedTuple):
+    """The positions as the compiled loop needs them. Trajectory t has those in bounds[t]:bounds[t + 1]."""
+
+    bounds: np.ndarray
+    time_s: np.ndarray
+    along_m: np.ndarray
+    start_outcome: np.ndarray  # `KEPT` where a shingle may start
+    can_end: np.ndarray
+    breaks_so_far: np.ndarray  # gaps and layovers; a shingle spans one if the counts at its ends differ
+
+
+def build_shingles(positions: TimedPositions, builder: FeatureBuilder, rules: ShingleRules) -> Iterator[Rows]:
+    """Yield one service day's `shingles` in batches, and then its `rejected_rows` and `funnel`."""
+    cuts = _cut_shingles(positions, rules)
+    kept = np.flatnonzero(cuts.outcome == StartOutcome.KEPT)
+    for first in range(0, len(kept), _BATCH):
+        starts = kept[first : first + _BATCH]
+        features = builder.build(positions.make_stretches(starts, positions.along_m[cuts.end[starts]]))
+        labels = _build_labels(positions, starts, cuts.end[starts])
+        columns = {name: table[name] for table in (labels, features) for name in table.column_names}
+        yield {SHINGLES: SHINGLES.build(**columns)}
+    yield _audit_starts(positions, cuts)
+
+
+def _cut_shingles(positions: TimedPositions, rules: ShingleRules) -> _Cuts:
+    """Choose the starts and ends. Between stop visits, a shingle runs from a departure to an arrival."""
+    is_visit = positions.is_arrival | positions.is_departure
+    outcome = np.where(is_visit, StartOutcome.KEPT, _screen_pings(positions, rules))
+    max_gap_s = np.where(is_visit[1:], rules.max_visit_gap_s, rules.max_gap_s)
+    max_gap_m = np.where(is_visit[1:], rules.max_visit_gap_m, rules.max_gap_m)
+    follows_gap = np.r_[
+        False, (np.diff(positions.time_s) > max_gap_s) | (np.diff(positions.along_m) > max_gap_m)
     ]
-    apart[1:] |= np.diff(reports.along_m) > np.where(at_a_stop[1:], rules.max_visit_gap_m, rules.max_gap_m)
-    return _cut(
-        reports.bounds,
-        reports.time_s,
-        reports.along_m,
-        np.where(reports.is_arrival, Outcome.NEAR_STOP, unfit),
-        (unfit == Outcome.KEPT) & ~reports.is_departure,
-        np.cumsum(apart | reports.is_layover),
-        _least_lengths_m(reports.trajectories["trajectory_id"], rules),
-        rules.start_spacing_s,
-        np.array(rules.speed_range_kmh) / 3.6,
+    endpoints = _Endpoints(
+        bounds=positions.bounds,
+        time_s=positions.time_s,
+        along_m=positions.along_m,
+        start_outcome=np.where(positions.is_arrival, StartOutcome.NEAR_STOP, outcome),
+        can_end=(outcome == StartOutcome.KEPT) & ~positions.is_departure,
+        breaks_so_far=np.cumsum(follows_gap | positions.is_layover),
     )
+    min_length_m = _draw_min_lengths_m(positions.trajectories["trajectory_id"], rules)
+    return _find_ends(endpoints, min_length_m, rules.start_spacing_s, np.array(rules.speed_range_kmh) / 3.6)
 
 
-def _unfit_pings(reports: TimedPositions, rules: ShingleRules) -> np.ndarray:
-    layout, place = reports.layout, (reports.pattern, reports.along_m)
-    return np.select(
-        [
-            reports.is_layover,
-            layout.distance_to_terminal_m(*place) < rules.terminal_clearance_m,
-            layout.distance_to_stop_m(*place) < rules.stop_clearance_m,
-            reports.is_repeat,
-        ],
-        [Outcome.LAYOVER, Outcome.NEAR_TERMINAL, Outcome.NEAR_STOP, Outcome.REPEATED_POSITION],
-        Outcome.KEPT,
-    )
+def _screen_pings(positions: TimedPositions, rules: ShingleRules) -> np.ndarray:
+    """Give each ping the first reason why no shingle may start or end there, or else `KEPT`."""
+    index, pattern, along_m = positions.quantum_index, positions.pattern, positions.along_m
+    reasons = {
+        StartOutcome.LAYOVER: positions.is_layover,
+        StartOutcome.NEAR_TERMINAL: index.measure_to_terminal_m(pattern, along_m)
+        < rules.terminal_clearance_m,
+        StartOutcome.NEAR_STOP: index.measure_to_stop_m(pattern, along_m) < rules.stop_clearance_m,
+        StartOutcome.REPEATED_POSITION: positions.is_repeat,
+    }
+    return np.select(list(reasons.values()), list(reasons), StartOutcome.KEPT)
 
 
-def _least_lengths_m(trajectory_ids: pa.ChunkedArray, rules: ShingleRules) -> np.ndarray:
-    """Drawn from each trajectory's id, so no rerun or partitioning changes them."""
+def _draw_min_lengths_m(trajectory_ids: pa.ChunkedArray, rules: ShingleRules) -> np.ndarray:
+    """Draw each trajectory's minimum length from its id, so that no rerun or partitioning changes it."""
     uniform = np.array([int(content_id("shingle", name), 16) / 16**15 for name in trajectory_ids.to_pylist()])
     low, high = rules.min_length_m
     return low + uniform * (high - low)
 
 
 @njit(cache=True)
-def _cut(
-    bounds: np.ndarray,
-    time_s: np.ndarray,
-    along_m: np.ndarray,
-    outcome: np.ndarray,
-    can_end: np.ndarray,
-    breaks_so_far: np.ndarray,
-    least_m: np.ndarray,
-    spacing_s: float,
-    speed_range_mps: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    ends = np.full(len(time_s), -1)
-    for run in range(len(least_m)):
-        end, last_start_s = bounds[run], -np.inf
-        for start in range(bounds[run], bounds[run + 1]):
-            if outcome[start] != Outcome.KEPT.value:
+def _find_ends(
+    endpoints: _Endpoints, min_length_m: np.ndarray, spacing_s: float, speed_range_mps: np.ndarray
+) -> _Cuts:
+    """Pair each start with the first possible end that is far enough along. Both only ever move forward."""
+    time_s, along_m, can_end = endpoints.time_s, endpoints.along_m, endpoints.can_end
+    slowest_mps, fastest_mps = speed_range_mps
+    outcome, ends = endpoints.start_outcome.copy(), np.full(len(time_s), -1)
+    for trajectory, min_m in enumerate(min_length_m):
+        low, high = endpoints.bounds[trajectory], endpoints.bounds[trajectory + 1]
+        end, last_start_s = low, -np.inf
+        for start in range(low, high):
+            if outcome[start] != StartOutcome.KEPT.value:
                 continue
-            while end < bounds[run + 1] and not (
-                can_end[end] and along_m[end] - along_m[start] >= least_m[run]
-            ):
+            while end < high and not (can_end[end] and along_m[end] - along_m[start] >= min_m):
                 end += 1
-            if end == bounds[run + 1]:
-                outcome[start] = Outcome.TOO_LITTLE_ROUTE_LEFT.value
+            if end == high:
+                outcome[start] = StartOutcome.TOO_LITTLE_ROUTE_LEFT.value
             elif time_s[start] - last_start_s < spacing_s:
-                outcome[start] = Outcome.TOO_SOON_AFTER_THE_LAST.value
+                outcome[start] = StartOutcome.TOO_SOON_AFTER_THE_LAST.value
             else:
                 ends[start], last_start_s = end, time_s[start]
                 length_m, duration_s = along_m[end] - along_m[start], time_s[end] - time_s[start]
-                if breaks_so_far[end] > breaks_so_far[start]:
-                    outcome[start] = Outcome.GAP_BETWEEN_REPORTS.value
-                elif not speed_range_mps[0] * duration_s <= length_m <= speed_range_mps[1] * duration_s:
-                    outcome[start] = Outcome.UNLIKELY_SPEED.value
-    return outcome, ends
+                if endpoints.breaks_so_far[end] > endpoints.breaks_so_far[start]:
+                    outcome[start] = StartOutcome.GAP_BETWEEN_REPORTS.value
+                elif not slowest_mps * duration_s <= length_m <= fastest_mps * duration_s:
+                    outcome[start] = StartOutcome.UNLIKELY_SPEED.value
+    return _Cuts(outcome, ends)
 
 
-def _labels(reports: TimedPositions, starts: np.ndarray, ends: np.ndarray) -> pa.Table:
-    run = reports.trajectory[starts]
-    labels = reports.trajectories.select(["week", "service_date", "trajectory_id"]).take(run)
-    number = pa.array(starts - reports.bounds[run]).cast(pa.string())
+def _build_labels(positions: TimedPositions, starts: np.ndarray, ends: np.ndarray) -> pa.Table:
+    """Build each shingle's keys, and the time that it really took."""
+    trajectory = positions.trajectory[starts]
+    keys = positions.trajectories.select(["week", "service_date", "trajectory_id"]).take(trajectory)
+    number = pa.array(starts - positions.bounds[trajectory]).cast(pa.string())
     return pa.table(
         {
-            **{name: labels[name] for name in labels.column_names},
-            "shingle_id": pc.binary_join_element_wise(labels["trajectory_id"], number, "-"),
-            "start_time": to_timestamps(reports.time_s[starts]),
-            "duration_s": reports.time_s[ends] - reports.time_s[starts],
-            "length_m": reports.along_m[ends] - reports.along_m[starts],
+            **{name: keys[name] for name in keys.column_names},
+            "shingle_id": pc.binary_join_element_wise(keys["trajectory_id"], number, "-"),
+            "start_time": to_timestamps(positions.time_s[starts]),
+            "duration_s": positions.time_s[ends] - positions.time_s[starts],
+            "length_m": positions.along_m[ends] - positions.along_m[starts],
         }
     )
+
+
+def _audit_starts(positions: TimedPositions, cuts: _Cuts) -> Rows:
+    """List the outliers as `rejected_rows`, and count every outcome in `funnel`."""
+    keys = {
+        "agency_id": positions.quantum_index.network.feed.agency_id,
+        "week": positions.trajectories["week"][0].as_py(),
+        "stage": "features",
+        "input": "shingle_starts",
+    }
+    names = pa.array([outcome.name.lower() for outcome in StartOutcome])
+    outliers = np.flatnonzero(cuts.outcome >= StartOutcome.GAP_BETWEEN_REPORTS)
+    rejected = _build_labels(positions, outliers, cuts.end[outliers])
+    outcomes, counts = np.unique(cuts.outcome[~positions.is_arrival], return_counts=True)
+    return {
+        REJECTED_ROWS: rejections(
+            rejected, **keys, source="trajectories", reason=names.take(cuts.outcome[outliers])
+        ),
+        FUNNEL: FUNNEL.build(**keys, outcome=names.take(outcomes), rows=counts),
+    }

@@ -1,80 +1,89 @@
 """How much longer than usual buses have lately been taking in an area."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import njit
+
+from bustr_transit.features.traversal_log import TraversalLog
 
 # An area counts as normal until its buses have shown otherwise for about this long.
 _PRIOR_S = 300.0
 # One bus that broke down or changed drivers says little about the area.
-_MOST_OVER_USUAL = 6.0
+_MAX_OVER_USUAL = 6.0
 
 
 class Slowdown:
-    """Takes one value per traversal; those with no usual time are left out."""
+    """Compares the time that buses took in each area with the usual time, both fading by `half_life_s`.
 
-    def __init__(
-        self,
-        area: np.ndarray,
-        vehicle: np.ndarray,
-        known_s: np.ndarray,
-        duration_s: np.ndarray,
-        usual_s: np.ndarray,
-        half_life_s: float,
-    ) -> None:
+    `area` and `usual_s` have a value for each traversal of the log. Those with no usual time are left out.
+    """
+
+    def __init__(self, log: TraversalLog, area: np.ndarray, usual_s: np.ndarray, half_life_s: float) -> None:
         used = np.flatnonzero(~np.isnan(usual_s))
-        used = used[np.argsort(known_s[used], kind="stable")]
-        times_s = np.c_[np.minimum(duration_s, _MOST_OVER_USUAL * usual_s), usual_s][used]
-        known_s = known_s[used]
-        self._everyone = _FadingSums(area[used], known_s, times_s, half_life_s)
-        self._each_bus = _FadingSums(_pair(area, vehicle)[used], known_s, times_s, half_life_s)
+        used = used[np.argsort(log.known_s[used], kind="stable")]
+        times_s = np.c_[np.minimum(log.duration_s, _MAX_OVER_USUAL * usual_s), usual_s][used]
+        known_s = log.known_s[used]
+        self._all_buses = _FadingSums(area[used], known_s, times_s, half_life_s)
+        self._each_bus = _FadingSums(_combine(area, log.vehicle)[used], known_s, times_s, half_life_s)
 
-    def at(self, area: np.ndarray, vehicle: np.ndarray, now_s: np.ndarray) -> np.ndarray:
-        """As shown by every bus but `vehicle`."""
-        others_s = self._everyone.at(area, now_s) - self._each_bus.at(_pair(area, vehicle), now_s)
-        return (others_s[:, 0] + _PRIOR_S) / (others_s[:, 1] + _PRIOR_S)
+    def measure(self, area: np.ndarray, vehicle: np.ndarray, now_s: np.ndarray) -> np.ndarray:
+        """Measure the ratio of time taken to usual time, as every bus but `vehicle` has shown it."""
+        own_s = self._each_bus.look_up(_combine(area, vehicle), now_s)
+        taken_s, usual_s = (self._all_buses.look_up(area, now_s) - own_s).T
+        return (taken_s + _PRIOR_S) / (usual_s + _PRIOR_S)
 
 
-def _pair(area: np.ndarray, vehicle: np.ndarray) -> np.ndarray:
+def _combine(area: np.ndarray, vehicle: np.ndarray) -> np.ndarray:
+    """Give each pair of an area and a vehicle a number of its own. A vehicle may be -1."""
     return (area << 32) + vehicle + 1
 
 
+class _RunningSums(NamedTuple):
+    """Rows sorted by group and then by time, each with its group's faded sums at that time."""
+
+    known_s: np.ndarray
+    sums: np.ndarray  # (rows, columns)
+    half_life_s: float
+
+
 class _FadingSums:
-    """Sums per group that halve every half-life. The rows come in time order."""
+    """Sums for each group that halve every half-life. The rows of `values` come in time order.
+
+    With a half-life of an hour, the values 8 at 0 h and 2 at 1 h are stored as the sums 8 and 6. A lookup at
+    2 h fades the last of those to 3.
+    """
 
     def __init__(
         self, group: np.ndarray, known_s: np.ndarray, values: np.ndarray, half_life_s: float
     ) -> None:
         order = np.argsort(group, kind="stable")
-        group, self._known_s, self._half_life_s = group[order], known_s[order], half_life_s
-        self._sums = _accumulate(group, self._known_s, values[order], half_life_s)
+        group, self._running = group[order], _RunningSums(known_s[order], values[order], half_life_s)
+        _accumulate_in_place(self._running, group)
         firsts = np.flatnonzero(np.diff(group, prepend=-1))
         self._groups, self._bounds = group[firsts], np.r_[firsts, len(group)]
 
-    def at(self, group: np.ndarray, now_s: np.ndarray) -> np.ndarray:
+    def look_up(self, group: np.ndarray, now_s: np.ndarray) -> np.ndarray:
+        """Find a row of sums for each group and moment; zeros for a group that has had no value."""
         low, high = (self._bounds[self._groups.searchsorted(group, side)] for side in ("left", "right"))
-        return _read(self._known_s, self._sums, low, high, now_s, self._half_life_s)
+        return _fade_last_sums(self._running, low, high, now_s)
 
 
 @njit(cache=True)
-def _accumulate(group: np.ndarray, known_s: np.ndarray, sums: np.ndarray, half_life_s: float) -> np.ndarray:
-    """In place."""
+def _accumulate_in_place(running: _RunningSums, group: np.ndarray) -> None:
+    known_s, sums, half_life_s = running
     for i in range(1, len(group)):
         if group[i] == group[i - 1]:
             fade = np.exp2((known_s[i - 1] - known_s[i]) / half_life_s)
             for column in range(sums.shape[1]):
                 sums[i, column] += fade * sums[i - 1, column]
-    return sums
 
 
 @njit(cache=True)
-def _read(
-    known_s: np.ndarray,
-    sums: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    now_s: np.ndarray,
-    half_life_s: float,
+def _fade_last_sums(
+    running: _RunningSums, low: np.ndarray, high: np.ndarray, now_s: np.ndarray
 ) -> np.ndarray:
+    known_s, sums, half_life_s = running
     found = np.zeros((len(now_s), sums.shape[1]))
     for row in range(len(now_s)):
         last = low[row] + np.searchsorted(known_s[low[row] : high[row]], now_s[row], "right") - 1

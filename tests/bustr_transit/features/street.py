@@ -1,13 +1,15 @@
 """A straight 10 km street on the equator: a segment every 100 m, a stop every 500 m, two routes."""
 
-from datetime import date
+from datetime import date, timedelta
 
 import numpy as np
+import pyarrow.compute as pc
 
 from bustr_transit.arrow import to_timestamps
-from bustr_transit.features.builder import INPUTS, FeatureBuilder
+from bustr_transit.features.builder import FeatureBuilder
+from bustr_transit.features.inputs import INPUTS, DayInputs
+from bustr_transit.features.positions import TimedPositions
 from bustr_transit.features.quanta import QuantumIndex
-from bustr_transit.features.reports import TimedPositions
 from bustr_transit.features.stretches import Stretches
 from bustr_transit.network.model import Network
 from bustr_transit.timetable import Feed
@@ -28,7 +30,7 @@ def segment_id(number):
     return f"{number + 1:015x}"
 
 
-def _layout():
+def _index_street():
     feed_keys = {"agency_id": "a", "feed_id": "f"}
     stop_ids, segment_ids = [f"s{n:02}" for n in range(len(STOPS_M))], [segment_id(n) for n in range(100)]
     stops = STOPS.build(**feed_keys, stop_id=stop_ids, latitude=0.0, longitude=STOPS_M * DEGREES_PER_M)
@@ -47,13 +49,16 @@ def _layout():
     return QuantumIndex(Network(feed, paths, segments))
 
 
-LAYOUT = _layout()
+QUANTUM_INDEX = _index_street()
 
 
-def conditions(inputs=None, **rules):
-    return FeatureBuilder.of(
-        LAYOUT, DAY, {t: t.empty() for t in INPUTS} | (inputs or {}), SpeedRules(**rules)
-    )
+def make_builder(tables=None, assume_usual_traffic=False):
+    """Each of the `INPUTS` is empty unless `tables` gives its rows."""
+    rows = {table.name: (tables or {}).get(table, table.empty()) for table in INPUTS}
+    driven = rows.pop("traversals")
+    around = driven.filter(pc.field("service_date") >= DAY - timedelta(days=1))
+    inputs = DayInputs(day=DAY, traversals=[around], similar_day_traversals=[driven], **rows)
+    return FeatureBuilder(QUANTUM_INDEX, inputs, SpeedRules(), assume_usual_traffic=assume_usual_traffic)
 
 
 def stretch(start_m, end_m, start_s=NOON_S):
@@ -80,7 +85,7 @@ def _trajectory(name):
     return TRAJECTORIES.from_records([KEYS | {"trajectory_id": name, "vehicle_id": "me", "pattern_id": "p0"}])
 
 
-def pinged(after_noon_s, along_m, name="run", is_layover=False, is_repeat=False):
+def pinged(after_noon_s, along_m, name="trajectory", is_layover=False, is_repeat=False):
     pings = MATCHED_PINGS.build(
         **KEYS,
         vehicle_id="me",
@@ -93,14 +98,14 @@ def pinged(after_noon_s, along_m, name="run", is_layover=False, is_repeat=False)
         is_layover=is_layover,
         is_repeat=is_repeat,
     )
-    return TimedPositions.of(LAYOUT, _trajectory(name), pings, STOP_VISITS.empty())
+    return TimedPositions.of(QUANTUM_INDEX, _trajectory(name), pings, STOP_VISITS.empty())
 
 
 def visited(*visits):
     """Each visit: along_m, then arrival and departure in seconds after noon."""
     along_m, arrivals, departures = np.array(visits, float).T
-    rows = STOP_VISITS.from_records([{"trajectory_id": "run", "along_m": along} for along in along_m])
+    rows = STOP_VISITS.from_records([{"trajectory_id": "trajectory", "along_m": along} for along in along_m])
     rows = rows.drop_columns(["actual_arrival_time", "actual_departure_time"])
     rows = rows.append_column("actual_arrival_time", to_timestamps(NOON_S + arrivals))
     rows = rows.append_column("actual_departure_time", to_timestamps(NOON_S + departures))
-    return TimedPositions.of(LAYOUT, _trajectory("run"), MATCHED_PINGS.empty(), rows)
+    return TimedPositions.of(QUANTUM_INDEX, _trajectory("trajectory"), MATCHED_PINGS.empty(), rows)

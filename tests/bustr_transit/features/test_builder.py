@@ -14,7 +14,7 @@ from tests.bustr_transit.features.street import (
     DEGREES_PER_M,
     KEYS,
     NOON_S,
-    conditions,
+    make_builder,
     pinged,
     segment_id,
     stretch,
@@ -32,7 +32,7 @@ HISTORY = SEGMENT_DAYS.build(
 
 
 def described(inputs, start_m=100, end_m=200):
-    return conditions(inputs).build(stretch(start_m, end_m)).to_pylist()[0]
+    return make_builder(inputs).build(stretch(start_m, end_m)).to_pylist()[0]
 
 
 def weather(*rows):
@@ -49,7 +49,7 @@ def weather(*rows):
     )
 
 
-def test_the_ladder_goes_from_recent_buses_to_history_to_a_default():
+def test_a_speed_comes_from_recent_buses_else_history_else_a_default():
     row = described({SEGMENT_DAYS: HISTORY, TRAVERSALS: traversals((8, "bus", -50, 20, -10))}, 800, 1100)
     roads = [n for n, is_stop in enumerate(row["quantum_is_stop"]) if not is_stop]
     sources = [SpeedSource(row["quantum_speed_source"][n]).name for n in roads]
@@ -93,10 +93,12 @@ _past = st.tuples(_segments, st.sampled_from(["x", "y"]), st.integers(-20_000, -
     ),
     own=st.lists(st.tuples(_segments, st.integers(-600, -250), _durations), max_size=10),
 )
-def test_nothing_recorded_after_the_start_and_nothing_of_its_own_trip_changes_a_shingle(past, later, own):
-    def describe(rows, readings, reports):
+def test_nothing_recorded_after_the_start_and_nothing_of_its_own_trajectory_changes_a_shingle(
+    past, later, own
+):
+    def describe(rows, readings, positions):
         inputs = {SEGMENT_DAYS: HISTORY, TRAVERSALS: traversals(*rows), WEATHER: weather(*readings)}
-        return conditions(inputs).build(reports.stretches(np.array([1]), np.array([1400.0])))
+        return make_builder(inputs).build(positions.make_stretches(np.array([1]), np.array([1400.0])))
 
     known = [(segment, bus, at, took, at + took + 20) for segment, bus, at, took in past]
     unknown = [(segment, bus, -took, took, at) for segment, bus, took, at in later]
@@ -115,7 +117,7 @@ def test_weather_comes_from_the_nearest_station_that_has_a_fresh_reading():
     assert described({WEATHER: readings.slice(0, 1)})["temperature_c"] is None
 
 
-def test_a_partial_report_does_not_hide_the_hourly_one_before_it():
+def test_a_partial_reading_does_not_hide_the_hourly_one_before_it():
     assert described({WEATHER: weather(("s", 0.0, -600, 2.0), ("s", 0.0, -60, None))})["temperature_c"] == 2
     assert (
         described({WEATHER: weather(("r", 0.1, -600, 2.0), ("s", 0.0, -60, None))})["temperature_c"] is None

@@ -3,18 +3,18 @@ import pyarrow as pa
 import pytest
 from s2sphere import CellId, LatLng
 
-from bustr_transit.features.cells import cells_at
-from bustr_transit.features.shingles import shingles_of
+from bustr_transit.features.cells import find_cells
+from bustr_transit.features.shingles import build_shingles
 from schemas.config.features import ShingleRules
 from schemas.tables.audit import FUNNEL, REJECTED_ROWS
 from schemas.tables.shingles import SHINGLES
-from tests.bustr_transit.features.street import conditions, pinged, stretch, visited
+from tests.bustr_transit.features.street import make_builder, pinged, stretch, visited
 
 KILOMETRE = ShingleRules(min_length_m=(1000, 1000))
 
 
-def cut(reports, rules=KILOMETRE, table=SHINGLES):
-    parts = [rows[table] for rows in shingles_of(reports, conditions(), rules) if table in rows]
+def cut(positions, rules=KILOMETRE, table=SHINGLES):
+    parts = [rows[table] for rows in build_shingles(positions, make_builder(), rules) if table in rows]
     return pa.concat_tables([table.empty(), *parts]).to_pandas()
 
 
@@ -31,13 +31,13 @@ def test_pings_near_a_stop_are_not_ends():
 
 
 def test_layovers_terminals_and_repeated_positions_are_not_ends():
-    reports = pinged(
+    positions = pinged(
         [0, 600, 640, 680, 900],
         [200, 200, 300, 300, 1400],
         is_layover=[True, True, False, False, False],
         is_repeat=[False, True, False, True, False],
     )
-    assert spans(cut(reports)) == [(300, 1400, 260)]
+    assert spans(cut(positions)) == [(300, 1400, 260)]
     assert spans(cut(pinged([0, 200], [100, 1300]))) == []
     assert spans(cut(pinged([0, 200], [8700, 9900]))) == []
 
@@ -71,7 +71,7 @@ def test_every_ping_is_counted_once_in_the_funnel():
     }
 
 
-def test_each_trajectory_draws_its_least_length_from_one_to_five_kilometres():
+def test_each_trajectory_draws_its_minimum_length_from_one_to_five_kilometres():
     along = np.arange(250, 6000, 100.0)
     lengths = [cut(pinged(along / 5, along, f"run{n}"), ShingleRules()).length_m.min() for n in range(24)]
     assert 1000 <= min(lengths) < 1800
@@ -85,7 +85,7 @@ def test_from_stop_visits_a_shingle_runs_from_a_departure_to_a_later_arrival():
 
 
 def test_quanta_are_the_pieces_of_road_and_the_stops_between_the_ends():
-    (row,) = conditions().build(stretch(370, 620)).to_pylist()
+    (row,) = make_builder().build(stretch(370, 620)).to_pylist()
     assert row["quantum_length_m"] == [30, 100, 0, 100, 20]
     assert row["quantum_offset_m"] == [70, 0, 0, 0, 0]
     assert row["quantum_is_stop"] == [False, False, True, False, False]
@@ -95,14 +95,14 @@ def test_quanta_are_the_pieces_of_road_and_the_stops_between_the_ends():
 
 @pytest.mark.parametrize("at_m", [0, 500, 730, 10_000])
 def test_a_stretch_of_no_length_takes_no_time(at_m):
-    assert conditions().build(stretch(at_m, at_m))["car_time_s"].to_pylist() == [0]
+    assert make_builder().build(stretch(at_m, at_m))["car_time_s"].to_pylist() == [0]
 
 
 @pytest.mark.parametrize("point", [(43.7, -79.4), (-33.9, 151.2), (-80.0, 10.0)])
 def test_half_levels_join_two_neighbouring_cells(point):
     leaf = CellId.from_lat_lng(LatLng.from_degrees(*point))
-    assert cells_at(*np.array([point]).T).view(np.uint64)[0, 0] == leaf.parent(15).id()
+    assert find_cells(*np.array([point]).T).view(np.uint64)[0, 0] == leaf.parent(15).id()
     for row, level in ((1, 12), (2, 4)):
         centres = [child.to_lat_lng() for child in leaf.parent(level).children()]
-        a, b, c, d = cells_at(*np.array([(p.lat().degrees, p.lng().degrees) for p in centres]).T)[row]
+        a, b, c, d = find_cells(*np.array([(p.lat().degrees, p.lng().degrees) for p in centres]).T)[row]
         assert a == b != c == d

@@ -3,12 +3,11 @@ from datetime import date, timedelta
 import pyarrow as pa
 import pytest
 
-from bustr_transit.features.habits import alike_days
+from bustr_transit.clock import DAY_S
+from bustr_transit.features.time_of_day_speeds import find_similar_days
 from schemas.config.features import SpeedRules
 from schemas.tables.movement import TRAVERSALS
-from tests.bustr_transit.features.street import DAY, NOON_S, conditions, stretch, traversals
-
-DAY_S = 86_400
+from tests.bustr_transit.features.street import DAY, NOON_S, make_builder, stretch, traversals
 
 
 def on_day(days_back, *rows):
@@ -23,14 +22,14 @@ def on_day(days_back, *rows):
 
 def seconds_on_segment_one(*days, start_s=NOON_S):
     """By the usual, the hour's and the slot's speed."""
-    row = conditions({TRAVERSALS: pa.concat_tables(days)}).build(stretch(100, 200, start_s)).to_pylist()[0]
+    row = make_builder({TRAVERSALS: pa.concat_tables(days)}).build(stretch(100, 200, start_s)).to_pylist()[0]
     return [100 / row[f"quantum_{kind}_speed_mps"][0] for kind in ("usual", "hour", "slot")]
 
 
 def test_working_days_follow_working_days_and_weekends_weekends():
     monday, saturday = date(2024, 3, 11), date(2024, 3, 16)
-    assert [day.day for day in alike_days(monday, SpeedRules(habit_days=2))] == [8, 7]
-    assert [day.day for day in alike_days(saturday, SpeedRules())] == [10, 9, 3, 2]
+    assert [day.day for day in find_similar_days(monday, SpeedRules(habit_days=2))] == [8, 7]
+    assert [day.day for day in find_similar_days(saturday, SpeedRules())] == [10, 9, 3, 2]
 
 
 def test_the_bus_of_five_minutes_later_on_monday_counts_fully_for_the_hour_and_half_for_the_slot():
@@ -45,11 +44,13 @@ def test_another_route_informs_the_hour_and_not_the_slot():
 
 
 def test_sunday_and_other_hours_say_nothing_of_a_wednesday_morning():
-    usual, *habits = seconds_on_segment_one(on_day(3, (1, "bus", 0, 60)), on_day(2, (1, "bus", 3 * 3600, 60)))
-    assert habits == pytest.approx([usual, usual])
+    usual, *time_of_day = seconds_on_segment_one(
+        on_day(3, (1, "bus", 0, 60)), on_day(2, (1, "bus", 3 * 3600, 60))
+    )
+    assert time_of_day == pytest.approx([usual, usual])
 
 
-def test_a_storm_on_one_day_of_three_is_no_habit():
+def test_a_storm_on_one_day_of_three_is_not_expected_again():
     def city(days_back, took):
         return on_day(days_back, *[(s, "bus", at, took) for s in range(100) for at in range(0, 1500, 100)])
 
@@ -60,5 +61,21 @@ def test_a_storm_on_one_day_of_three_is_no_habit():
 def test_a_trip_that_starts_before_its_day_learns_nothing_from_the_evening_that_is_still_to_come():
     before_midnight_s = -7 * 3600 - 600
     later = on_day(1, (1, "bus", before_midnight_s + DAY_S + 60, 90), (1, "bus", -7 * 3600, 60))
-    usual, *habits = seconds_on_segment_one(later, start_s=NOON_S + before_midnight_s)
-    assert habits == pytest.approx([usual, usual])
+    usual, *time_of_day = seconds_on_segment_one(later, start_s=NOON_S + before_midnight_s)
+    assert time_of_day == pytest.approx([usual, usual])
+
+
+def test_beyond_the_data_a_road_gets_the_speed_and_the_buses_of_its_hour():
+    def describe(assume_usual_traffic, *days):
+        builder = make_builder({TRAVERSALS: pa.concat_tables(days)}, assume_usual_traffic)
+        return builder.build(stretch(100, 200)).to_pylist()[0]
+
+    # Yesterday two buses passed at this hour, and on Monday one.
+    earlier = on_day(1, (1, "a", 0, 60), (1, "b", 60, 60)), on_day(2, (1, "a", 0, 60))
+    usual = describe(True, *earlier)
+    assert usual["quantum_speed_mps"] == usual["quantum_latest_speed_mps"] == usual["quantum_hour_speed_mps"]
+    assert (usual["quantum_speed_weight"], usual["quantum_speed_age_s"]) == ([1.5], [1800])
+    assert usual["car_time_s"] == pytest.approx(100 / usual["quantum_hour_speed_mps"][0])
+    assert describe(False, *earlier)["quantum_speed_weight"] == [0]
+    # A bus seen elsewhere after the start shows that the data had not ended.
+    assert describe(True, *earlier, on_day(0, (50, "a", 600, 20)))["quantum_speed_weight"] == [0]

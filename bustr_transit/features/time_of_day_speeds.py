@@ -1,0 +1,192 @@
+"""How fast buses were at the same time of day on earlier days of the same kind.
+
+Traffic repeats by the hour, so the *hour* speed comes from all buses within about an hour. A timetable
+repeats by the minute: the 8:12 has the same driver, the same slack and the same school crowd as it had
+yesterday. So the *slot* speed comes from the pattern's own buses within ten minutes.
+
+A pace is seconds per metre, and `clock_s` is the time since the service day's origin.
+"""
+
+from collections.abc import Iterable
+from datetime import date, timedelta
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numba import njit
+from scipy.ndimage import convolve1d
+
+from bustr_transit.arrow import group_bounds, index_in, to_epoch_s
+from bustr_transit.features.quanta import Quanta, QuantumIndex
+from schemas.config.features import SpeedRules
+from schemas.weeks import service_day_origin_s
+
+_BIN_S, _BINS = 1800, 60  # 30 hours, since a service day runs past midnight
+_HOUR_KERNEL = np.array([1, 2, 3, 2, 1], np.float32) / 3  # the weights of a bin and its neighbours
+_SLOT_S = 600.0  # a bus that passed this much earlier or later in its day counts for nothing
+# One traversal mostly shows whether the bus met a red light, so the coarser speed counts as this many.
+_PRIOR_WEIGHT = 3.0
+# A traversal slower than this many times its segment's mean is a breakdown, which will not repeat.
+_MAX_OVER_MEAN = 4.0
+# A half hour counts as normal until about 30 traversals, each adding its pace, say otherwise.
+_PRIOR_PACES = 5.0
+# All that is kept of a traversal. `day` is its place among the similar days.
+_PACE_FIELDS = {"segment": "i4", "clock_s": "f8", "pace": "f8", "pattern": "i4", "day": "i2"}
+
+
+class HourAndSlotSpeeds(NamedTuple):
+    """Speeds for each quantum, and for each stretch the mean number of traversals behind them."""
+
+    hour_mps: np.ndarray
+    slot_mps: np.ndarray
+    hour_weight: np.ndarray
+    slot_weight: np.ndarray
+
+
+class _PaceLog(NamedTuple):
+    """Traversals sorted by segment, then by time of day. Segment g has the rows bounds[g]:bounds[g + 1]."""
+
+    bounds: np.ndarray
+    clock_s: np.ndarray
+    pace: np.ndarray
+    pattern: np.ndarray
+
+
+def find_similar_days(day: date, rules: SpeedRules) -> list[date]:
+    """List the latest working days before a working day, or weekend days before a weekend day."""
+    earlier = (day - timedelta(days=back) for back in range(1, rules.history_days + 1))
+    return [other for other in earlier if (other.weekday() < 5) == (day.weekday() < 5)][: rules.habit_days]
+
+
+class TimeOfDaySpeeds:
+    """Looks up hour and slot speeds. `traversals` come in one part or more, and may hold other days too."""
+
+    def __init__(
+        self, quantum_index: QuantumIndex, traversals: Iterable[pa.Table], day: date, rules: SpeedRules
+    ) -> None:
+        segment_count, days = len(quantum_index.network.segments), find_similar_days(day, rules)
+        self._origin_s = service_day_origin_s(day, quantum_index.network.feed.timezone)
+        paces, days_seen = _gather_paces(quantum_index, traversals, day, days)
+        self.days_seen = days_seen  # how many of the similar days have any traversal
+        # One key sorts in a fraction of the time that three take. No `clock_s` comes near 2**20.
+        paces = paces[np.argsort(paces["segment"] * 2.0**20 + paces["clock_s"] + 1e-4 * paces["pace"])]
+        segment, clock_s, pace, pattern, day_number = (paces[name].copy() for name in _PACE_FIELDS)
+        del paces  # a large fleet has tens of millions
+
+        bins = np.clip(clock_s // _BIN_S, 0, _BINS - 1).astype(np.int32)
+        pace = _remove_incidents(pace, segment, day_number * _BINS + bins, len(days))
+        self._log = _PaceLog(group_bounds(segment, segment_count), clock_s, pace, pattern)
+        self._hour_sums = _sum_by_hour(pace, segment * _BINS + bins, segment_count)
+
+    def look_up(
+        self, quanta: Quanta, pattern: np.ndarray, start_s: np.ndarray, usual_mps: np.ndarray
+    ) -> HourAndSlotSpeeds:
+        """Find the speeds at the time that a bus would reach each quantum, shrunk toward its usual speed."""
+        return _follow_bus(self._log, self._hour_sums, quanta, pattern, start_s - self._origin_s, usual_mps)
+
+
+def _gather_paces(
+    quantum_index: QuantumIndex, traversals: Iterable[pa.Table], day: date, days: list[date]
+) -> tuple[np.ndarray, int]:
+    """Reduce the parts, one at a time, to `_PACE_FIELDS`. Also count the `days` that occur in them."""
+    paces, seen = [], set()
+    for part in traversals:
+        paces.append(_extract_paces(quantum_index, part, day, days))
+        seen.update(pc.unique(part["service_date"]).to_pylist())
+    return np.concatenate(paces), len(seen.intersection(days))
+
+
+def _extract_paces(
+    quantum_index: QuantumIndex, traversals: pa.Table, day: date, days: list[date]
+) -> np.ndarray:
+    """Keep the traversals of the network's segments on `days` that were known when `day` began."""
+    timezone = quantum_index.network.feed.timezone
+    day_number = index_in(traversals["service_date"], pa.array(days, pa.date32()))
+    segment = index_in(traversals["segment_id"], quantum_index.network.segments["segment_id"])
+    is_known = to_epoch_s(traversals["known_time"]) <= service_day_origin_s(day, timezone)
+    is_used = (day_number >= 0) & (segment >= 0) & is_known & pc.greater(traversals["length_m"], 0).to_numpy()
+    rows, day_number = traversals.filter(is_used), day_number[is_used]
+    origins_s = np.array([service_day_origin_s(other, timezone) for other in days])
+    # Saturday's traffic is like Sunday's, but its timetable is not, so it informs no slot.
+    has_other_timetable = np.array([d.weekday() >= 5 and d.weekday() != day.weekday() for d in days], bool)
+    pattern = index_in(rows["pattern_id"], quantum_index.pattern_ids)
+
+    paces = np.empty(len(rows), list(_PACE_FIELDS.items()))
+    paces["segment"], paces["day"] = segment[is_used], day_number
+    paces["clock_s"] = to_epoch_s(rows["enter_time"]) - origins_s[day_number]
+    paces["pace"] = rows["duration_s"].to_numpy().astype(float) / rows["length_m"].to_numpy()
+    paces["pattern"] = np.where(has_other_timetable[day_number], -1, pattern)
+    return paces
+
+
+def _remove_incidents(pace: np.ndarray, segment: np.ndarray, day_bin: np.ndarray, days: int) -> np.ndarray:
+    """Cap each pace, and scale each day's half hour to the median day's, so that a storm does not recur.
+
+    `day_bin` numbers the cells of a table with a row for each day and a column for each half hour. If the
+    whole city took 1.0, 1.1 and 2.2 times its mean at 08:00 on three days, those days' paces at 08:00 are
+    multiplied by 1.1, 1 and 0.5.
+    """
+    if not len(pace):
+        return pace
+    mean = (np.bincount(segment, pace) / np.bincount(segment).clip(1))[segment]
+    pace = np.minimum(pace, _MAX_OVER_MEAN * mean)
+    taken, usual = (np.bincount(day_bin, p, days * _BINS).reshape(days, _BINS) for p in (pace, mean))
+    slowdown = np.ma.masked_array((taken + _PRIOR_PACES) / (usual + _PRIOR_PACES), usual == 0)
+    return pace * (np.ma.median(slowdown, axis=0) / slowdown).filled(1).ravel()[day_bin]
+
+
+def _sum_by_hour(pace: np.ndarray, segment_bin: np.ndarray, segment_count: int) -> np.ndarray:
+    """Sum around each half hour. [segment, bin] holds the count of traversals, then their summed paces."""
+    by_bin = np.empty((segment_count, _BINS, 2), np.float32)
+    for column, weights in enumerate((None, pace)):
+        by_bin[..., column] = np.bincount(segment_bin, weights, segment_count * _BINS).reshape(-1, _BINS)
+    return convolve1d(by_bin, _HOUR_KERNEL, axis=1, mode="constant")
+
+
+@njit(cache=True)
+def _follow_bus(
+    log: _PaceLog,
+    hour_sums: np.ndarray,
+    quanta: Quanta,
+    pattern: np.ndarray,
+    start_clock_s: np.ndarray,
+    usual_mps: np.ndarray,
+) -> HourAndSlotSpeeds:
+    """Drive each stretch at its hour speeds, and look each segment up at the time that the bus enters it."""
+    hour_mps, slot_mps = np.empty(len(usual_mps), np.float32), np.empty(len(usual_mps), np.float32)
+    hour_weights, slot_weights = np.zeros(len(pattern), np.float32), np.zeros(len(pattern), np.float32)
+    for stretch in range(len(pattern)):
+        first, end = quanta.bounds[stretch], quanta.bounds[stretch + 1]
+        # A stretch starts part way along a segment, which the bus entered a little earlier.
+        clock_s = start_clock_s[stretch] - quanta.offset_m[first] / usual_mps[first]
+        hour_pace = slot_pace = hour_weight = slot_weight = 0.0
+        for q in range(first, end):
+            segment = quanta.segment[q]
+            if start_clock_s[stretch] < 0:  # before the day's origin, not all of the earlier days was known
+                hour_pace = slot_pace = 1 / usual_mps[q]
+            elif q == first or segment != quanta.segment[q - 1]:
+                half_hour = min(max(int(clock_s // _BIN_S), 0), _BINS - 1)
+                hour_weight, hour_paces = hour_sums[segment, half_hour, 0], hour_sums[segment, half_hour, 1]
+                hour_pace = (hour_paces + _PRIOR_WEIGHT / usual_mps[q]) / (hour_weight + _PRIOR_WEIGHT)
+                slot_weight, slot_paces = _sum_slot(log, segment, pattern[stretch], clock_s)
+                slot_pace = (slot_paces + _PRIOR_WEIGHT * hour_pace) / (slot_weight + _PRIOR_WEIGHT)
+            hour_mps[q], slot_mps[q] = 1 / hour_pace, 1 / slot_pace
+            hour_weights[stretch] += hour_weight / (end - first)
+            slot_weights[stretch] += slot_weight / (end - first)
+            clock_s += (quanta.length_m[q] + (quanta.offset_m[q] if q == first else 0)) * hour_pace
+    return HourAndSlotSpeeds(hour_mps, slot_mps, hour_weights, slot_weights)
+
+
+@njit(cache=True, inline="always")
+def _sum_slot(log: _PaceLog, segment: int, pattern: int, clock_s: float) -> tuple[float, float]:
+    """Sum the weights and the weighted paces of the pattern's traversals. Five minutes off weighs half."""
+    low, high = log.bounds[segment], log.bounds[segment + 1]
+    weight = paces = 0.0
+    for i in range(low + np.searchsorted(log.clock_s[low:high], clock_s - _SLOT_S), high):
+        if log.clock_s[i] >= clock_s + _SLOT_S:
+            break
+        if log.pattern[i] == pattern:
+            nearness = 1 - abs(log.clock_s[i] - clock_s) / _SLOT_S
+            weight, paces = weight + nearness, paces + nearness * log.pace[i]
+    return weight, paces
