@@ -37,6 +37,10 @@ class Quanta(NamedTuple):
     length_m: np.ndarray
     offset_m: np.ndarray  # from the start of the segment
 
+    @property
+    def index(self) -> np.ndarray:  # type: ignore[override]
+        return self.row
+
     def sum_by_stretch(self, values: np.ndarray) -> np.ndarray:
         """Sum a value of each quantum over each stretch."""
         return np.add.reduceat(values, self.bounds[:-1], dtype=np.float64)
@@ -86,7 +90,7 @@ class QuantumIndex:
         ]
         self._axis = _AxisQuanta(*map(np.concatenate, zip(*by_pattern, strict=True)))
         self.place = self._axis.place
-        self.is_stop = self.place >= len(segments)
+        self.is_stop: np.ndarray = self.place >= len(segments)
         self._stops_m = self._axis.from_m[self.is_stop]
 
     def find_quanta(self, pattern: np.ndarray, start_m: np.ndarray, end_m: np.ndarray) -> Quanta:
@@ -108,6 +112,8 @@ class QuantumIndex:
         length_m = np.maximum(np.minimum(axis.to_m[row], end[stretch]) - from_m, 0).astype(np.float32)
         offset_m = (from_m - axis.segment_from_m[row]).astype(np.float32)
         return Quanta(bounds, stretch, row, axis.segment[row], length_m, offset_m)
+
+    quanta = find_quanta
 
     def measure_to_stop_m(self, pattern: np.ndarray, along_m: np.ndarray) -> np.ndarray:
         """Measure the distance along the pattern to the nearest stop, ahead or behind."""

@@ -1,0 +1,1 @@
+from bustr_transit.features.inputs import TRAVERSAL_COLUMNS as TRAVERSAL_COLUMNS

@@ -1,0 +1,1 @@
+from bustr_transit.features.positions import TimedPositions as TimedPositions
