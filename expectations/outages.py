@@ -64,16 +64,14 @@ def check_trajectories(
     counts = counts[counts.week.isin([week, *list_weeks_before(week)])]
     scheduled = scheduled[scheduled.service_date.isin(days_of(week))]
     by_day = counts.groupby("service_date").trajectories.sum()
-    due = sorted(
-        day for day in set(scheduled.service_date) if min(by_day.index, default=until) <= day <= until
-    )
+    first_seen = min(by_day.index, default=until)
+    due = sorted(day for day in set(scheduled.service_date) if first_seen <= day <= until)
     missing = [str(day) for day in due if by_day.get(day, 0) <= rules.quiet_share * _compute_median(by_day)]
     problem = f"almost no runs on {_join_some(missing)}" if missing else None
     yield Finding("missing_day", "every day with service has runs", week, problem)
 
-    now, usual = (
-        _count_daily_by_route(part) for part in (counts[counts.week == week], counts[counts.week != week])
-    )
+    now = _count_daily_by_route(counts[counts.week == week])
+    usual = _count_daily_by_route(counts[counts.week != week])
     observed = scheduled[scheduled.service_date.isin(by_day.index)]
     quiet = [
         route

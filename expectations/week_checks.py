@@ -34,16 +34,11 @@ def check_matched_weeks(
     `trajectory_counts` has the columns `COUNTED_BY` and `trajectories`. `funnel` is the match stage's.
     """
     rules = run.config.quality
-    earlier = (
-        _read_earlier_weeks(run, agency, TRAJECTORIES, weeks)
-        .groupby(COUNTED_BY)
-        .size()
-        .rename("trajectories")
-    )
-    counts = pd.concat([earlier.reset_index(), trajectory_counts.to_pandas()])
-    outcomes = pd.concat(
-        [_read_earlier_weeks(run, agency, FUNNEL, weeks), funnel.to_pandas()], ignore_index=True
-    )
+    earlier = _read_earlier_weeks(run, agency, TRAJECTORIES, weeks)
+    earlier_counts = earlier.groupby(COUNTED_BY).size().rename("trajectories").reset_index()
+    counts = pd.concat([earlier_counts, trajectory_counts.to_pandas()])
+    earlier_funnel = _read_earlier_weeks(run, agency, FUNNEL, weeks)
+    outcomes = pd.concat([earlier_funnel, funnel.to_pandas()], ignore_index=True)
     outcomes = outcomes[outcomes.stage == "match"]
     days = DateRange.of_weeks(WeekRange(weeks[0], weeks[-1]))
     # A week that was asked for by name should be whole. Otherwise the data may simply end within it.
@@ -77,11 +72,9 @@ def _read_earlier_weeks(run: Run, agency: Agency, table: Table, weeks: list[str]
 def _read_scheduled_routes(run: Run, agency: Agency, feeds: pd.DataFrame, days: DateRange) -> pd.DataFrame:
     """Pair each date with the routes that have service on it, in the GTFS version in force."""
     of_agency = pc.field("agency_id") == agency.id
-    dates = (
-        run.lake.read(SERVICE_DATES, where=of_agency & days.covers()).to_pandas().merge(feeds, on="feed_id")
-    )
+    dates = run.lake.read(SERVICE_DATES, where=of_agency & days.covers()).to_pandas()
+    dates = dates.merge(feeds, on="feed_id")
     dates = dates[dates.precedence == dates.groupby("service_date").precedence.transform("max")]
     routes = run.lake.read(TRIPS, columns=["feed_id", "service_id", "route_id"], where=of_agency)
-    return dates.merge(routes.to_pandas().drop_duplicates(), on=["feed_id", "service_id"])[
-        ["service_date", "route_id"]
-    ]
+    scheduled = dates.merge(routes.to_pandas().drop_duplicates(), on=["feed_id", "service_id"])
+    return scheduled[["service_date", "route_id"]]

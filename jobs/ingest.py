@@ -178,7 +178,7 @@ def _rebuild_weeks(
 def _gather_rows(
     run: Run, table: Table, staged: list[StagedOutput], absent_files: list[str], scope: Scope
 ) -> DataFrame:
-    """Join the rows just read to the stored rows of files that are gone, which are marked `is_old`."""
+    """Add to the rows just read the stored rows of files that are gone, which are marked `is_old`."""
     spark, in_weeks = get_spark(run), F.col("week").isin(scope["week"])
     frames = [
         output.read_frame(table).where(in_weeks).withColumn("is_old", F.lit(False)) for output in staged

@@ -96,10 +96,8 @@ def _start(run: Run, rows: float) -> SparkSession:
 def _build_settings(run: Run, rows: float) -> dict[str, str]:
     spark = run.config.spark
     on_s3 = run.lake.root.startswith("s3://")
-    jars = [
-        str(jar)
-        for jar in ensure_jars(list_delta_artifacts() + (list_s3_artifacts() if on_s3 else []), spark.jars)
-    ]
+    artifacts = list_delta_artifacts() + (list_s3_artifacts() if on_s3 else [])
+    jars = [str(jar) for jar in ensure_jars(artifacts, spark.jars)]
     settings = _SETTINGS | {"spark.master": spark.master, "spark.driver.memory": spark.driver_memory}
     settings["spark.sql.warehouse.dir"] = str(run.home.root / "spark-warehouse")
     quick_start = " -XX:TieredStopAtLevel=1" if rows < _WORTH_OPTIMISING_ROWS else ""

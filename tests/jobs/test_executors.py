@@ -5,6 +5,7 @@ import pyarrow as pa
 import pytest
 
 from jobs.spark.executors.ingest import dedupe
+from jobs.spark.executors.match import keep_groups_whole
 from schemas.tables.audit import FUNNEL, REJECTED_ROWS
 from schemas.tables.observations import PINGS
 
@@ -26,3 +27,13 @@ def test_a_repeated_ping_is_rejected_wherever_the_batches_are_cut(batch_rows):
     assert kept["latitude"].to_pylist() == [10, 11, 14, 15]
     assert [json.loads(record)["latitude"] for record in rejected["record"].to_pylist()] == [12, 13]
     assert sum(funnel["rows"].to_pylist()) == 4
+
+
+@pytest.mark.parametrize(
+    ("batches", "expected"),
+    [(["aab", "bbc"], ["aa", "bbb", "c"]), (["a", "a", "ab"], ["aaa", "b"]), ([], [])],
+)
+def test_a_bus_whose_pings_straddle_batches_reaches_the_matcher_whole(batches, expected):
+    given = (pa.record_batch({"vehicle_id": list(batch)}) for batch in batches)
+    recut = keep_groups_whole(given, ["vehicle_id"])
+    assert ["".join(rows["vehicle_id"].to_pylist()) for rows in recut] == expected
