@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.matching.path_index import Lists
+from bustr_transit.arrow import Lists
 from bustr_transit.timetable import Feed
 from schemas.tables.travel_times import DAY_TYPES
 

@@ -7,10 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.arrow import index_in, to_epoch_s
+from bustr_transit.arrow import index_in, mark_changes, to_epoch_s
 from bustr_transit.features.fleet import TRAVERSAL_COLUMNS
 from bustr_transit.matching.matcher import Matcher
-from bustr_transit.matching.reported_ids import changes
 from bustr_transit.network.model import Network
 from schemas.config.matching import Matching
 from schemas.tables.movement import MATCHED_PINGS, TRAJECTORIES, TRAVERSALS
@@ -68,7 +67,7 @@ class Tracker:
         pings = self._pings.sort_by(_BY_BUS)
         time_s = to_epoch_s(pings["event_time"])
         if pings.num_rows:
-            is_new = changes(pings["vehicle_id"]) | (np.diff(time_s, prepend=0) > 0)
+            is_new = mark_changes(pings["vehicle_id"]) | (np.diff(time_s, prepend=0) > 0)
             pings = pings.filter(is_new & (time_s <= now_s) & (time_s >= now_s - _MEMORY_S))
         rows = self._matcher.match_pings(pings)
         trajectories, matched = rows[TRAJECTORIES], rows[MATCHED_PINGS]
@@ -76,14 +75,14 @@ class Tracker:
         if not pings.num_rows:
             return TrackedBuses(trajectories, matched.select(_PING_COLUMNS))
 
-        latest = pings.filter(np.roll(changes(pings["vehicle_id"]), -1))
+        latest = pings.filter(np.roll(mark_changes(pings["vehicle_id"]), -1))
         latest = latest.filter(to_epoch_s(latest["event_time"]) >= now_s - self._rules.max_gap_s)
         heard_s = np.r_[to_epoch_s(latest["event_time"]), np.inf][
             index_in(trajectories["vehicle_id"], latest["vehicle_id"])
         ]
         trajectories = trajectories.filter(to_epoch_s(trajectories["end_time"]) >= heard_s - _OFF_PATH_S)
         trajectories = (
-            trajectories.filter(np.roll(changes(trajectories["vehicle_id"]), -1))
+            trajectories.filter(np.roll(mark_changes(trajectories["vehicle_id"]), -1))
             if trajectories.num_rows
             else trajectories
         )

@@ -10,8 +10,7 @@ import pyarrow as pa
 
 from bustr.serving.departures import list_timed_departures
 from bustr.serving.realtime.message import TripInstance
-from bustr_transit.arrow import index_in
-from bustr_transit.matching.path_index import Lists
+from bustr_transit.arrow import Lists, index_in
 from bustr_transit.timetable import Feed
 from schemas.weeks import service_day_origin_s
 

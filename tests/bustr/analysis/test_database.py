@@ -8,12 +8,15 @@ from bustr.analysis.database import Database
 from schemas.errors import ConfigError
 from schemas.tables.timetable import FEEDS
 from schemas.weeks import WeekRange
-from tests.bustr.analysis.line import run, store, store_runs
+from tests.bustr.analysis.one_route import drive, store, store_trajectories
 
 
 def test_the_files_of_other_weeks_are_not_opened(database):
-    store_runs(
-        database.lake, run("2024-03-04 08:00", 0), run("2024-03-11 08:00", 0, 0), run("2024-03-18 08:00", 0)
+    store_trajectories(
+        database.lake,
+        drive("2024-03-04 08:00", 0),
+        drive("2024-03-11 08:00", 0, 0),
+        drive("2024-03-18 08:00", 0),
     )
     for path in Path(database.lake.root).glob("*/week=2024-W1[02]/*.parquet"):
         path.write_bytes(b"opening this would fail")
@@ -71,8 +74,8 @@ def test_an_agency_must_be_named_only_among_several(database):
 
 
 def test_sizes_leave_out_replaced_rows(database):
-    store_runs(database.lake, run("2024-02-05 08:00", 0))
-    store_runs(database.lake, run("2024-03-04 08:00", 0, 0, 0), run("2024-03-18 08:00", 0))
+    store_trajectories(database.lake, drive("2024-02-05 08:00", 0))
+    store_trajectories(database.lake, drive("2024-03-04 08:00", 0, 0, 0), drive("2024-03-18 08:00", 0))
     shutil.rmtree(Path(database.lake.root) / "trips")
     found = {row["name"]: (row["rows"], row["weeks"]) for row in list_tables(database.lake).to_pylist()}
     assert found["stop_visits"] == (4, "2024-W10..2024-W12 (2)")

@@ -9,12 +9,12 @@ from bustr.analysis.exports import export_segments, export_tides
 from schemas.errors import NotEnoughDataError
 from schemas.tables.movement import SEGMENT_DAYS
 from schemas.weeks import WeekRange
-from tests.bustr.analysis.line import at, on, run, store, store_runs, store_streets
+from tests.bustr.analysis.one_route import at, drive, on, store, store_streets, store_trajectories
 
 
 @pytest.fixture
 def tides(database, tmp_path):
-    store_runs(database.lake, run("2024-03-04 08:00", 0, None, (30.4, 45)))
+    store_trajectories(database.lake, drive("2024-03-04 08:00", 0, None, (30.4, 45)))
     export_tides(database, tmp_path / "visits.csv", None)
     return list(csv.DictReader((tmp_path / "visits.csv").read_text().splitlines()))
 
@@ -58,6 +58,6 @@ def test_geojson_has_longitude_first_and_the_speed(database, tmp_path):
 
 
 def test_weeks_without_rows_name_those_with_some(database):
-    store_runs(database.lake, run("2024-03-04 08:00", 0))
+    store_trajectories(database.lake, drive("2024-03-04 08:00", 0))
     with pytest.raises(NotEnoughDataError, match="2024-W10"):
         export_tides(Database(database.lake, WeekRange.parse("2023-W01")), None, None)

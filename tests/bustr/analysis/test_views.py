@@ -6,7 +6,7 @@ from schemas.tables.links import HEADWAYS
 from schemas.tables.movement import SEGMENT_DAYS, TRAVERSALS
 from schemas.tables.observations import WEATHER
 from schemas.tables.timetable import FEEDS
-from tests.bustr.analysis.line import at, on, run, store, store_runs, store_streets
+from tests.bustr.analysis.one_route import at, drive, on, store, store_streets, store_trajectories
 
 
 def rows(database, sql):
@@ -14,11 +14,11 @@ def rows(database, sql):
 
 
 def test_on_time_forgives_a_bus_that_waits_or_ends_early(database):
-    store_runs(
+    store_trajectories(
         database.lake,
-        run("2024-03-04 08:00", 0, (-90, 0), -120),  # waits at b, ends early: all on time
-        run("2024-03-04 08:20", -61, 300, 301),  # early, on time, late
-        run("2024-03-04 08:40", 400, 500),  # late twice
+        drive("2024-03-04 08:00", 0, (-90, 0), -120),  # waits at b, ends early: all on time
+        drive("2024-03-04 08:20", -61, 300, 301),  # early, on time, late
+        drive("2024-03-04 08:40", 400, 500),  # late twice
     )
     columns = "period, visits, early_pct, on_time_pct, late_pct, median_delay_s"
     assert rows(database, f"SELECT {columns} FROM on_time_performance") == [
@@ -27,12 +27,12 @@ def test_on_time_forgives_a_bus_that_waits_or_ends_early(database):
 
 
 def test_on_time_keeps_apart_what_lateness_is_measured_against(database):
-    store_runs(
+    store_trajectories(
         database.lake,
-        run("2024-03-04 08:00", 1),
-        run("2024-03-04 08:10", 2, reported=False),
-        run("2024-03-04 08:20", 3, trip="often"),
-        run("2024-03-04 08:30", 4, trip=None),
+        drive("2024-03-04 08:00", 1),
+        drive("2024-03-04 08:10", 2, reported=False),
+        drive("2024-03-04 08:20", 3, trip="often"),
+        drive("2024-03-04 08:30", 4, trip=None),
     )
     found = rows(database, "SELECT basis, median_delay_s FROM on_time_performance")
     assert found == [("nearest trip", 2), ("own start", 3), ("reported trip", 1)]
@@ -40,7 +40,7 @@ def test_on_time_keeps_apart_what_lateness_is_measured_against(database):
 
 def test_periods_follow_the_clock_change(database):
     # Both are 13:30 UTC.
-    store_runs(database.lake, run("2024-03-09 08:30", 0), run("2024-03-10 09:30", 0))
+    store_trajectories(database.lake, drive("2024-03-09 08:30", 0), drive("2024-03-10 09:30", 0))
     found = rows(database, "SELECT day_type, period FROM on_time_performance")
     assert found == [("saturday", "06:00-09:00"), ("sunday", "09:00-15:00")]
 
@@ -93,9 +93,9 @@ def test_slowest_segments_weigh_days_by_distance_and_skip_terminals(database):
 
 def test_a_tight_link_is_where_lateness_grows_not_where_buses_are_late(database):
     lost_s = [-10, 20, 30, 40, 900]
-    runs = [run(f"2024-03-04 08:{n}0", 600, 600, 600 + lost) for n, lost in enumerate(lost_s)]
-    skipping = [run(f"2024-03-05 08:{n}0", 0, None, 500) for n in range(5)]
-    store_runs(database.lake, *runs, *skipping)
+    trajectories = [drive(f"2024-03-04 08:{n}0", 600, 600, 600 + lost) for n, lost in enumerate(lost_s)]
+    skipping = [drive(f"2024-03-05 08:{n}0", 0, None, 500) for n in range(5)]
+    store_trajectories(database.lake, *trajectories, *skipping)
     columns = "from_stop, to_stop, runs, scheduled_s, observed_s, lost_s, over_pct"
     assert rows(database, f"SELECT {columns} FROM tight_timetable") == [("B St", "C St", 5, 120, 150, 30, 80)]
 

@@ -106,18 +106,18 @@ def build(folder, speed_mps=lambda day, hour: 10):
     agency, config = run.config.agency[0], run.config
     ((feed, _),) = read_feeds(agency, config.storage)
     (network,) = build_networks([feed], agency, config.network, config.storage)
-    reports = pa.concat_tables(
+    all_pings = pa.concat_tables(
         pings("bus", at(f"{hour:02d}:00", day.day), speed_mps(day.day, hour))
         for day in DAYS
         for hour in range(6, 18)
     )
-    rows = Matcher([network], config.matching).match_pings(reports)
+    rows = Matcher([network], config.matching).match_pings(all_pings)
     sums = [("duration_s", "count"), ("duration_s", "sum"), ("length_m", "sum")]
     days = (
         rows[TRAVERSALS].group_by(SEGMENT_DAYS.names[:4]).aggregate(sums).rename_columns(SEGMENT_DAYS.names)
     )
     tables = feed.tables() | rows | {PATHS: network.paths, SEGMENTS: network.segments, SEGMENT_DAYS: days}
-    for table, values in (tables | {PINGS: reports}).items():
+    for table, values in (tables | {PINGS: all_pings}).items():
         if values.num_rows:
             run.lake.replace(table, values, {})
     assert rows[TRAJECTORIES].num_rows == 36

@@ -29,8 +29,8 @@ def positions(now_s, **buses):
     message = FeedMessage(header={"gtfs_realtime_version": "2.0", "timestamp": now_s})
     for name, (along_m, trip) in buses.items():
         place = {"latitude": 0.4, "longitude": longitude(along_m)}
-        report = {"vehicle": {"id": name}, "position": place, "trip": {"route_id": "r7", **trip}}
-        message.entity.add(id=name, vehicle=report)
+        position = {"vehicle": {"id": name}, "position": place, "trip": {"route_id": "r7", **trip}}
+        message.entity.add(id=name, vehicle=position)
     return message.SerializeToString()
 
 
@@ -113,7 +113,7 @@ def test_a_reported_start_time_is_echoed(tell):
 @pytest.mark.slow
 def test_a_slow_bus_slows_the_one_behind_it_even_after_its_pings_are_forgotten(tell):
     start_s = epoch("16:00")
-    for elapsed_s in range(0, 4200, 60):  # at 4 m/s, and then a second run that stops short
+    for elapsed_s in range(0, 4200, 60):  # at 4 m/s, and then a second trip that stops short
         along_m = 4 * elapsed_s if elapsed_s <= 1800 else min(4 * max(elapsed_s - 2100, 0), 2000)
         tell(start_s + elapsed_s, answer=elapsed_s % 600 == 0, leader=(along_m, {}))
     updates = tell(start_s + 4200, follower=(4200, {"trip_id": "often"}))

@@ -26,7 +26,7 @@ def store(lake, table, records):
     lake.replace(table, table.from_records([_COMMON | record for record in records]), {})
 
 
-def line(folder):
+def open_one_route(folder):
     lake = Lake(str(folder / "tables"))
     store(lake, FEEDS, [{"timezone": "America/Toronto", "precedence": 0, "start_date": date(2024, 1, 1)}])
     store(lake, PATTERNS, [{"route_name": "7", "stop_ids": _STOP_IDS}])
@@ -47,7 +47,7 @@ def store_streets(lake):
     store(lake, SEGMENTS, [{"segment_id": name, "length_m": 100, **points} for name in ids])
 
 
-def run(start, *delays_s, trip="timed", reported=True):
+def drive(start, *delays_s, trip="timed", reported=True):
     """Due at a stop every 2 min. A delay is a number, a pair for arrival and departure, or None if unseen."""
     shared = {**on(at(start)), "trajectory_id": start, "trip_id_performed": start}
     visits = []
@@ -69,6 +69,6 @@ def run(start, *delays_s, trip="timed", reported=True):
     return shared | {"trip_id": trip, "trip_is_reported": reported}, visits
 
 
-def store_runs(lake, *runs):
-    store(lake, TRAJECTORIES, [trajectory for trajectory, _ in runs])
-    store(lake, STOP_VISITS, [visit for _, visits in runs for visit in visits])
+def store_trajectories(lake, *trajectories):
+    store(lake, TRAJECTORIES, [trajectory for trajectory, _ in trajectories])
+    store(lake, STOP_VISITS, [visit for _, visits in trajectories for visit in visits])
