@@ -20,7 +20,7 @@ from bustr.serving.forecaster import Forecaster
 from bustr.serving.home import open_run
 from bustr.serving.realtime.positions import read_message
 from bustr.serving.realtime.updater import Updater
-from bustr_jax.evaluation.eta_benchmark import BUCKETS, accuracy_by_bucket, overall_accuracy
+from bustr_jax.evaluation.eta_benchmark import BUCKETS, measure_accuracy_by_bucket, measure_overall_accuracy
 from bustr_transit.arrow import to_epoch_s
 from bustr_transit.clock import local_to_epoch_s
 from bustr_transit.timetable import Feed
@@ -50,7 +50,7 @@ class Replay:
         lines = [f"| | {' | '.join(map(str, BUCKETS))} | Overall |", "|---" * (len(BUCKETS) + 2) + "|"]
         for name, column in (("trip-updates", "predicted_s"), ("Timetable", "scheduled_s")):
             times = rows[column].to_numpy(), rows.actual_s.to_numpy()
-            scores = [*accuracy_by_bucket(*times).values(), overall_accuracy(*times)]
+            scores = [*measure_accuracy_by_bucket(*times).values(), measure_overall_accuracy(*times)]
             lines.append(f"| {name} | {' | '.join(f'{score.pct:.1f}%' for score in scores)} |")
         within = (abs(rows.predicted_s - rows.actual_s) <= rows.uncertainty_s).mean()
         covered = rows.is_under_way.sum() / self.arrivals.is_under_way.sum()

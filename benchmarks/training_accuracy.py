@@ -20,13 +20,13 @@ from bustr.cli.options import (
     WeeksOption,
     make_run,
 )
-from bustr_jax.catalog import model_class
+from bustr_jax.catalog import import_model_class
 from bustr_jax.data.encoding import mape, values
-from bustr_jax.data.examples import Examples, pin_inputs
-from bustr_jax.evaluation.slices import Slices, slices_of
+from bustr_jax.data.pinned import pin_splits
+from bustr_jax.data.shingles import SHINGLE_INPUTS, SplitShingles
+from bustr_jax.evaluation.slices import Slices, find_slices
 from bustr_jax.models.travel_time.model import Prediction, TrainingData
 from schemas.run import Run
-from schemas.split import splits_of
 
 _MODELS = "car_time,linear,historical,lightgbm,bustr,bustr_plus"
 
@@ -34,14 +34,16 @@ _MODELS = "car_time,linear,historical,lightgbm,bustr,bustr_plus"
 def measure(run: Run, seeds: int) -> pd.DataFrame:
     """A row per slice and model: the mean over seeds, each pooling the test rows of the run's weeks."""
     found = []
-    for split in splits_of(run):
-        examples = Examples(pin_inputs(run), run.config, split)
-        train, validation, test = examples.train(), examples.validation(), examples.test()
-        slices = {n: rows for n, rows in slices_of(test, examples).items() if n == "all" or "period=" in n}
+    for pinned in pin_splits(run, SHINGLE_INPUTS):
+        shingles = SplitShingles(pinned.lake, run.config, pinned.split)
+        train, validation, test = shingles.read_train(), shingles.read_validation(), shingles.read_test()
+        slices = {n: rows for n, rows in find_slices(test, shingles).items() if n == "all" or "period=" in n}
         for seed in range(seeds):
             for name in run.config.models:
                 started = time.process_time()
-                model = model_class(name).fit(TrainingData(train, validation, run.config.training, seed))
+                model = import_model_class(name).fit(
+                    TrainingData(train, validation, run.config.training, seed)
+                )
                 shared = {"seed": seed, "fit_cpu_s": time.process_time() - started}
                 answers: dict[str, Prediction] = {name: model.predict(test)}
                 if name == "bustr_plus":

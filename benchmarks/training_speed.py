@@ -18,15 +18,14 @@ from flax import nnx
 
 from benchmarks.ratio import Ratio
 from bustr.cli.options import DEFAULT_CONFIG, DEFAULT_HOME, ConfigOption, HomeOption, make_run
-from bustr_jax.catalog import model_class
+from bustr_jax.catalog import import_model_class
 from bustr_jax.data.encoding import encode_cells, encode_context, quantum_counts, sample, values
-from bustr_jax.data.examples import Examples, pin_inputs
+from bustr_jax.data.shingles import open_newest_split
 from bustr_jax.models.travel_time.bustr import BusTr, Loss, Network, ablate
 from bustr_jax.models.travel_time.model import TrainingData
 from bustr_jax.models.travel_time.neural import decaying_adam
 from schemas.config.training import BusTrSettings
 from schemas.run import Run
-from schemas.split import splits_of
 
 _BATCH = 200
 _STEP_ROWS = 20_000
@@ -34,8 +33,10 @@ _ROUNDS, _ROUND_STEPS = 6, 250  # the quickest round counts; the first also comp
 
 
 def measure(run: Run) -> list[Ratio]:
-    examples = Examples(pin_inputs(run), run.config, splits_of(run)[-1])
-    lesson = TrainingData(examples.train(), examples.validation(), run.config.training, run.config.seed)
+    shingles = open_newest_split(run)
+    lesson = TrainingData(
+        shingles.read_train(), shingles.read_validation(), run.config.training, run.config.seed
+    )
     return [race_step(lesson), race_lightgbm(lesson)]
 
 
@@ -64,7 +65,7 @@ def race_lightgbm(lesson: TrainingData) -> Ratio:
 
 def _timed_curve(name: str, lesson: TrainingData) -> list[tuple[float, float]]:
     """Whatever a fit does outside its curve, such as calibrating, is charged to it as if it came first."""
-    model = model_class(name)
+    model = import_model_class(name)
     started = time.perf_counter()
     curve = model.fit(lesson).curve
     outside_s = time.perf_counter() - started - curve[-1].elapsed_s

@@ -36,11 +36,11 @@ STAGES = (
         "Cut trajectories into shingles, with speeds and weather.",
         ("jobs.features:build_features",),
     ),
-    Stage("train", "Fit the models on the training days.", ("bustr_jax.stages:train",)),
+    Stage("train", "Fit the models on the training days.", ("bustr_jax.train:train",)),
     Stage(
         "evaluate",
         "Test the models on held-out days, and promote one that earns it.",
-        ("bustr_jax.stages:evaluate", "bustr.serving.travel_times:publish_travel_times"),
+        ("bustr_jax.evaluate:evaluate", "bustr.serving.travel_times:publish_travel_times"),
     ),
     Stage(
         "report",

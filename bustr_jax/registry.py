@@ -30,19 +30,22 @@ _RECORD = "record.json"
 
 @dataclass(frozen=True)
 class Registry:
+    """The models of one home."""
+
     home: Home
 
     def records(self, run_id: str = "*", name: str = "*") -> list[ModelRecord]:
-        """Oldest test days first."""
+        """List the stored models, oldest test days first. Both arguments are glob patterns."""
         found = map(ModelRecord.read, self.home.models.glob(f"{run_id}/{name}/{_RECORD}"))
         return sorted(found, key=lambda record: (record.test.last, record.created_at))
 
     def find(self, run_id: str, name: str) -> ModelRecord | None:
+        """Read one model's record, if the run has that model."""
         path = self._folder(run_id, name) / _RECORD
         return ModelRecord.read(path) if path.exists() else None
 
     def get(self, model_id: str) -> ModelRecord:
-        """By `RUN_ID/NAME`. The start of the run id will do if it is unambiguous: `2022-W05/bustr`."""
+        """Read a record by its id, `RUN_ID/NAME`. An unambiguous start will do, such as `2022-W05/bustr`."""
         start, _, name = model_id.partition("/")
         stored = sorted(path.parent for path in self.home.models.glob(f"*/*/{_RECORD}"))
         matches = [
@@ -58,7 +61,7 @@ class Registry:
         return ModelRecord.read(matches[0] / _RECORD)
 
     def files(self, record: ModelRecord) -> Path:
-        """The folder to give to the model's `load`."""
+        """Find the folder that holds a model's files, and raise if it is missing."""
         folder = self._folder(record.run_id, record.name) / record.files
         if not folder.is_dir():
             raise InputError(
@@ -68,11 +71,14 @@ class Registry:
         return folder
 
     def checkpoints(self, run_id: str, name: str) -> Path:
-        """Where training leaves what it needs to resume. Storing the model clears it."""
+        """Give the folder where training leaves what it needs to resume. Storing the model clears it."""
         return self._folder(run_id, name) / "checkpoints"
 
     def store(self, record: ModelRecord, save: Callable[[Path], None]) -> ModelRecord:
-        """`save` fills an empty folder. An earlier model of the same id stays whole until that is done."""
+        """Store a model, whose files `save` writes into an empty folder, and return its record as stored.
+
+        An earlier model of the same id stays whole until that is done.
+        """
         folder = self._folder(record.run_id, record.name)
         record = record.model_copy(update={"files": f"files-{uuid.uuid4().hex[:8]}"})
         with FileLock(folder / ".lock"):
@@ -84,21 +90,25 @@ class Registry:
                     shutil.rmtree(leftover)
         return record
 
-    def add_figures(self, run_id: str, name: str, figures: dict[str, float]) -> None:
-        path = self._folder(run_id, name) / _RECORD
+    def add_metrics(self, record: ModelRecord, metrics: dict[str, float]) -> None:
+        """Add to the `figures` of a stored model's record, replacing any of the same name."""
+        path = self._folder(record.run_id, record.name) / _RECORD
         with FileLock(path.with_name(".lock")):
-            record = ModelRecord.read(path)
-            record.model_copy(update={"figures": record.figures | figures}).write(path)
+            stored = ModelRecord.read(path)
+            stored.model_copy(update={"figures": stored.figures | metrics}).write(path)
 
     def ledger(self, task: str = TRAVEL_TIME) -> Ledger:
+        """Read every switch of a task's model in use."""
         path = self._ledger_path(task)
         return Ledger.read(path) if path.exists() else Ledger()
 
     def in_use(self, task: str = TRAVEL_TIME) -> ModelRecord | None:
+        """Read the record of a task's model in use, if it has one."""
         model_id = self.ledger(task).in_use
         return self.get(model_id) if model_id else None
 
     def require_in_use(self) -> ModelRecord:
+        """Read the record of the travel-time model in use, and raise if there is none."""
         if (record := self.in_use()) is None:
             raise NotEnoughDataError(
                 f"{self.home.root}: no model is in use",
@@ -107,15 +117,19 @@ class Registry:
         return record
 
     def promote(self, record: ModelRecord, switches_seen: int) -> bool:
-        """Put a run's candidate in use, unless there has been a switch since it was judged."""
-        with self._switching(record.task):
+        """Put a run's candidate in use, unless there has been a switch since it was judged.
+
+        Returns whether the switch after those seen is to this model, now or from an earlier attempt.
+        """
+        with self._lock_ledger(record.task):
             if len(self.ledger(record.task).switches) == switches_seen:
                 self._append(record, "promoted")
             return self.ledger(record.task).switches[switches_seen].model_id == record.id
 
     def promote_by_hand(self, record: ModelRecord) -> None:
+        """Put a model in use at a person's word, provided that its files are there."""
         self.files(record)
-        with self._switching(record.task):
+        with self._lock_ledger(record.task):
             if self.ledger(record.task).in_use != record.id:
                 self._append(record, "promoted_by_hand")
 
@@ -127,7 +141,7 @@ class Registry:
         )
         if not self._ledger_path(task).exists():
             raise refusal
-        with self._switching(task):
+        with self._lock_ledger(task):
             if (model_id := self.ledger(task).fallback) is None:
                 raise refusal
             record = self.get(model_id)
@@ -136,10 +150,14 @@ class Registry:
         return record
 
     def load(self, record: ModelRecord) -> "TravelTimeModel":
-        """For travel-time models. Those of other tasks load themselves from `files(record)`."""
-        from bustr_jax.catalog import model_class
+        """Load a travel-time model."""
+        from bustr_jax.catalog import import_model_class
 
-        return model_class(record.name).load(self.files(record))
+        if record.task != TRAVEL_TIME:
+            raise ConfigError(
+                f"There is no travel-time model {record.name!r}", "Put questions to it with `bustr ask`."
+            )
+        return import_model_class(record.name).load(self.files(record))
 
     def load_patterns(self, record: ModelRecord, lake: "Lake") -> "PatternModels":
         """Load a per-pattern model: one for each pattern. They read recent buses from `lake` to answer."""
@@ -151,7 +169,7 @@ class Registry:
         switch = Switch(model_id=record.id, week=record.week, action=action)
         Ledger(switches=(*self.ledger(record.task).switches, switch)).write(self._ledger_path(record.task))
 
-    def _switching(self, task: str) -> FileLock:
+    def _lock_ledger(self, task: str) -> FileLock:
         return FileLock(self.home.models / f".{task}.lock")
 
     def _ledger_path(self, task: str) -> Path:
@@ -162,7 +180,7 @@ class Registry:
 
 
 def load_promoted(home: Home) -> tuple[ModelRecord, "TravelTimeModel"]:
-    """The travel-time model in use, with its record."""
+    """Load the travel-time model in use, with its record."""
     registry = Registry(home)
     record = registry.require_in_use()
     return record, registry.load(record)

@@ -175,6 +175,24 @@ class Verdict(Entry):
     switches_seen: int  # how many switches there had been, so that a rerun judges against the same incumbent
 
 
+def locate_evaluation(home: Home, run_id: str, task: str = TRAVEL_TIME) -> Path:
+    """Give the path of the record that one task's evaluation leaves."""
+    return home.runs / run_id / ("evaluation.json" if task == TRAVEL_TIME else f"evaluation-{task}.json")
+
+
+class EvaluationRecord(Record):
+    """What the evaluation of any task leaves once its rows are published. A `RunRecord` reads as one."""
+
+    fingerprint: str  # of the models and settings; while it holds, the evaluation is skipped
+    verdict: Verdict | None = None  # for a task whose models are promoted automatically
+
+    @classmethod
+    def find(cls, home: Home, run_id: str, task: str) -> Self | None:
+        """Read the record of a task's evaluation, if there has been one."""
+        path = locate_evaluation(home, run_id, task)
+        return cls.read(path) if path.exists() else None
+
+
 class RunRecord(Provenance):
     """An evaluation of the travel-time models. It is written once its rows are published."""
 
@@ -189,19 +207,15 @@ class RunRecord(Provenance):
     @classmethod
     def find(cls, home: Home, run_id: str) -> Self | None:
         """Read a run's record, or return None if it has not been evaluated."""
-        path = cls._path(home, run_id)
+        path = locate_evaluation(home, run_id)
         return cls.read(path) if path.exists() else None
 
     @classmethod
     def every(cls, home: Home) -> list[Self]:
         """Read all of a home's run records, ordered by test days and then by when they were evaluated."""
-        records = map(cls.read, home.runs.glob(f"*/{cls._path(home, '').name}"))
+        records = map(cls.read, home.runs.glob(f"*/{locate_evaluation(home, '').name}"))
         return sorted(records, key=lambda record: (record.test.last, record.created_at))
 
     def save(self, home: Home) -> None:
         """Write the record into its run's folder."""
-        self.write(self._path(home, self.run_id))
-
-    @staticmethod
-    def _path(home: Home, run_id: str) -> Path:
-        return home.runs / run_id / "evaluation.json"
+        self.write(locate_evaluation(home, self.run_id))

@@ -1,1 +1,1 @@
-"""Score models on held-out days, and decide which one to use. One evaluation serves every model."""
+"""The parts of the evaluate stage: a scorer for each kind of model, the metrics, and promotion."""

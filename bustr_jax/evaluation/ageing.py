@@ -1,49 +1,56 @@
 """What it costs not to retrain: the errors of earlier weeks' models on this week."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pyarrow as pa
 
-from bustr_jax.data.examples import seeded_draws
-from bustr_jax.evaluation.metrics import figures
-from bustr_jax.models.travel_time.model import Prediction
+from bustr_jax.data.shingles import draw_by_id
+from bustr_jax.evaluation.predictions import ShinglePredictions
+from bustr_jax.evaluation.scores import AnsweredSlice
 from bustr_jax.registry import Registry
 from schemas.config.evaluation import Evaluation
 from schemas.errors import BustrError
 from schemas.records import ModelRecord
+from schemas.tables.results import TRAVEL_TIME
 from schemas.tables.shingles import FEATURES
 from schemas.weeks import monday_of
 
 log = logging.getLogger(__name__)
 
 
-def score_ageing(
-    registry: Registry, newest: ModelRecord, prediction: Prediction, test: pa.Table, rules: Evaluation
-) -> tuple[dict[int, dict[str, float]], int]:
-    """Figures by age in weeks, where `newest` is 0, and the size of the one sample that they share.
+def slice_by_age(
+    registry: Registry, newest: ModelRecord, answers: ShinglePredictions, rules: Evaluation
+) -> Iterator[AnsweredSlice]:
+    """Have older models of the same name as `newest` answer one sample of the test shingles.
 
-    The cost is set by `rules`, not by how many weeks are stored.
+    Each is the slice `age_weeks=N`, and `newest` is age 0. `rules` bound the number of models and of rows,
+    so the cost does not grow with the weeks that are stored.
     """
-    elders = choose_elders(newest, registry.records(name=newest.name), rules.ageing_weeks)
-    if not elders:
-        return {}, 0
-    rows = np.sort(np.argsort(seeded_draws(test["shingle_id"], 0))[: rules.ageing_rows])
-    sample, actual_s = test.select(FEATURES.names).take(rows), test["duration_s"].to_numpy()
-    by_age = {0: figures(prediction, actual_s, rows)}
-    for age, elder in elders.items():
+    older_models = choose_older_models(newest, registry.records(name=newest.name), rules.ageing_weeks)
+    if not older_models:
+        return
+    name, actual_s = newest.name, answers.actual_s
+    rows = np.sort(np.argsort(draw_by_id(answers.test["shingle_id"], 0))[: rules.ageing_rows])
+    sample = answers.test.select(FEATURES.names).take(rows)
+    yield AnsweredSlice(TRAVEL_TIME, "age_weeks=0", actual_s, {name: answers.untracked[name]}, rows)
+    for age, older in older_models.items():
         try:
-            by_age[age] = figures(registry.load(elder).predict(sample), actual_s[rows], slice(None))
+            prediction = registry.load(older).predict(sample)
         except BustrError as error:  # nothing is decided on it, so it must not stop this week's run
-            log.warning("Ageing leaves out %s: %s", elder.id, error.cause)
-    return by_age, len(rows)
+            log.warning("Ageing leaves out %s: %s", older.id, error.cause)
+        else:
+            yield AnsweredSlice(TRAVEL_TIME, f"age_weeks={age}", actual_s[rows], {name: prediction})
 
 
-def choose_elders(
+def choose_older_models(
     newest: ModelRecord, stored: Sequence[ModelRecord], ages_weeks: Sequence[int]
 ) -> dict[int, ModelRecord]:
-    """For each wanted age, the oldest model that is no older. Of a week's models, the last one trained."""
+    """Choose, for each wanted age, the oldest model that is no older. The result is keyed by real age.
+
+    With models that are 1, 2 and 5 weeks old, the wanted ages 1, 4 and 9 choose all three. Where a week has
+    several models, the last one trained stands for it.
+    """
     by_age = {
         (monday_of(newest.week) - monday_of(record.week)).days // 7: record
         for record in stored

@@ -9,6 +9,8 @@ import numpy as np
 
 
 class Bucket(NamedTuple):
+    """A range of times until the bus arrives, and the error that counts as accurate in it."""
+
     from_s: int  # included
     until_s: int  # not included
     early_s: int  # the bus may come this much before the prediction, inclusive
@@ -27,12 +29,14 @@ BUCKETS = (
 
 
 class Accuracy(NamedTuple):
+    """The share of some predictions that were accurate."""
+
     pct: float  # NaN where there is nothing to judge
     predictions: int
 
 
-def accuracy_by_bucket(predicted_s: np.ndarray, actual_s: np.ndarray) -> dict[Bucket, Accuracy]:
-    """The real arrival, not the predicted one, decides a prediction's bucket."""
+def measure_accuracy_by_bucket(predicted_s: np.ndarray, actual_s: np.ndarray) -> dict[Bucket, Accuracy]:
+    """Measure each bucket. The real arrival, not the predicted one, decides a prediction's bucket."""
     found = {}
     for bucket in BUCKETS:
         late_s = (actual_s - predicted_s)[(bucket.from_s <= actual_s) & (actual_s < bucket.until_s)]
@@ -41,7 +45,7 @@ def accuracy_by_bucket(predicted_s: np.ndarray, actual_s: np.ndarray) -> dict[Bu
     return found
 
 
-def overall_accuracy(predicted_s: np.ndarray, actual_s: np.ndarray) -> Accuracy:
-    """The plain mean of the four shares, so there is none if a bucket is empty."""
-    shares, counts = zip(*accuracy_by_bucket(predicted_s, actual_s).values(), strict=True)
+def measure_overall_accuracy(predicted_s: np.ndarray, actual_s: np.ndarray) -> Accuracy:
+    """Take the plain mean of the four buckets' shares, which is NaN if a bucket is empty."""
+    shares, counts = zip(*measure_accuracy_by_bucket(predicted_s, actual_s).values(), strict=True)
     return Accuracy(float(np.mean(shares)), sum(counts))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from bustr_jax.evaluation.metrics import Bootstrap
+from bustr_jax.evaluation.bootstrap import Bootstrap
 from bustr_jax.registry import Registry
 from schemas.config.evaluation import Evaluation
 from schemas.models import BASELINES
@@ -14,24 +14,25 @@ from schemas.tables.results import INCUMBENT
 
 
 def choose_candidate(models: Sequence[ModelRecord], rules: Evaluation) -> ModelRecord | None:
-    """By validation error: the test days judge the candidate, so they must not pick it."""
+    """Choose the model with the least validation error. The test days judge it, so they must not pick it."""
     eligible = [m for m in models if m.name not in BASELINES and rules.candidate in (None, m.name)]
     return min(eligible, key=lambda model: (model.figures["validation_mape"], model.name), default=None)
 
 
 @dataclass(frozen=True)
-class Contest:
-    """Who stands against whom in one run."""
+class PromotionCheck:
+    """One run's candidate, and the incumbent that it would replace: the model in use."""
 
     split: Split
     candidate: ModelRecord | None
     incumbent: ModelRecord | None
-    switches_seen: int
-    overruled: bool  # whether a person has had the last word on models of these test days
+    switches_seen: int  # the length of the ledger that named the incumbent
+    overruled: bool  # whether a person chose the incumbent, with this week's models or later ones to hand
 
     @classmethod
     def of(cls, registry: Registry, split: Split, candidate: ModelRecord | None) -> Self:
-        ledger = _ledger_as_first_seen(registry, split, candidate)
+        """Look up the incumbent in the registry's ledger."""
+        ledger = _read_ledger_as_first_seen(registry, split, candidate)
         by_hand = bool(ledger.switches) and ledger.switches[-1].action != "promoted"
         return cls(
             split,
@@ -42,12 +43,13 @@ class Contest:
         )
 
     @property
-    def rival(self) -> ModelRecord | None:
+    def comparable_incumbent(self) -> ModelRecord | None:
         """The incumbent, unless it learned from later days than the candidate: those may be the test days."""
         fair = self.incumbent and self.incumbent.validation.last <= self.split.validation.last
         return self.incumbent if fair else None
 
     def judge(self, bootstrap: Bootstrap, rules: Evaluation) -> Verdict:
+        """Compare the candidate with each baseline and the incumbent, and decide whether to promote it."""
         comparisons = self._compare(bootstrap, rules)
         outcome, reason = self._decide(comparisons, bootstrap.trajectories, rules)
         return Verdict(
@@ -63,8 +65,8 @@ class Contest:
         if self.candidate is None:
             return ()
         name, comparisons = self.candidate.name, []
-        for other in (*BASELINES, INCUMBENT) if self.rival else BASELINES:
-            low, high = bootstrap.interval(name, less=other)
+        for other in (*BASELINES, INCUMBENT) if self.comparable_incumbent else BASELINES:
+            low, high = bootstrap.find_interval(name, less=other)
             if other == INCUMBENT:  # not shown to be worse, and shown not to be much worse
                 passed = low <= 0 and high <= bootstrap.mape[other] * rules.tolerance_pct / 100
             else:
@@ -82,7 +84,7 @@ class Contest:
             wanted = rules.candidate or "model other than the baselines"
             return "no_candidate", f"No {wanted} was trained, so there is nothing to promote."
         name = self.candidate.name
-        if self.incumbent and not self.rival:
+        if self.incumbent and not self.comparable_incumbent:
             return (
                 "backfill",
                 "The model in use learned from later days, so it is neither scored nor replaced.",
@@ -90,16 +92,13 @@ class Contest:
         if trajectories < rules.min_trajectories:
             return "turned_down", f"The test days have too few trajectories to judge by: {trajectories}."
         if failed := [comparison for comparison in comparisons if not comparison.passed]:
-            return "turned_down", _shortfall(name, max(failed, key=lambda comparison: comparison.high))
-        merit = f"{name} beats every baseline"
-        if self.rival:
-            merit += (
-                " and the model in use"
-                if comparisons[-1].high < 0
-                else " and is no worse than the model in use"
-            )
+            return "turned_down", _explain_failure(name, max(failed, key=lambda comparison: comparison.high))
         if self.incumbent and self.incumbent.id == self.candidate.id:
             return "held", f"{name} beats every baseline, and is in use already."
+        merit = f"{name} beats every baseline"
+        if self.comparable_incumbent:
+            is_better = comparisons[-1].high < 0
+            merit += " and the model in use" if is_better else " and is no worse than the model in use"
         if not rules.promote:
             return "held", f"{merit}, but evaluation.promote is off."
         if self.overruled:
@@ -107,29 +106,31 @@ class Contest:
                 "held",
                 f"{merit}, but the model in use was chosen by hand, which stands until a later week.",
             )
-        return "promoted", f"{merit}." if self.rival else f"{merit}, and is the first model in use."
+        return "promoted", f"{merit}." if self.incumbent else f"{merit}, and is the first model in use."
 
 
-def _ledger_as_first_seen(registry: Registry, split: Split, candidate: ModelRecord | None) -> Ledger:
+def _read_ledger_as_first_seen(registry: Registry, split: Split, candidate: ModelRecord | None) -> Ledger:
     """A rerun faces the incumbent that the first run faced, and not its own candidate or a later one."""
     ledger, earlier = registry.ledger(), RunRecord.find(registry.home, split.run_id)
     candidate_id = candidate.id if candidate else None
     if earlier and earlier.verdict.candidate == candidate_id and has_taken_effect(earlier.verdict, ledger):
         first_seen = Ledger(switches=ledger.switches[: earlier.verdict.switches_seen])
-        if first_seen.in_use is None or registry.find(
-            *first_seen.in_use.split("/")
-        ):  # it may have been retired
+        is_retired = first_seen.in_use is not None and not registry.find(*first_seen.in_use.split("/"))
+        if not is_retired:
             return first_seen
     return ledger
 
 
 def has_taken_effect(verdict: Verdict, ledger: Ledger) -> bool:
-    """False for a promotion that was decided but not made: the run was killed, or a person got in first."""
+    """Tell whether the ledger shows what a verdict decided.
+
+    It does not if the run was killed before it made its promotion, or if a person switched models first.
+    """
     following = ledger.switches[verdict.switches_seen :]
     return verdict.outcome != "promoted" or (bool(following) and following[0].model_id == verdict.candidate)
 
 
-def _shortfall(name: str, comparison: Comparison) -> str:
+def _explain_failure(name: str, comparison: Comparison) -> str:
     other = "the model in use" if comparison.against == INCUMBENT else f"the {comparison.against} baseline"
     if comparison.low > 0:
         finding = "is worse than"

@@ -1,128 +1,114 @@
-"""Every model's answers for one split's test rows, as rows of the result tables."""
+"""What a scorer hands to the evaluate stage, and how its answers become rows of `evaluations`."""
 
-import logging
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_jax.data.examples import Examples
-from bustr_jax.evaluation.ageing import score_ageing
-from bustr_jax.evaluation.metrics import Bootstrap, figures, percentage_errors
-from bustr_jax.evaluation.slices import slices_of
-from bustr_jax.models.travel_time.model import Prediction, TravelTimeModel
-from bustr_jax.registry import Registry
-from bustr_transit.arrow import index_in
-from schemas.records import ModelRecord
-from schemas.tables.results import EVALUATIONS, PREDICTIONS, TRAVEL_TIME
-from schemas.tables.shingles import FEATURES
+from bustr_jax.evaluation.eta_benchmark import measure_accuracy_by_bucket, measure_overall_accuracy
+from bustr_jax.evaluation.metrics import compute_metrics
+from bustr_jax.models.travel_time.model import Prediction
+from expectations.gate import Publication
+from schemas.lake import Scope
+from schemas.records import EvaluationRecord, ModelRecord, RunRecord
+from schemas.split import Split
+from schemas.tables.results import EVALUATIONS, TRAVEL_TIME
 
-log = logging.getLogger(__name__)
+# A wait, a delay or the time to an arrival can be near zero, where a percentage error means nothing.
+_METRICS_BY_TASK = {
+    TRAVEL_TIME: ("mape", "bias_pct", "mae_s", "rmse_s"),
+    "link_time": ("mae_s", "rmse_s", "mape"),
+    "journey": ("mae_s", "rmse_s", "mape"),
+    "ride": ("mae_s", "rmse_s", "mape"),
+    "wait": ("mae_s", "rmse_s"),
+    "delay": ("mae_s", "rmse_s"),
+    "arrival": ("mae_s", "rmse_s"),
+}
+# These tasks' seconds count from the moment of asking to the bus's arrival, as the ETA benchmark's do.
+_WITH_ETA_BENCHMARK = ("delay", "arrival")
 
-# Enough rows to see whether a model reads the bus's own progress, before paying for a second pass.
-_PROBE_ROWS = 1000
-_BATCH_ROWS = 50_000  # a model's working arrays are several times the size of its input
+
+@dataclass(frozen=True)
+class AnsweredSlice:
+    """A named subset of a task's test rows, with what happened and what each model predicted."""
+
+    task: str
+    name: str
+    actual_s: np.ndarray
+    predictions: Mapping[str, Prediction]  # by model; each is as long as `actual_s`
+    rows: np.ndarray | slice = field(default_factory=lambda: slice(None))  # which of those are in the slice
+    is_large_enough: bool = True  # if not, its metrics are published as null
+    mape_intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by model
 
 
+@dataclass(frozen=True)
 class Scores:
-    def __init__(self, examples: Examples, registry: Registry, models: Mapping[str, ModelRecord]) -> None:
-        """`models` are keyed by what the tables call them."""
-        self.examples, self.registry, self.models = examples, registry, models
-        self.rules = examples.config.evaluation
-        self.test = examples.test()
-        self.actual_s = self.test["duration_s"].to_numpy()
-        self.trajectory = index_in(self.test["trajectory_id"], pc.unique(self.test["trajectory_id"]))
-        self.untracked: dict[str, Prediction] = {}
-        self.tracked: dict[str, Prediction] = {}
-        for label, record in models.items():
-            log.info("%s: scoring %s on %s shingles", examples.split.week, label, f"{len(self.test):,}")
-            model = registry.load(record)
-            self.untracked[label] = self._predict(model, tracked=False)
-            if self._reads_progress(model):
-                self.tracked[label] = self._predict(model, tracked=True)
-        self.errors_pct = {
-            label: percentage_errors(prediction.seconds, self.actual_s)
-            for label, prediction in self.untracked.items()
-        }
-        self.bootstrap = Bootstrap(self.errors_pct, self.trajectory, self.rules)
+    """The result of scoring one task's models on one split. None of it has been written yet."""
 
-    def predictions(self) -> pa.Table:
-        """The untracked answers."""
-        split, parts = self.examples.split, []
-        for label, prediction in self.untracked.items():
-            percentiles = () if prediction.percentiles_s is None else prediction.percentiles_s.T
-            parts.append(
-                PREDICTIONS.build(
-                    run_id=split.run_id,
-                    week=split.week,
-                    model=label,
-                    shingle_id=self.test["shingle_id"],
-                    predicted_s=prediction.seconds,
-                    **dict(zip(("p10_s", "p50_s", "p90_s"), percentiles, strict=False)),
-                )
-            )
-        return pa.concat_tables(parts)
+    slices: Iterable[AnsweredSlice]
+    scope: Scope  # which of the run's rows of `evaluations` the slices replace
+    publication: Publication  # other tables and warnings, to be committed along with those rows
+    headline_metrics: tuple[str, ...]  # those that are copied into each model's record
+    record: EvaluationRecord | RunRecord
 
-    def evaluations(self, leader: str) -> pa.Table:
-        """Every model on every slice, and the ageing of the leader's forerunners."""
-        rows = [
-            row
-            for name, members in slices_of(self.test, self.examples).items()
-            for row in self._slice(name, members)
+
+class _Measurement(NamedTuple):
+    slice: str
+    metric: str
+    value: float | None
+    n: int
+
+
+def tabulate_metrics(slices: Iterable[AnsweredSlice], split: Split, min_rows: int) -> pa.Table:
+    """Measure every model on every slice, as rows of `evaluations`.
+
+    `min_rows` is for the buckets of the ETA benchmark; a slice says itself whether it is large enough.
+    """
+    of_run = {"run_id": split.run_id, "week": split.week}
+    return EVALUATIONS.from_records(
+        [
+            of_run | {"task": answered.task, "model": model} | measurement._asdict()
+            for answered in slices
+            for model in answered.predictions
+            for measurement in _measure(answered, model, min_rows)
         ]
-        for label in self.models:
-            low, high = self.bootstrap.interval(label)
-            rows += self._rows(label, "all", {"mape_low": low, "mape_high": high}, len(self.test))
-        for label, prediction in self.tracked.items():
-            rows += self._rows(
-                label, "tracked", figures(prediction, self.actual_s, slice(None)), len(self.test)
-            )
-        by_age, count = score_ageing(
-            self.registry, self.models[leader], self.untracked[leader], self.test, self.rules
-        )
-        for age, found in by_age.items():
-            rows += self._rows(leader, f"age_weeks={age}", found, count)
-        return EVALUATIONS.from_records(rows)
+    )
 
-    def _slice(self, name: str, members: np.ndarray) -> Iterator[dict[str, Any]]:
-        enough = name == "all" or (
-            len(members) >= self.rules.min_slice_rows
-            and len(np.unique(self.trajectory[members])) >= self.rules.min_trajectories
-        )
-        for label, prediction in self.untracked.items():
-            found = figures(prediction, self.actual_s, members)
-            yield from self._rows(label, name, found if enough else dict.fromkeys(found), len(members))
 
-    def _rows(
-        self, model: str, name: str, found: Mapping[str, float | None], count: int
-    ) -> list[dict[str, Any]]:
-        split = self.examples.split
-        common = {
-            "run_id": split.run_id,
-            "week": split.week,
-            "task": TRAVEL_TIME,
-            "model": model,
-            "slice": name,
-        }
-        return [common | {"metric": metric, "value": value, "n": count} for metric, value in found.items()]
+def select_overall(evaluations: pa.Table, model: ModelRecord, metrics: Sequence[str]) -> dict[str, float]:
+    """Pick, from rows of `evaluations`, those of these metrics that a model has on the slice `all`."""
+    rows = evaluations.filter(
+        (pc.field("task") == model.task)
+        & (pc.field("model") == model.name)
+        & (pc.field("slice") == "all")
+        & pc.field("metric").isin(metrics)
+        & pc.field("value").is_valid()
+    )
+    return {row["metric"]: row["value"] for row in rows.to_pylist()}
 
-    def _predict(self, model: TravelTimeModel, *, tracked: bool) -> Prediction:
-        """Without the quanta's times, which are most of a prediction's memory."""
-        features, seconds, percentiles_s = self.test.select(FEATURES.names), [], []
-        for start in range(0, len(features), _BATCH_ROWS):
-            part = model.predict(features.slice(start, _BATCH_ROWS), tracked=tracked)
-            seconds.append(part.seconds.astype(np.float64))
-            if part.percentiles_s is not None:
-                percentiles_s.append(part.percentiles_s)
-        return Prediction(
-            np.concatenate(seconds), None, np.concatenate(percentiles_s) if percentiles_s else None
-        )
 
-    def _reads_progress(self, model: TravelTimeModel) -> bool:
-        known = pc.is_valid(pc.coalesce(*(self.test[n] for n in FEATURES.names if n.startswith("own_"))))
-        probe = self.test.select(FEATURES.names).take(np.flatnonzero(known.to_numpy())[:_PROBE_ROWS])
-        return len(probe) > 0 and not np.array_equal(
-            model.predict(probe).seconds, model.predict(probe, tracked=True).seconds
-        )
+def _measure(answered: AnsweredSlice, model: str, min_rows: int) -> Iterator[_Measurement]:
+    prediction, rows = answered.predictions[model], answered.rows
+    actual_s = answered.actual_s[rows]
+    metrics = compute_metrics(prediction, answered.actual_s, rows, _METRICS_BY_TASK[answered.task])
+    if model in answered.mape_intervals:
+        metrics["mape_low"], metrics["mape_high"] = answered.mape_intervals[model]
+    for metric, value in metrics.items():
+        yield _Measurement(answered.name, metric, _keep_if(answered.is_large_enough, value), len(actual_s))
+    if answered.task in _WITH_ETA_BENCHMARK and answered.name == "all":
+        yield from _measure_eta(prediction.seconds[rows], actual_s, min_rows)
+
+
+def _measure_eta(predicted_s: np.ndarray, actual_s: np.ndarray, min_rows: int) -> Iterator[_Measurement]:
+    overall = measure_overall_accuracy(predicted_s, actual_s)
+    yield _Measurement("all", "eta_accuracy_pct", _keep_if(True, overall.pct), overall.predictions)
+    for bucket, accuracy in measure_accuracy_by_bucket(predicted_s, actual_s).items():
+        value = _keep_if(accuracy.predictions >= min_rows, accuracy.pct)
+        yield _Measurement(f"eta_bucket={bucket}", "eta_accuracy_pct", value, accuracy.predictions)
+
+
+def _keep_if(is_large_enough: bool, value: float) -> float | None:
+    return value if is_large_enough and np.isfinite(value) else None

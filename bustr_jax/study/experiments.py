@@ -1,4 +1,4 @@
-"""Tables 2 to 5 of Barnes et al., KDD 2020: what each row trains, and the figure that the paper gives."""
+"""Tables 2 to 5 of Barnes et al., KDD 2020: what each row trains, and the MAPE that the paper gives."""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -14,26 +14,28 @@ TEST_SETS = {"familiar": "Known routes and areas", "new_routes": "New routes", "
 
 @dataclass(frozen=True)
 class Variant:
+    """One row of a table: a model, and how its training differs from the paper's protocol."""
+
     label: str
     paper: tuple[tuple[float, float], ...]  # mean and deviation of MAPE, for as many of `TEST_SETS` as it has
     changes: dict[str, Any] = field(default_factory=dict)  # to the model's settings
     steps: int = PAPER_STEPS
     model: Literal["bustr", "deeptte"] = "bustr"
     scores_last_step: bool = False  # or else the best checkpoint
-    worst_mape: float = float("inf")  # runs above this are left out
+    worst_mape: float = float("inf")  # trials above this are left out
 
-    def training(self, base: Training, full_steps: int) -> Training:
-        """The paper's protocol, with its steps and validation rows scaled as 100,000 is to `full_steps`."""
+    def configure(self, base: Training, full_steps: int) -> Training:
+        """Apply the paper's protocol, scaling steps and validation rows as 100,000 is to `full_steps`."""
 
-        def scaled(steps: int) -> int:
+        def scale(steps: int) -> int:
             return max(1, round(steps * full_steps / PAPER_STEPS))
 
-        steps = scaled(self.steps)
+        steps = scale(self.steps)
         check_every = min(PAPER_PROTOCOL["check_every"], -(-steps // 10))
         protocol = PAPER_PROTOCOL | {
             "steps": steps,
-            "decay_steps": scaled(PAPER_PROTOCOL["decay_steps"]),
-            "validation_rows": max(_LEAST_VALIDATION_ROWS, scaled(PAPER_PROTOCOL["validation_rows"])),
+            "decay_steps": scale(PAPER_PROTOCOL["decay_steps"]),
+            "validation_rows": max(_LEAST_VALIDATION_ROWS, scale(PAPER_PROTOCOL["validation_rows"])),
             "check_every": steps if self.scores_last_step else check_every,
         }
         settings = getattr(base, self.model)
@@ -44,7 +46,7 @@ class Variant:
 
 @dataclass(frozen=True)
 class Experiment:
-    """Each variant is tested against the first."""
+    """One table of the paper. Each variant is tested against the first."""
 
     title: str
     variants: tuple[Variant, ...]

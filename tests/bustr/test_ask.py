@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 from bustr import ask
 from bustr.cli import ask as command
-from bustr_jax.models.per_pattern import stages
+from bustr_jax.train import train
 from schemas.errors import ConfigError, NotEnoughDataError
 from schemas.tables.timetable import STOPS
 from tests.bustr_jax.models.per_pattern.crossroads import fill, run_in
@@ -33,7 +33,7 @@ def train_crossroads(folder, known_by=None):
     stops = run.lake.read(STOPS)
     names = pa.array([f"{stop[:-1].title()} Gate {stop[-1]}" for stop in stops["stop_id"].to_pylist()])
     run.lake.replace(STOPS, stops.set_column(stops.column_names.index("stop_name"), "stop_name", names), {})
-    stages.train(run)
+    train(run)
     return run
 
 

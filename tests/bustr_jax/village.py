@@ -6,7 +6,6 @@ from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
 
-from bustr_jax import catalog
 from bustr_jax.models.travel_time.model import CurvePoint, Prediction
 from bustr_transit.features.cells import cells_at
 from schemas.config import Config
@@ -106,8 +105,8 @@ class Dialled:
     curve: list = field(default_factory=lambda: [CurvePoint("fit", s, s, 1.0, 30 / s) for s in (1, 2, 3)])
 
     @classmethod
-    def fit(cls, lesson):
-        return cls(lesson.seed)
+    def fit(cls, data):
+        return cls(data.seed)
 
     @classmethod
     def load(cls, folder):
@@ -123,6 +122,4 @@ class Dialled:
 
 
 def dial_bustr(monkeypatch):
-    real = catalog.model_class
-    for user in ("bustr_jax.catalog", "bustr_jax.stages"):
-        monkeypatch.setattr(f"{user}.model_class", lambda name: Dialled if name == "bustr" else real(name))
+    monkeypatch.setattr("bustr_jax.models.travel_time.bustr.BusTr", Dialled)

@@ -28,6 +28,7 @@ _MOST_SERIES_STEPS = 10_000
 
 @cache
 def has_classic() -> bool:
+    """Tell whether the `classic` extra is installed, and warn once if it is not."""
     if missing := [name for name in ("sklearn", "statsmodels") if find_spec(name) is None]:
         log.warning(
             "The kNN, linear, SVR and ARIMA baselines are skipped, since %s is not installed. "
@@ -38,7 +39,11 @@ def has_classic() -> bool:
 
 
 def choose_best(learners: Iterable[Learner], parts: tuple[Pairs, Pairs], power: int) -> Predictor:
-    """The learner that validates best, fitted again on both parts. Targets are one number per row."""
+    """Choose the learner that validates best, and fit it again on both parts.
+
+    `parts` are the training and validation examples, with one target for each row. `power` is that of the
+    error: 1 for MAE, 2 for MSE.
+    """
     train, validation = parts
 
     def error(learner: Learner) -> float:
@@ -49,12 +54,14 @@ def choose_best(learners: Iterable[Learner], parts: tuple[Pairs, Pairs], power: 
 
 
 def fit_linear(parts: tuple[Pairs, Pairs], power: int) -> Predictor:
+    """Fit a ridge regression, with the penalty that validates best."""
     from sklearn.linear_model import Ridge
 
     return choose_best((partial(_fit_estimator, Ridge(alpha)) for alpha in (1, 100, 10_000)), parts, power)
 
 
 def fit_nearest_neighbours(parts: tuple[Pairs, Pairs], power: int) -> Predictor:
+    """Fit k nearest neighbours, with the k that validates best."""
     from sklearn.neighbors import KNeighborsRegressor
 
     counts = (min(count, len(parts[0].inputs)) for count in (10, 30, 100, 300))
@@ -62,11 +69,12 @@ def fit_nearest_neighbours(parts: tuple[Pairs, Pairs], power: int) -> Predictor:
 
 
 def fit_svr(parts: tuple[Pairs, Pairs], power: int) -> Predictor:
+    """Fit a support vector regression, with the penalty that validates best."""
     return choose_best((partial(_fit_svr_with, penalty) for penalty in (0.03, 0.3, 3)), parts, power)
 
 
 def fit_dense(parts: tuple[Pairs, Pairs], power: int, settings: Fitting, data: PatternData) -> Predictor:
-    """Targets are shaped (row, output)."""
+    """Fit a small dense network. Targets are shaped (row, output)."""
     mean, spread = np.nanmean(parts[0].targets), np.nanstd(parts[0].targets) + 1e-9
     train, validation = (part._replace(targets=(part.targets - mean) / spread) for part in parts)
     network = _Dense(train.inputs.shape[1], train.targets.shape[1], nnx.Rngs(data.seed))

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from bustr_jax.catalog import import_model_class
 from bustr_jax.models.per_pattern.data import PatternData
 from bustr_jax.models.per_pattern.patterns import PatternInfo
-from bustr_jax.models.per_pattern.store import model_class
 from schemas.config.tasks import Tasks
 from schemas.lake import Lake
 from schemas.records import ModelRecord, Record
@@ -41,7 +41,7 @@ class PatternModels:
     @classmethod
     def load(cls, folder: Path, record: ModelRecord, lake: Lake) -> Self:
         """Read what `save` wrote, giving each model the days and settings that it was trained with."""
-        manifest, kind = _Manifest.read(folder / _MANIFEST), model_class(record.name)
+        manifest, kind = _Manifest.read(folder / _MANIFEST), import_model_class(record.name)
         split = Split(record.run_id, record.train, record.validation, record.test)
         settings = Tasks.model_validate(record.config["tasks"])
         models = [

@@ -34,9 +34,6 @@ class PatternData:
     accelerator: str = "cpu"
     checkpoints: Path | None = None
 
-    line = property(lambda self: self.pattern)  # ALIAS
-    of_line = property(lambda self: self.of_pattern)  # ALIAS
-
     @property
     def of_pattern(self) -> pc.Expression:
         """A filter that keeps this pattern's rows of a table."""

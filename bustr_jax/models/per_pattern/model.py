@@ -21,8 +21,6 @@ _ARRAYS = "arrays.npz"
 class PatternModel(ABC):
     """A paper's model of one pattern. The attributes that are arrays or networks are what is stored."""
 
-    case = property(lambda self: self.data)  # ALIAS
-
     def __init__(self, data: PatternData) -> None:
         self.data = data
 

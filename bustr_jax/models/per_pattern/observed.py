@@ -55,9 +55,6 @@ class VisitGrid:
         return np.where(is_known, np.arange(is_known.shape[1]), -1).max(axis=1)
 
 
-Runs = VisitGrid  # ALIAS
-
-
 @dataclass(frozen=True)
 class Durations:
     """How long buses took at numbered places, in order of place and then of when it was known."""

@@ -6,7 +6,8 @@ import pytest
 
 from bustr.report.stage import report
 from bustr.report.summary import summarise_run
-from bustr_jax.stages import evaluate, train
+from bustr_jax.evaluate import evaluate
+from bustr_jax.train import train
 from schemas.errors import NotEnoughDataError
 from schemas.split import splits_of
 from schemas.tables.audit import FUNNEL, QUALITY_CHECKS

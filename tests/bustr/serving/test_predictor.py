@@ -138,15 +138,16 @@ def test_importing_the_package_and_asking_for_help_load_neither_spark_nor_jax():
 
 @pytest.mark.slow
 def test_predict_gives_the_evaluations_own_numbers_for_the_same_shingles(tmp_path):
-    from bustr_jax import stages
+    from bustr_jax.evaluate import evaluate
     from bustr_jax.registry import Registry
+    from bustr_jax.train import train
 
     run = build(tmp_path, lambda day, hour: 6 + (day + hour) % 5)
     layout = QuantumIndex(load_networks(run.lake, "lagoon")[0])
     parts = [rows for day in DAYS for rows in shingle_day(run.lake, layout, day, run.config)]
     run.lake.replace(SHINGLES, pa.concat_tables(rows[SHINGLES] for rows in parts if SHINGLES in rows), {})
-    stages.train(run)
-    stages.evaluate(run)
+    train(run)
+    evaluate(run)
 
     shingles = run.lake.read(
         SHINGLES,

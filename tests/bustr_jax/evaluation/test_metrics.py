@@ -1,14 +1,15 @@
 import numpy as np
 import pytest
 
-from bustr_jax.evaluation.metrics import Bootstrap, figures
+from bustr_jax.evaluation.bootstrap import Bootstrap
+from bustr_jax.evaluation.metrics import compute_metrics
 from bustr_jax.models.travel_time.model import Prediction
 from schemas.config.evaluation import Evaluation
 
 
-def test_figures_match_a_worked_example():
+def test_metrics_match_a_worked_example():
     percentiles = np.array([[100, 110, 120], [150, 160, 170], [410, 420, 430], [1, 2, 3]])
-    found = figures(
+    found = compute_metrics(
         Prediction(np.array([110.0, 160, 400, 2]), None, percentiles),
         np.array([100.0, 200, 400, 9]),
         np.arange(3),
@@ -32,10 +33,10 @@ def test_figures_match_a_worked_example():
 def test_more_shingles_of_the_same_trajectories_do_not_narrow_the_interval():
     errors = np.tile([10.0, 20.0], 200)  # the mean's standard error is 5 / sqrt(400)
     bootstrap = Bootstrap({"model": errors.repeat(25)}, np.arange(400).repeat(25), Evaluation())
-    assert bootstrap.interval("model") == pytest.approx((15 - 1.96 / 4, 15 + 1.96 / 4), abs=0.06)
+    assert bootstrap.find_interval("model") == pytest.approx((15 - 1.96 / 4, 15 + 1.96 / 4), abs=0.06)
 
 
 def test_differences_are_paired():
     errors = np.random.default_rng(0).uniform(5, 50, 100)
     bootstrap = Bootstrap({"new": errors - 1, "old": -errors}, np.arange(100), Evaluation())
-    assert bootstrap.interval("new", less="old") == pytest.approx((-1, -1))
+    assert bootstrap.find_interval("new", less="old") == pytest.approx((-1, -1))

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from bustr_jax.evaluation.ageing import choose_elders
-from bustr_jax.evaluation.metrics import Bootstrap
-from bustr_jax.evaluation.promotion import Contest, choose_candidate
+from bustr_jax.evaluation.ageing import choose_older_models
+from bustr_jax.evaluation.bootstrap import Bootstrap
+from bustr_jax.evaluation.promotion import PromotionCheck, choose_candidate
 from bustr_jax.registry import Registry
 from schemas.config.evaluation import Evaluation
 from schemas.run import Home
@@ -22,10 +22,10 @@ def registry(tmp_path):
 
 def judge(registry, errors, week="2024-W05", **settings):
     rules = Evaluation(resamples=200, **settings)
-    rivals = {"car_time": 30, "linear": 20, "historical": 16, "incumbent": 15}
-    errors = {name: np.full(len(errors), mape) for name, mape in rivals.items()} | {"bustr": errors}
-    contest = Contest.of(registry, split_for(week), store_model(registry, week))
-    return contest.judge(Bootstrap(errors, np.arange(len(errors["bustr"])), rules), rules)
+    others = {"car_time": 30, "linear": 20, "historical": 16, "incumbent": 15}
+    errors = {name: np.full(len(errors), mape) for name, mape in others.items()} | {"bustr": errors}
+    check = PromotionCheck.of(registry, split_for(week), store_model(registry, week))
+    return check.judge(Bootstrap(errors, np.arange(len(errors["bustr"])), rules), rules)
 
 
 @pytest.mark.parametrize(
@@ -80,6 +80,6 @@ def test_the_validation_days_pick_the_candidate(registry):
 
 def test_ageing_scores_a_few_older_models_however_many_are_stored(registry):
     stored = [store_model(registry, shift_week("2024-W03", weeks)) for weeks in range(32)]
-    elders = choose_elders(stored[30], stored, Evaluation().ageing_weeks)
-    assert list(elders) == [1, 2, 3, 4, 6, 9, 13, 26, 30]
-    assert elders[9].week == "2024-W24"
+    older_models = choose_older_models(stored[30], stored, Evaluation().ageing_weeks)
+    assert list(older_models) == [1, 2, 3, 4, 6, 9, 13, 26, 30]
+    assert older_models[9].week == "2024-W24"

@@ -1,7 +1,8 @@
 import jax
 import pytest
 
-from bustr_jax.models.per_pattern import stages
+from bustr_jax.evaluate import evaluate
+from bustr_jax.train import train
 from tests.bustr_jax.models.per_pattern.crossroads import fill, run_in
 
 
@@ -18,6 +19,6 @@ def evaluated(tmp_path_factory):
     """The crossroads, with all four models trained and evaluated."""
     run = run_in(tmp_path_factory.mktemp("crossroads"))
     fill(run)
-    stages.train(run)
-    stages.evaluate(run)
+    train(run)
+    evaluate(run)
     return run

@@ -3,8 +3,9 @@ import shutil
 import pyarrow.compute as pc
 import pytest
 
+from bustr_jax.evaluate import evaluate
 from bustr_jax.registry import Registry, load_promoted
-from bustr_jax.stages import evaluate, train
+from bustr_jax.train import train
 from schemas.errors import GateError, NotEnoughDataError
 from schemas.records import RunRecord
 from schemas.split import splits_of
@@ -28,7 +29,7 @@ def verdict(run):
     return RunRecord.find(run.home, splits_of(run)[0].run_id).verdict
 
 
-def figures(run):
+def read_metrics(run):
     rows = run.lake.read(EVALUATIONS, where=pc.field("run_id") == splits_of(run)[0].run_id).to_pylist()
     return {(row["model"], row["slice"], row["metric"]): (row["value"], row["n"]) for row in rows}
 
@@ -64,7 +65,7 @@ def test_a_better_model_is_promoted_and_a_worse_one_turned_down(home):
 
 
 def test_the_incumbent_older_models_and_a_tracked_bus_are_scored_on_the_new_week(home):
-    found = figures(run_of(home, "2024-W06"))
+    found = read_metrics(run_of(home, "2024-W06"))
     expected = {
         ("bustr", "all"): (12, 336),
         ("incumbent", "all"): (2, 336),
@@ -74,8 +75,8 @@ def test_the_incumbent_older_models_and_a_tracked_bus_are_scored_on_the_new_week
         ("bustr", "age_weeks=2"): (4, 336),
         ("bustr", "day=2024-02-05"): (None, 48),
     }
-    for (model, name), figure in expected.items():
-        assert found[model, name, "mape"] == pytest.approx(figure), name
+    for (model, name), value_and_count in expected.items():
+        assert found[model, name, "mape"] == pytest.approx(value_and_count), name
     assert ("linear", "tracked", "mape") not in found
     assert (found["bustr", "all", "coverage_pct"][0], found["incumbent", "all", "coverage_pct"][0]) == (
         0,
@@ -108,7 +109,7 @@ def test_an_unchanged_week_is_skipped(home):
 def test_a_backfill_neither_scores_nor_replaces_a_newer_model(home):
     run = weekly(home, "2024-W03", seed=1)
     assert verdict(run).outcome == "backfill"
-    assert {model for model, _, _ in figures(run)} == {"bustr", "car_time", "linear", "historical"}
+    assert {model for model, _, _ in read_metrics(run)} == {"bustr", "car_time", "linear", "historical"}
     assert Registry(run.home).in_use().week == "2024-W05"
 
 
@@ -149,7 +150,10 @@ def test_an_old_model_that_cannot_be_loaded_only_drops_out_of_the_ageing(home):
     run = run_of(home, "2024-W06", force=True)
     shutil.rmtree(Registry(run.home).files(Registry(run.home).get("2024-W04/bustr")))
     evaluate(run)
-    assert {name for _, name, _ in figures(run) if name.startswith("age_")} == {"age_weeks=0", "age_weeks=1"}
+    assert {name for _, name, _ in read_metrics(run) if name.startswith("age_")} == {
+        "age_weeks=0",
+        "age_weeks=1",
+    }
 
 
 def test_a_model_that_answers_nan_publishes_and_replaces_nothing(home, monkeypatch):
@@ -158,4 +162,4 @@ def test_a_model_that_answers_nan_publishes_and_replaces_nothing(home, monkeypat
     monkeypatch.setattr(Dialled, "load", classmethod(lambda cls, folder: cls(float("nan"))))
     with pytest.raises(GateError, match="predicted_s"):
         evaluate(run)
-    assert (figures(run), Registry(run.home).in_use().week) == ({}, "2024-W05")
+    assert (read_metrics(run), Registry(run.home).in_use().week) == ({}, "2024-W05")

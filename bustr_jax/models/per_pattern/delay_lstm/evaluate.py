@@ -6,29 +6,35 @@ from collections.abc import Iterator
 import numpy as np
 
 from bustr_jax.models.per_pattern import baselines
+from bustr_jax.models.per_pattern.answers import Answers
+from bustr_jax.models.per_pattern.context import EvaluationContext
 from bustr_jax.models.per_pattern.delay_lstm.features import FEATURES, WEATHER_FEATURES, Moments
 from bustr_jax.models.per_pattern.delay_lstm.model import DelayLstm
 from bustr_jax.models.per_pattern.fitting import Pairs
-from bustr_jax.models.per_pattern.peers import EvaluationContext
 from bustr_jax.models.per_pattern.profile import fit_profile, look_up_profile
-from bustr_jax.models.per_pattern.scores import Outcome
 
 log = logging.getLogger(__name__)
 
 
-def examine(model: DelayLstm, peers: EvaluationContext) -> Iterator[Outcome]:
+def answer_test_days(model: DelayLstm, context: EvaluationContext) -> Iterator[Answers]:
+    """Predict, at each test stop visit, the delay at each of the next stops."""
     test = model.moments(model.data.split.test)
     lstm_s, rnn_s = model.delays_s(test, model.lstm), model.delays_s(test, model.rnn)
     delays_s = {"delay_lstm": lstm_s, "weather_rnn": rnn_s, "lstm_rnn_average": (lstm_s + rnn_s) / 2}
-    delays_s |= _ablations(model, test)
-    delays_s |= {"timetable": np.zeros_like(lstm_s), "historical": _usual(model, test, "later_delay_s")}
-    delays_s |= {name: test.delay_s[:, None] + change_s for name, change_s in _changes(model, test).items()}
+    delays_s |= _predict_without_features(model, test)
+    delays_s |= {
+        "timetable": np.zeros_like(lstm_s),
+        "historical": _predict_usual(model, test, "later_delay_s"),
+    }
+    delays_s |= {
+        name: test.delay_s[:, None] + change_s for name, change_s in _predict_changes(model, test).items()
+    }
 
     moment, ahead = scored = np.nonzero(np.isfinite(test.later_delay_s))
     # A delay's error is its arrival's, and as arrivals they can go through the ETA benchmark too.
     due_in_s = test.due_s[scored] - test.asked_s[moment]
     condition = test.features[moment, -1, FEATURES.index("condition")]
-    yield Outcome(
+    yield Answers(
         "delay",
         due_in_s + test.later_delay_s[scored],
         {name: due_in_s + found[scored] for name, found in delays_s.items()},
@@ -37,7 +43,8 @@ def examine(model: DelayLstm, peers: EvaluationContext) -> Iterator[Outcome]:
     )
 
 
-def _ablations(model: DelayLstm, test: Moments) -> dict[str, np.ndarray]:
+def _predict_without_features(model: DelayLstm, test: Moments) -> dict[str, np.ndarray]:
+    """Fit the LSTM again for each ablation, to show what the features that it leaves out are worth."""
     if np.isnan(model.ranges[1, np.isin(FEATURES, WEATHER_FEATURES)]).all():
         log.info("No weather on the training days of %s, so none is left out", model.data.pattern.label)
         return {}
@@ -50,27 +57,29 @@ def _ablations(model: DelayLstm, test: Moments) -> dict[str, np.ndarray]:
     return found
 
 
-def _changes(model: DelayLstm, test: Moments) -> dict[str, np.ndarray]:
-    """The baselines that start from the present delay, as the networks do."""
+def _predict_changes(model: DelayLstm, test: Moments) -> dict[str, np.ndarray]:
+    """Predict the change from the present delay, as the networks do, with each baseline that works so."""
 
-    def flat(moments: Moments) -> np.ndarray:
+    def flatten(moments: Moments) -> np.ndarray:
         visits = model.encode(moments)
         return np.c_[visits[:, -1], visits[:, :-1, 0]]
 
-    train, validation = (Pairs(flat(moments), moments.change_s) for moments in model.past)
+    train, validation = (Pairs(flatten(moments), moments.change_s) for moments in model.past)
     found = {
         "delay_stays": np.zeros_like(test.change_s),
-        "usual_change": _usual(model, test, "change_s"),
-        "dense": baselines.fit_dense((train, validation), 2, model.settings, model.data)(flat(test)),
+        "usual_change": _predict_usual(model, test, "change_s"),
+        "dense": baselines.fit_dense((train, validation), 2, model.settings, model.data)(flatten(test)),
     }
     if baselines.has_classic():
-        by_svr = [_svr((train, validation), flat(test), ahead) for ahead in range(test.stops_ahead)]
-        found |= {"svr": np.stack(by_svr, axis=1), "arima": _arima(model, test)}
+        by_svr = [
+            _predict_by_svr((train, validation), flatten(test), ahead) for ahead in range(test.stops_ahead)
+        ]
+        found |= {"svr": np.stack(by_svr, axis=1), "arima": _predict_by_arima(model, test)}
     return found
 
 
-def _svr(parts: tuple[Pairs, Pairs], inputs: np.ndarray, ahead: int) -> np.ndarray:
-    """No change, where no bus was seen that many stops on."""
+def _predict_by_svr(parts: tuple[Pairs, Pairs], inputs: np.ndarray, ahead: int) -> np.ndarray:
+    """Predicts no change if no bus was seen that many stops on."""
     seen = [np.isfinite(part.targets[:, ahead]) for part in parts]
     if not all(rows.any() for rows in seen):
         return np.zeros(len(inputs))
@@ -80,22 +89,23 @@ def _svr(parts: tuple[Pairs, Pairs], inputs: np.ndarray, ahead: int) -> np.ndarr
     return baselines.fit_svr((train, validation), 2)(inputs)
 
 
-def _usual(model: DelayLstm, test: Moments, quantity: str) -> np.ndarray:
-    """Its historical average, by the stop that the bus is at, the stop ahead and the time."""
+def _predict_usual(model: DelayLstm, test: Moments, quantity: str) -> np.ndarray:
+    """Take the historical average of a field of `Moments`, by the bus's stop, the stop ahead and the time.
+
+    Each pair of stops is one place of the profile: with 3 stops ahead, stop 5 has the places 15, 16 and 17.
+    """
     data, train = model.data, model.past[0]
     values = getattr(train, quantity)
     moment, ahead = seen = np.nonzero(np.isfinite(values))
-    place, places = (
-        train.stop[moment] * train.stops_ahead + ahead,
-        len(data.pattern.stop_ids) * train.stops_ahead,
-    )
+    place = train.stop[moment] * train.stops_ahead + ahead
+    places = len(data.pattern.stop_ids) * train.stops_ahead
     profile = fit_profile(place, data.clock(train.asked_s[moment]), values[seen], places)
     asked = test.stop[:, None] * test.stops_ahead + np.arange(test.stops_ahead)
     return look_up_profile(profile, data.clock(test.asked_s[:, None]), asked)
 
 
-def _arima(model: DelayLstm, test: Moments) -> np.ndarray:
-    """A run's delays are a series over its stops, differenced once."""
+def _predict_by_arima(model: DelayLstm, test: Moments) -> np.ndarray:
+    """A trajectory's delays are a series over its stops, differenced once."""
     train = model.past[0]
     series = np.diff(train.runs.delay_s, append=np.nan).ravel()
     latest = np.diff(test.features[..., FEATURES.index("delay")])

@@ -2,9 +2,8 @@ from datetime import timedelta
 
 import pytest
 
-from bustr_jax.data.examples import Examples, load_examples
+from bustr_jax.data.shingles import open_newest_split
 from schemas.errors import ConfigError, NotEnoughDataError
-from schemas.split import splits_of
 from schemas.tables.timetable import PATTERNS
 from tests.bustr_jax.village import MONDAY, ROUTES, make_run, store_shingles, week_of_shingles
 
@@ -23,8 +22,8 @@ def home(tmp_path_factory):
 
 
 def load(home, **split):
-    run = make_run(home, split=split)
-    return load_examples(run, splits_of(run)[0])
+    shingles = open_newest_split(make_run(home, split=split))
+    return shingles.read_train(), shingles.read_validation(), shingles.read_test()
 
 
 def routes(rows):
@@ -54,7 +53,7 @@ def test_the_cap_draws_the_same_rows_however_the_files_are_laid_out(home, tmp_pa
 def test_shards_hold_every_training_shingle_once_and_none_is_over_the_cap(home):
     def shards(cap):
         run = make_run(home, split={"max_train_rows": cap})
-        return Examples(run.lake, run.config, splits_of(run)[0]).shards()
+        return open_newest_split(run).plan_shards()
 
     assert shards(336) is None
     parts = [shards(100).read(at)["shingle_id"].to_pylist() for at in range(shards(100).count)]

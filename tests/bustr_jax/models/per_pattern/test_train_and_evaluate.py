@@ -3,8 +3,10 @@ from dataclasses import replace
 
 import pytest
 
-from bustr_jax.models.per_pattern import baselines, stages
+from bustr_jax.evaluate import evaluate
+from bustr_jax.models.per_pattern import baselines
 from bustr_jax.registry import Registry
+from bustr_jax.train import train
 from schemas.errors import ConfigError, FormatError, NotEnoughDataError
 from schemas.tables.audit import QUALITY_CHECKS
 from schemas.tables.links import LINK_TIMES
@@ -29,11 +31,10 @@ def copy(evaluated, tmp_path):
     return shutil.copytree(evaluated.home.root, tmp_path / "home")
 
 
-def test_other_models_are_not_their_business(tmp_path):
-    run = run_in(tmp_path, models=["bustr"])
-    stages.train(run)
-    stages.evaluate(run)
-    assert not list(tmp_path.iterdir())
+@slow
+def test_no_travel_time_baseline_is_trained_for_them(evaluated):
+    names = {record.name for record in Registry(evaluated.home).records()}
+    assert names == {"convlstm", "pcf", "delay_lstm", "helix"}
 
 
 @slow
@@ -78,8 +79,8 @@ def test_each_model_learns_that_traffic_drifts(evaluated, task, model, baseline)
 @slow
 def test_a_retry_changes_nothing(evaluated):
     before = Registry(evaluated.home).records(), evaluated.lake.open(EVALUATIONS).version()
-    stages.train(evaluated)
-    stages.evaluate(evaluated)
+    train(evaluated)
+    evaluate(evaluated)
     assert (Registry(evaluated.home).records(), evaluated.lake.open(EVALUATIONS).version()) == before
 
 
@@ -87,18 +88,27 @@ def test_a_retry_changes_nothing(evaluated):
 def test_a_forced_run_replaces_its_own_rows_with_the_same(copy):
     run, order = replace(run_in(copy, ["helix"]), force=True), [(n, "ascending") for n in EVALUATIONS.key]
     before = run.lake.read(EVALUATIONS).sort_by(order)
-    stages.train(run)
-    stages.evaluate(run)
+    train(run)
+    evaluate(run)
     assert run.lake.read(EVALUATIONS).sort_by(order) == before
+
+
+@slow
+def test_new_evaluation_settings_score_the_same_model_again(copy):
+    run = run_in(copy, ["helix"])
+    stricter = run.config.evaluation.model_copy(update={"min_slice_rows": 10**6})
+    evaluate(replace(run, config=run.config.model_copy(update={"evaluation": stricter})))
+    rows = [row for row in run.lake.read(EVALUATIONS).to_pylist() if row["task"] == "arrival"]
+    assert {row["slice"] for row in rows if row["value"] is not None} == {"all"}
 
 
 @slow
 def test_new_settings_need_a_new_model(copy):
     run = run_in(copy, ["helix"], routes=["north", "ghost"])
     with pytest.raises(NotEnoughDataError, match="no helix trained with these settings"):
-        stages.evaluate(run)
-    stages.train(run)
-    stages.evaluate(run)
+        evaluate(run)
+    train(run)
+    evaluate(run)
     assert Registry(run.home).records(name="helix")[0].rows == {"train": 3 * 68, "validation": 68}
     assert "ghost: it has no runs" in warnings(run, "helix")
 
@@ -112,8 +122,8 @@ def test_a_rare_pattern_is_skipped_with_its_reason(evaluated):
 def test_the_run_goes_on_when_every_pattern_is_skipped(copy):
     run = replace(run_in(copy, ["convlstm"]), force=True)
     shutil.rmtree(run.lake.uri(LINK_TIMES))
-    stages.train(run)
-    stages.evaluate(run)
+    train(run)
+    evaluate(run)
     assert "east (east): 2024-01-01..2024-01-03 has 0 link times" in warnings(run, "convlstm")
     assert not overall(run, "link_time")
     assert overall(run, "arrival")
@@ -123,13 +133,13 @@ def test_the_run_goes_on_when_every_pattern_is_skipped(copy):
 def test_a_damaged_model_is_named(copy):
     next(copy.glob("models/*/helix/*/0/arrays.npz")).write_bytes(b"PK\x03\x04")
     with pytest.raises(FormatError, match=r"arrays\.npz"):
-        stages.evaluate(replace(run_in(copy, ["helix"]), force=True))
+        evaluate(replace(run_in(copy, ["helix"]), force=True))
 
 
 @slow
 def test_routes_that_do_not_exist_are_an_error_that_names_some_that_do(copy):
     with pytest.raises(ConfigError, match="such as east, north, rare"):
-        stages.train(run_in(copy, ["helix"], routes=["ghost"]))
+        train(run_in(copy, ["helix"], routes=["ghost"]))
 
 
 @slow
@@ -138,6 +148,6 @@ def test_without_the_extra_only_the_classic_baselines_are_missing(copy, monkeypa
     monkeypatch.setattr(baselines, "has_classic", baselines.has_classic.__wrapped__)
     run = replace(run_in(copy, ["delay_lstm"]), force=True)
     before = set(overall(run, "delay"))
-    stages.evaluate(run)
+    evaluate(run)
     assert before - set(overall(run, "delay")) == {"svr", "arima"}
     assert "bustr[classic]" in caplog.text
