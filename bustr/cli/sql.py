@@ -24,6 +24,8 @@ app = typer.Typer()
 
 
 class Format(StrEnum):
+    """The formats in which rows can be written."""
+
     TABLE = "table"
     CSV = "csv"
     JSON = "json"

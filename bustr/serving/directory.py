@@ -32,7 +32,7 @@ class PatternRide(NamedTuple):
     to_stop_id: str
 
 
-class Route(NamedTuple):
+class RoutePatterns(NamedTuple):
     """A route's public name, and its patterns with the busiest first."""
 
     name: str
@@ -101,22 +101,22 @@ class Directory:
         busiest = (ride for ride in rides if ride.pattern_id == rides[0].pattern_id)
         return min(busiest, key=lambda ride: ride.to_index - ride.from_index)
 
-    def find_route(self, route: str) -> Route:
+    def find_route(self, route: str) -> RoutePatterns:
         """Find a route by its id, short name or long name. A pattern's id stands for that pattern alone."""
         if route in self._stops:
-            return Route(next(name for name, own in self._patterns.items() if route in own), (route,))
+            return RoutePatterns(next(name for name, own in self._patterns.items() if route in own), (route,))
         spellings: dict[str, dict[str, str]] = defaultdict(dict)
         for row in self._routes:
             name, long_name = row["route_name"], row["route_long_name"] or ""
             if route == row["route_id"]:
-                return Route(name, tuple(self._patterns[name]))
+                return RoutePatterns(name, tuple(self._patterns[name]))
             label = name if long_name in ("", name) else f"{name} {long_name}"
             for spelling in filter(None, (name, long_name, label)):
                 spellings[_normalise(spelling)][name] = label
         fitting = spellings.get(_normalise(route), {})
         if route in fitting or len(fitting) == 1:
             name = route if route in fitting else next(iter(fitting))
-            return Route(name, tuple(self._patterns[name]))
+            return RoutePatterns(name, tuple(self._patterns[name]))
         if fitting:
             raise ConfigError(
                 f"{route!r} fits {len(fitting)} routes", f"Choose one of {', '.join(fitting.values())}."
