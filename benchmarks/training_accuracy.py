@@ -21,9 +21,10 @@ from bustr.cli.options import (
     make_run,
 )
 from bustr_jax.catalog import import_model_class
-from bustr_jax.data.encoding import mape, values
+from bustr_jax.data.columns import read_column
 from bustr_jax.data.pinned import pin_splits
 from bustr_jax.data.shingles import SHINGLE_INPUTS, SplitShingles
+from bustr_jax.evaluation.metrics import compute_mape
 from bustr_jax.evaluation.slices import Slices, find_slices
 from bustr_jax.models.travel_time.model import Prediction, TrainingData
 from schemas.run import Run
@@ -32,7 +33,7 @@ _MODELS = "car_time,linear,historical,lightgbm,bustr,bustr_plus"
 
 
 def measure(run: Run, seeds: int) -> pd.DataFrame:
-    """A row per slice and model: the mean over seeds, each pooling the test rows of the run's weeks."""
+    """Fit and test each model, and average over seeds by slice. A seed pools the test rows of all weeks."""
     found = []
     for pinned in pin_splits(run, SHINGLE_INPUTS):
         shingles = SplitShingles(pinned.lake, run.config, pinned.split)
@@ -49,8 +50,10 @@ def measure(run: Run, seeds: int) -> pd.DataFrame:
                 if name == "bustr_plus":
                     answers[f"{name}, tracked"] = model.predict(test, tracked=True)
                 for label, answer in answers.items():
-                    found += [{"model": label} | shared | row for row in _figures(answer, test, slices)]
-    by_seed = pd.DataFrame(found).groupby(["slice", "model", "seed"], sort=False).apply(_pooled)
+                    found += [
+                        {"model": label} | shared | row for row in _compute_metrics(answer, test, slices)
+                    ]
+    by_seed = pd.DataFrame(found).groupby(["slice", "model", "seed"], sort=False).apply(_pool_weeks)
     by_model = by_seed.groupby(["slice", "model"], sort=False)
     return (
         by_model.mean()
@@ -59,17 +62,17 @@ def measure(run: Run, seeds: int) -> pd.DataFrame:
     )
 
 
-def _figures(prediction: Prediction, test: pa.Table, slices: Slices) -> Iterator[dict]:
-    duration_s, is_covered = values(test, "duration_s"), np.full(len(test), np.nan)
+def _compute_metrics(prediction: Prediction, test: pa.Table, slices: Slices) -> Iterator[dict]:
+    duration_s, is_covered = read_column(test, "duration_s"), np.full(len(test), np.nan)
     if (percentiles_s := prediction.percentiles_s) is not None:
         is_covered = (percentiles_s[:, 0] <= duration_s) & (duration_s <= percentiles_s[:, 2])
     for name, rows in slices.items():
         if len(rows):
-            error = mape(prediction.seconds[rows], duration_s[rows])
+            error = compute_mape(prediction.seconds[rows], duration_s[rows])
             yield {"slice": name, "rows": len(rows), "mape": error, "coverage": 100 * is_covered[rows].mean()}
 
 
-def _pooled(weeks: pd.DataFrame) -> pd.Series:
+def _pool_weeks(weeks: pd.DataFrame) -> pd.Series:
     means = {n: np.average(weeks[n], weights=weeks["rows"]) for n in ("mape", "coverage", "fit_cpu_s")}
     return pd.Series({"rows": weeks["rows"].sum(), **means})
 
@@ -81,6 +84,7 @@ def main(
     models: ModelsOption = _MODELS,
     seeds: int = 3,
 ) -> None:
+    """Print a row for each slice and model."""
     print(measure(make_run(config, home, weeks, models), seeds).round(2).to_string(na_rep=""))
 
 

@@ -27,7 +27,7 @@ from bustr.serving.home import DEFAULT_HOME, open_run
 from bustr.serving.model_directory import ModelDirectory
 from bustr.serving.queries import read_time_s
 from bustr_jax.models.per_pattern.convlstm.model import ConvLstm
-from bustr_jax.models.per_pattern.delay_lstm.features import Moments
+from bustr_jax.models.per_pattern.delay_lstm.features import DelayQueries
 from bustr_jax.models.per_pattern.delay_lstm.model import DelayLstm
 from bustr_jax.models.per_pattern.helix.model import Helix
 from bustr_jax.models.per_pattern.observed import VisitGrid
@@ -229,11 +229,11 @@ def _predict_link_times(stored: ModelDirectory, model: ConvLstm, at: datetime) -
     pattern = model.data.pattern
     now_s = read_time_s(at, pattern.timezone)
     origin = np.array([int(now_s // model.settings.step_s)])
-    steps = model.ahead(origin)[0]
+    steps = model.list_steps_ahead(origin)[0]
     times = model.read(model.data.days_around(now_s))
     if not ((now_s - _RECENT_S < times.known_s) & (times.known_s <= now_s)).any():
         log.warning("No bus of %s was seen in the two hours before; expect the usual times", pattern.label)
-    running_s, usual_s = model.forecast_s(times, origin)[0], model.usual_s(steps, model.trend_s)
+    running_s, usual_s = model.forecast_s(times, origin)[0], model.look_up_usual_s(steps, model.trend_s)
     for ahead, link in np.ndindex(running_s.shape):
         yield LinkTime(
             pattern=pattern.label,
@@ -289,10 +289,10 @@ def _predict_delays(stored: ModelDirectory, model: DelayLstm, at: datetime) -> I
     bus = bus[is_timed & (now_s - observed.known_s[bus, stop] <= _UNDER_WAY_WITHIN_S)]
     if not len(bus):
         return
-    moments = Moments.at(data, days, observed, bus, stop[bus])
-    lstm_s, rnn_s = model.delays_s(moments, model.lstm), model.delays_s(moments, model.rnn)
+    queries = DelayQueries.build(data, days, observed, bus, stop[bus])
+    lstm_s, rnn_s = model.predict_delays_s(queries, model.lstm), model.predict_delays_s(queries, model.rnn)
     for row, due_s in enumerate(model.read_timetable_s(days, observed.trajectory_ids.take(bus))):
-        for ahead, later in enumerate(range(moments.stop[row] + 1, len(due_s))[: moments.stops_ahead]):
+        for ahead, later in enumerate(range(queries.stop[row] + 1, len(due_s))[: queries.stops_ahead]):
             delay_s = float(lstm_s[row, ahead])
             yield Delay(
                 pattern=pattern.label,
@@ -311,13 +311,13 @@ def _predict_arrivals(stored: ModelDirectory, model: Helix, at: datetime) -> Ite
     days = model.data.days_around(now_s)
     observed, positions = model.read(days)
     known = positions.take(positions.known_s <= now_s)
-    is_latest = np.diff(known.run, append=-1) != 0
+    is_latest = np.diff(known.trajectory, append=-1) != 0
     buses = known.take(is_latest & (now_s - known.time_s <= _UNDER_WAY_WITHIN_S))
-    arrival_s = model.simulate(buses, np.full(len(buses.run), now_s), model.estimator(days))
+    arrival_s = model.simulate(buses, np.full(len(buses.trajectory), now_s), model.make_estimator(days))
     for bus, stop in zip(*np.nonzero(np.isfinite(arrival_s)), strict=True):
         yield Arrival(
             pattern=pattern.label,
-            vehicle_id=observed.vehicle_ids[buses.run[bus]],
+            vehicle_id=observed.vehicle_ids[buses.trajectory[bus]],
             stop_id=pattern.stop_ids[stop],
             arrival_time=_to_local_second(pattern, arrival_s[bus, stop]),
             stop_name=stored.name_stop(pattern, stop),

@@ -1,4 +1,9 @@
-"""The LSTM layer of three of the papers. With a kernel wider than 1 it is convolutional."""
+"""The LSTM layer of `deeptte`, `convlstm`, `pcf` and `delay_lstm`.
+
+Flax NNX's cells have no peepholes and no convolution, which two of the papers need. `nnx.RNN` also projects
+its inputs one step at a time, where this layer projects all steps in one product before the loop.
+`benchmarks/training_layers.py` measures both.
+"""
 
 from collections.abc import Callable
 
@@ -6,12 +11,19 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
-# Without tanh nothing bounds the cell, and a long sequence can overflow it.
+# With an activation other than tanh nothing bounds the cell, and a long sequence can overflow it.
 _CELL_LIMIT = 10.0
+_LECUN_NORMAL = nnx.initializers.lecun_normal()  # Flax's default
+
+_Carry = tuple[jax.Array, jax.Array]  # the hidden state and the cell
 
 
 class Lstm(nnx.Module):
-    """Maps (time, ..., inputs) to (time, ..., cells). A kernel slides along the last axis but one."""
+    """Maps (time, ..., inputs) to (time, ..., cells).
+
+    With a `kernel` wider than 1 it is a ConvLSTM, whose kernel slides along the last axis but one.
+    The weights' columns hold the gates in the order input, forget, candidate, output.
+    """
 
     def __init__(
         self,
@@ -22,31 +34,39 @@ class Lstm(nnx.Module):
         kernel: int = 1,
         activation: Callable[[jax.Array], jax.Array] = jnp.tanh,
         peepholes: bool = False,
+        cell_limit: float | None = _CELL_LIMIT,
+        kernel_init: nnx.Initializer = _LECUN_NORMAL,
     ) -> None:
-        self.kernel, self.cells, self.activation = kernel, cells, activation
-        self.from_input = nnx.Linear(kernel * inputs, 4 * cells, rngs=rngs)
-        self.from_state = nnx.Linear(kernel * cells, 4 * cells, use_bias=False, rngs=rngs)
+        self.kernel, self.cells, self.activation, self.cell_limit = kernel, cells, activation, cell_limit
+        self.from_input = nnx.Linear(kernel * inputs, 4 * cells, kernel_init=kernel_init, rngs=rngs)
+        self.from_state = nnx.Linear(
+            kernel * cells, 4 * cells, use_bias=False, kernel_init=kernel_init, rngs=rngs
+        )
         self.peepholes = nnx.Param(jnp.zeros((3, cells))) if peepholes else None
 
     def __call__(self, sequence: jax.Array) -> jax.Array:
         recurrent = self.from_state.kernel[...]
-        peep_in, peep_forget, peep_out = (0, 0, 0) if self.peepholes is None else self.peepholes[...]
+        peep_input, peep_forget, peep_output = (0, 0, 0) if self.peepholes is None else self.peepholes[...]
 
-        def advance(state: tuple[jax.Array, jax.Array], fed: jax.Array) -> tuple[tuple, jax.Array]:
-            hidden, cell = state
-            gates = fed + self._windows(hidden) @ recurrent
-            let_in, forget, candidate, let_out = jnp.split(gates, 4, axis=-1)
-            kept = nnx.sigmoid(forget + peep_forget * cell + 1) * cell  # + 1: it starts out remembering
-            cell = kept + nnx.sigmoid(let_in + peep_in * cell) * self.activation(candidate)
-            cell = cell.clip(-_CELL_LIMIT, _CELL_LIMIT)
-            hidden = nnx.sigmoid(let_out + peep_out * cell) * self.activation(cell)
+        def advance(carry: _Carry, projected: jax.Array) -> tuple[_Carry, jax.Array]:
+            hidden, cell = carry
+            gates = projected + self._stack_neighbours(hidden) @ recurrent
+            input_gate, forget_gate, candidate, output_gate = jnp.split(gates, 4, axis=-1)
+            kept = nnx.sigmoid(forget_gate + peep_forget * cell + 1) * cell  # + 1: it starts out remembering
+            cell = kept + nnx.sigmoid(input_gate + peep_input * cell) * self.activation(candidate)
+            if self.cell_limit:
+                cell = cell.clip(-self.cell_limit, self.cell_limit)
+            hidden = nnx.sigmoid(output_gate + peep_output * cell) * self.activation(cell)
             return (hidden, cell), hidden
 
-        blank = jnp.zeros((*sequence.shape[1:-1], self.cells))
-        return jax.lax.scan(advance, (blank, blank), self.from_input(self._windows(sequence)))[1]
+        zeros = jnp.zeros((*sequence.shape[1:-1], self.cells))
+        return jax.lax.scan(advance, (zeros, zeros), self.from_input(self._stack_neighbours(sequence)))[1]
 
-    def _windows(self, values: jax.Array) -> jax.Array:
-        """Each place with its neighbours, so that a convolution is a matmul: in a scan, far faster on CPU."""
+    def _stack_neighbours(self, values: jax.Array) -> jax.Array:
+        """Put each place's neighbours beside it, so that a convolution is one matrix product.
+
+        Under a kernel of 3, the places [a, b, c] become [0ab, abc, bc0].
+        """
         if self.kernel == 1:
             return values
         edges = ((self.kernel - 1) // 2, self.kernel // 2)

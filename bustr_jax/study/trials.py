@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from bustr_jax.catalog import import_model_class
-from bustr_jax.data.encoding import sample
+from bustr_jax.data.columns import sample_rows
 from bustr_jax.data.shingles import SplitShingles, open_newest_split
 from bustr_jax.evaluation.metrics import compute_mape
 from bustr_jax.evaluation.slices import find_slices
@@ -111,4 +111,4 @@ class _Study:
         test = self.shingles.read_test()
         slices = find_slices(test, self.shingles)
         large = (name for name in TEST_SETS if len(slices[name]) >= self.run.config.evaluation.min_slice_rows)
-        return {name: sample(test.take(slices[name]), _TEST_ROWS) for name in large}
+        return {name: sample_rows(test.take(slices[name]), _TEST_ROWS) for name in large}

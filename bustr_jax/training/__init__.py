@@ -1,1 +1,1 @@
-"""The one training loop, and the batches, checkpoints and devices that it runs on."""
+"""`fit.fit_network`, the training loop under it, and their batches, checkpoints and devices."""

@@ -1,5 +1,9 @@
-"""Examples of uneven length in host memory, packed into batches of one shape."""
+"""Hold rows of uneven length in host memory, and pack them into batches of one shape.
 
+A row is one example, such as a shingle. Its items are the parts that it has any number of, such as quanta.
+"""
+
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,15 +20,27 @@ _BUCKETS = ((4, 128), (64, 1024), (768, 8192))
 
 
 class Batch(NamedTuple):
-    """The rows' items lie end to end, so no work goes into padding each row to the longest."""
+    """Some rows, with their items end to end, so that no work goes into padding each row to the longest.
+
+    With room for six items, rows of two and three have the `owner` [0, 0, 1, 1, 1, 2]: the filler at the
+    end belongs to one past the last row. In a stack of batches, every array has one more axis in front.
+    """
 
     rows: Arrays
     items: Arrays
-    owner: Any  # each item's row; one past the last row for the filler at the end
+    owner: Any  # each item's row
+
+
+class PaddedBatch(NamedTuple):
+    """A batch, with the counts of its rows and items that are not padding."""
+
+    batch: Batch
+    real_rows: int
+    real_items: int
 
 
 @dataclass(frozen=True)
-class Examples:
+class ArrayDataset:
     """Arrays with an entry per row and, if rows are sequences, arrays with an entry per item."""
 
     rows: Arrays
@@ -36,7 +52,7 @@ class Examples:
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
-        """Empties the parts as it goes, so that the examples are never in memory twice."""
+        """Join datasets, emptying the parts as it goes, so that the rows are never in memory twice."""
         counts = np.concatenate([part.lengths for part in parts])
         rows = {name: np.concatenate([p.rows.pop(name) for p in parts]) for name in list(parts[0].rows)}
         items = {name: np.concatenate([p.items.pop(name) for p in parts]) for name in list(parts[0].items)}
@@ -44,90 +60,117 @@ class Examples:
 
     @cached_property
     def lengths(self) -> np.ndarray:
+        """The number of each row's items."""
         return np.zeros(len(self), np.int64) if self.counts is None else self.counts
 
     @cached_property
     def ends(self) -> np.ndarray:
+        """Where each row's items end."""
         return np.cumsum(self.lengths)
 
     def pack(self, chosen: np.ndarray, room: int) -> Batch:
-        """A stack of batches, one for each line of `chosen`, with `room` for items in each."""
+        """Pack the rows `chosen`, shaped (batch, row), into a stack of batches with `room` items in each.
+
+        Say rows have [2, 1, 3] items, which end at [2, 3, 6], and one batch of rows [2, 0] has room for 6.
+        With the filler its spans are [3, 2, 1], which end at [3, 5, 6] in the batch and at [6, 2, 0] in the
+        dataset. So they are shifted by [3, -3, -6], and the batch takes the items [3, 4, 5, 0, 1, -1].
+        The filler's index is clipped: it repeats an item, and `owner` keeps it out of every row.
+        """
         stack, size = chosen.shape
-        # The filler is one more row, which takes up what room is left.
         lengths = self.lengths[chosen]
         spans = np.concatenate([lengths, room - lengths.sum(axis=1, keepdims=True)], axis=1).ravel()
         ends = np.concatenate([self.ends[chosen], np.zeros((stack, 1), np.int64)], axis=1).ravel()
-        index = (np.repeat(ends - np.cumsum(spans), spans) + np.arange(stack * room)).reshape(stack, room)
+        shifts = ends - np.cumsum(spans)
+        index = (np.repeat(shifts, spans) + np.arange(stack * room)).reshape(stack, room)
         return Batch(
             {name: values.take(chosen, axis=0) for name, values in self.rows.items()},
             {name: values.take(index, axis=0, mode="clip") for name, values in self.items.items()},
             np.repeat(np.tile(np.arange(size + 1, dtype=np.int32), stack), spans).reshape(stack, room),
         )
 
-    def in_order(self, most_rows: int | None = None) -> Iterator[tuple[Batch, int, int]]:
-        """Every row once, in batches of a few shapes, each with its counts of real rows and items."""
+    def batch_in_order(self, most_rows: int | None = None) -> Iterator[PaddedBatch]:
+        """Yield every row once, padded to one of a few shapes, so that prediction seldom compiles."""
+        size, room = self._choose_shape(most_rows)
+        first_row = first_item = 0
+        while first_row < len(self):
+            end_row = min(first_row + size, int(self.ends.searchsorted(first_item + room, "right")))
+            end_item = int(self.ends[end_row - 1])
+            real_rows, real_items = end_row - first_row, end_item - first_item
+            owner = np.full(room, size, np.int32)
+            owner[:real_items] = np.repeat(np.arange(real_rows), self.lengths[first_row:end_row])
+            rows = {name: _pad(values[first_row:end_row], size) for name, values in self.rows.items()}
+            items = {name: _pad(values[first_item:end_item], room) for name, values in self.items.items()}
+            yield PaddedBatch(Batch(rows, items, owner), real_rows, real_items)
+            first_row, first_item = end_row, end_item
+
+    def _choose_shape(self, most_rows: int | None) -> tuple[int, int]:
+        """Choose the rows and items of a batch: the smallest bucket that holds everything, or the largest."""
         total = int(self.ends[-1]) if len(self) else 0
         size, room = next((b for b in _BUCKETS if len(self) <= b[0] and total <= b[1]), _BUCKETS[-1])
-        size = min(size, most_rows or size)
-        room = max(room, 1 << int(self.lengths.max(initial=1) - 1).bit_length())
-        first = start = 0
-        while first < len(self):
-            last = min(first + size, int(self.ends.searchsorted(start + room, "right")))
-            end = int(self.ends[last - 1])
-            owner = np.full(room, size, np.int32)
-            owner[: end - start] = np.repeat(np.arange(last - first), self.lengths[first:last])
-            rows = {name: _padded(values[first:last], size) for name, values in self.rows.items()}
-            items = {name: _padded(values[start:end], room) for name, values in self.items.items()}
-            yield Batch(rows, items, owner), last - first, end - start
-            first, start = last, end
+        room_for_longest = 1 << int(self.lengths.max(initial=1) - 1).bit_length()  # the next power of 2
+        return min(size, most_rows or size), max(room, room_for_longest)
 
 
-def _padded(values: np.ndarray, length: int) -> np.ndarray:
+@dataclass(frozen=True)
+class ShardedDataset:
+    """Rows too many to hold, in shards of equal size that are read one at a time."""
+
+    read: Callable[[int], ArrayDataset]
+    shards: int
+    rows: int  # in all
+
+    def __len__(self) -> int:
+        return self.rows
+
+
+class ShuffledBatches:
+    """Endless epochs of batches. A step's batch depends only on the seed, so training can resume anywhere.
+
+    The rows are sorted by length and cut into as many bands as a batch has rows, and a batch takes one row
+    from each band. Every batch then holds nearly the same number of items, and little of it is filler.
+    """
+
+    def __init__(self, dataset: ArrayDataset, batch_size: int, seed: int) -> None:
+        self._dataset, self._seed = dataset, seed
+        shuffled = np.random.default_rng(seed).permutation(len(dataset))
+        by_length = shuffled[np.argsort(dataset.lengths[shuffled], kind="stable")]
+        places = math.ceil(len(dataset) / batch_size) * batch_size  # a few rows come twice, to fill the last
+        self._bands = by_length[np.arange(places) * len(dataset) // places].reshape(batch_size, -1)
+        most_items = int(dataset.lengths[self._bands[:, -1]].sum())
+        self._room = math.ceil(most_items / _ITEM_MULTIPLE) * _ITEM_MULTIPLE
+        self._epoch, self._epoch_bands = -1, self._bands
+
+    def __call__(self, first_step: int, count: int) -> Batch:
+        """Pack the batches of `count` steps into a stack."""
+        chosen = [self._choose_rows(step) for step in range(first_step, first_step + count)]
+        return self._dataset.pack(np.stack(chosen), self._room)
+
+    def _choose_rows(self, step: int) -> np.ndarray:
+        epoch, step_in_epoch = divmod(step, self._bands.shape[1])
+        if epoch != self._epoch:
+            random = np.random.default_rng([self._seed, epoch])
+            self._epoch, self._epoch_bands = epoch, random.permuted(self._bands, axis=1)
+        return self._epoch_bands[:, step_in_epoch]
+
+
+class StreamedBatches:
+    """`ShuffledBatches` for a sharded dataset. Each shard in turn is read, gone through once, and dropped."""
+
+    def __init__(self, dataset: ShardedDataset, batch_size: int, seed: int) -> None:
+        self._dataset, self._batch_size, self._seed = dataset, batch_size, seed
+        self._steps_per_shard = math.ceil(dataset.rows / (dataset.shards * batch_size))
+        self._held: dict[int, ShuffledBatches] = {}
+
+    def __call__(self, first_step: int, count: int) -> Batch:
+        """Pack the batches of `count` steps into a stack, all from one shard."""
+        shard = first_step // max(self._steps_per_shard, count) % self._dataset.shards
+        if shard not in self._held:
+            self._held.clear()  # first, so that two shards are never in memory together
+            self._held[shard] = ShuffledBatches(self._dataset.read(shard), self._batch_size, self._seed)
+        return self._held[shard](first_step, count)
+
+
+def _pad(values: np.ndarray, length: int) -> np.ndarray:
     padded = np.zeros((length, *values.shape[1:]), values.dtype)
     padded[: len(values)] = values
     return padded
-
-
-class Shuffled:
-    """Endless epochs of batches. A step's batch depends only on the seed, so training can resume anywhere.
-
-    Each place in a batch draws from its own band of lengths. Every batch then holds nearly the same number
-    of items, and one size fits them all with almost nothing to spare.
-    """
-
-    def __init__(self, examples: Examples, batch_size: int, seed: int) -> None:
-        self._examples, self._seed = examples, seed
-        shuffled = np.random.default_rng(seed).permutation(len(examples))
-        by_length = shuffled[np.argsort(examples.lengths[shuffled], kind="stable")]
-        places = -(-len(examples) // batch_size) * batch_size  # a few rows come twice, to fill the last batch
-        self._bands = by_length[np.arange(places) * len(examples) // places].reshape(batch_size, -1)
-        most_items = int(examples.lengths[self._bands[:, -1]].sum())
-        self._room = -(-most_items // _ITEM_MULTIPLE) * _ITEM_MULTIPLE
-        self._latest = (-1, self._bands)
-
-    def __call__(self, first_step: int, count: int) -> Batch:
-        turns = (divmod(step, self._bands.shape[1]) for step in range(first_step, first_step + count))
-        return self._examples.pack(np.stack([self._epoch(epoch)[:, at] for epoch, at in turns]), self._room)
-
-    def _epoch(self, epoch: int) -> np.ndarray:
-        if self._latest[0] != epoch:
-            self._latest = (epoch, np.random.default_rng([self._seed, epoch]).permuted(self._bands, axis=1))
-        return self._latest[1]
-
-
-class Streamed:
-    """`Shuffled`, for examples in shards. Each in turn is read, gone through once, and dropped."""
-
-    def __init__(
-        self, read: Callable[[int], Examples], shards: int, rows: int, batch_size: int, seed: int
-    ) -> None:
-        self._read, self._shards, self._batch_size, self._seed = read, shards, batch_size, seed
-        self._turn_steps = -(-rows // (shards * batch_size))
-        self._held: dict[int, Shuffled] = {}
-
-    def __call__(self, first_step: int, count: int) -> Batch:
-        shard = first_step // max(self._turn_steps, count) % self._shards
-        if shard not in self._held:
-            self._held.clear()
-            self._held[shard] = Shuffled(self._read(shard), self._batch_size, self._seed)
-        return self._held[shard](first_step, count)

@@ -1,7 +1,8 @@
-"""Arrays on disk, through Orbax. Nothing is pickled, and a folder appears only once it is complete."""
+"""Store arrays on disk, through Orbax. Nothing is pickled, and a folder appears only once it is complete."""
 
 import logging
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,15 @@ from jax.experimental import multihost_utils
 
 from schemas.errors import FormatError
 
+NamedArrays = dict[str, np.ndarray]  # by their path in the tree, such as "head-kernel-value"
+
 
 def to_host(tree: Any) -> Any:
-    """The same tree in NumPy, with random keys as their bits."""
+    """Copy a tree of arrays to NumPy, with random keys as their bits."""
     return jax.tree.map(lambda leaf: np.array(jax.random.key_data(leaf) if _is_key(leaf) else leaf), tree)
 
 
-def with_keys(tree: Any, like: Any) -> Any:
+def restore_keys(tree: Any, like: Any) -> Any:
     """Undo what `to_host` did to random keys."""
     return jax.tree.map(
         lambda leaf, old: jax.random.wrap_key_data(leaf) if _is_key(old) else leaf, tree, like
@@ -26,16 +29,20 @@ def with_keys(tree: Any, like: Any) -> Any:
 
 
 def save_weights(folder: Path, network: nnx.Module) -> None:
+    """Store a network's state, but for its random keys. Its attributes' names become the arrays'."""
     _write(folder, to_host(nnx.state(network, nnx.Not(nnx.RngState))))
 
 
-def load_weights(folder: Path, network: nnx.Module) -> None:
-    weights = _read(folder, to_host(nnx.state(network, nnx.Not(nnx.RngState))))
+def load_weights(
+    folder: Path, network: nnx.Module, upgrade: Callable[[NamedArrays], NamedArrays] = dict
+) -> None:
+    """Read stored weights into `network`. `upgrade` converts those that an earlier release stored."""
+    weights = _read(folder, to_host(nnx.state(network, nnx.Not(nnx.RngState))), upgrade)
     nnx.update(network, jax.device_put(weights))
 
 
 def save_checkpoint(folder: Path, step: int, tree: Any) -> None:
-    """Keeps only the newest."""
+    """Store a checkpoint and remove the older ones. Only the leading process writes."""
     if jax.process_index() == 0:
         older = list(folder.glob("*"))
         _write(folder / str(step), tree)
@@ -44,7 +51,7 @@ def save_checkpoint(folder: Path, step: int, tree: Any) -> None:
 
 
 def load_checkpoint(folder: Path, fresh: Any) -> Any:
-    """The newest checkpoint that the leader has, else `fresh`."""
+    """Give every process the leader's newest checkpoint, or `fresh` if it has none that it can read."""
     steps = [int(path.name) for path in folder.glob("*") if path.name.isdigit()]
     tree = fresh
     if steps and jax.process_index() == 0:
@@ -60,34 +67,35 @@ def _is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _named(tree: Any) -> dict[str, np.ndarray]:
-    """Orbax refuses an empty array, which has nothing to store anyway."""
+def _name_arrays(tree: Any) -> NamedArrays:
+    """Flatten a tree. Empty arrays are left out, since Orbax refuses them."""
     leaves = jax.tree.leaves_with_path(tree)
-    return {_name(path): np.asarray(leaf) for path, leaf in leaves if np.size(leaf)}
+    return {_format_path(path): np.asarray(leaf) for path, leaf in leaves if np.size(leaf)}
 
 
-def _name(path: Any) -> str:
+def _format_path(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator="-")
 
 
 def _write(folder: Path, tree: Any) -> None:
-    with _checkpointer() as checkpointer:
-        checkpointer.save(folder.resolve(), _named(tree), force=True)
+    with _open_checkpointer() as checkpointer:
+        checkpointer.save(folder.resolve(), _name_arrays(tree), force=True)
 
 
-def _read(folder: Path, like: Any) -> Any:
+def _read(folder: Path, like: Any, upgrade: Callable[[NamedArrays], NamedArrays] = dict) -> Any:
     remedy = "Train the model again."
     try:
-        with _checkpointer() as checkpointer:
+        with _open_checkpointer() as checkpointer:
             stored = checkpointer.restore(folder.resolve())
     except Exception as error:  # Orbax reports damage with whatever its storage layer raised
         raise FormatError(f"{folder}: the weights cannot be read", remedy) from error
-    if jax.tree.map(np.shape, stored) != jax.tree.map(np.shape, _named(like)):
+    stored = upgrade(stored)
+    if jax.tree.map(np.shape, stored) != jax.tree.map(np.shape, _name_arrays(like)):
         raise FormatError(f"{folder}: the weights are those of another network", remedy)
-    return jax.tree.map_with_path(lambda path, leaf: stored.get(_name(path), leaf), like)
+    return jax.tree.map_with_path(lambda path, leaf: stored.get(_format_path(path), leaf), like)
 
 
-def _checkpointer() -> Any:
+def _open_checkpointer() -> Any:
     import orbax.checkpoint as orbax  # a second to import, which a short fit never needs
 
     logging.getLogger("absl").setLevel(logging.ERROR)

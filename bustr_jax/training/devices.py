@@ -14,7 +14,7 @@ _EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
 
 
 def join_processes() -> None:
-    """Join the others, if `BUSTR_COORDINATOR` names one. It must come before any other use of JAX."""
+    """Join the other training processes, if `BUSTR_COORDINATOR` is set. Call it before any other JAX."""
     if not (coordinator := os.environ.get("BUSTR_COORDINATOR")) or jax.distributed.is_initialized():
         return
     try:
@@ -35,13 +35,13 @@ def join_processes() -> None:
 
 
 def is_leader() -> bool:
-    """Every process ends with the same weights; only the leader should store them."""
+    """Say whether this process is the one to store the weights, which every process ends up with."""
     join_processes()
     return jax.process_index() == 0
 
 
 def find_mesh(accelerator: str) -> Mesh:
-    """Every device of that kind, in all processes."""
+    """Find every device of that kind, in all processes."""
     join_processes()
     try:
         return Mesh(np.array(jax.devices(accelerator)), (_AXIS,))
@@ -54,17 +54,18 @@ def find_mesh(accelerator: str) -> Mesh:
 
 
 def replicate(tree: Any, mesh: Mesh) -> Any:
+    """Copy a tree of arrays to every device."""
     return jax.tree.map(lambda leaf: _place(leaf, mesh, PartitionSpec()), tree)
 
 
 def shard(batches: Any, mesh: Mesh) -> Any:
-    """Deal out the second axis of a stack of batches. An array that does not divide goes to every device."""
+    """Split each batch of a stack among the devices. An array that does not divide goes to all of them."""
 
-    def deal(leaf: np.ndarray) -> jax.Array:
+    def split(leaf: np.ndarray) -> jax.Array:
         divides = leaf.ndim > 1 and leaf.size > 0 and leaf.shape[1] % mesh.size == 0
         return _place(leaf, mesh, PartitionSpec(None, _AXIS) if divides else PartitionSpec())
 
-    return jax.tree.map(deal, batches)
+    return jax.tree.map(split, batches)
 
 
 def _place(leaf: np.ndarray, mesh: Mesh, spec: PartitionSpec) -> jax.Array:

@@ -7,12 +7,12 @@ import pytest
 from bustr_jax.catalog import import_model_class
 from bustr_jax.tuning import search
 from schemas.config.training import Training
-from tests.bustr_jax.models.travel_time.town import make_lesson
+from tests.bustr_jax.models.travel_time.town import make_training_data
 
 
 def test_the_printed_settings_beat_bad_ones_by_what_is_claimed():
     pytest.importorskip("lightgbm")
-    data = make_lesson(800, lightgbm={"learning_rate": 1e-4, "max_trees": 30})
+    data = make_training_data(800, lightgbm={"learning_rate": 1e-4, "max_trees": 30})
     tuned = search(data, "lightgbm", trials=3)
     assert tuned.mape < 0.9 * tuned.mape_before
 

@@ -6,7 +6,8 @@ from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
 
-from bustr_jax.models.travel_time.model import CurvePoint, Prediction
+from bustr_jax.models.travel_time.model import Prediction
+from bustr_jax.training.curve import CurvePoint
 from bustr_transit.features.cells import cells_at
 from schemas.config import Config
 from schemas.records import ModelRecord

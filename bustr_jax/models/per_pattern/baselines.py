@@ -13,7 +13,8 @@ import numpy as np
 from flax import nnx
 
 from bustr_jax.models.per_pattern.data import PatternData
-from bustr_jax.models.per_pattern.fitting import Method, Pairs, apply, fit_network
+from bustr_jax.models.per_pattern.regression import Pairs, make_regression, predict_rows
+from bustr_jax.training.fit import fit_network
 from schemas.config.tasks import Fitting
 
 log = logging.getLogger(__name__)
@@ -78,8 +79,9 @@ def fit_dense(parts: tuple[Pairs, Pairs], power: int, settings: Fitting, data: P
     mean, spread = np.nanmean(parts[0].targets), np.nanstd(parts[0].targets) + 1e-9
     train, validation = (part._replace(targets=(part.targets - mean) / spread) for part in parts)
     network = _Dense(train.inputs.shape[1], train.targets.shape[1], nnx.Rngs(data.seed))
-    fit_network(network, "dense", (train, validation), Method(power), settings, data)
-    return lambda inputs: mean + spread * apply(network, inputs)
+    objective = make_regression(validation, power)
+    fit_network(network, train.to_dataset(), objective, settings, data, phase="dense")
+    return lambda inputs: mean + spread * predict_rows(network, inputs)
 
 
 def autoregress(series: np.ndarray, latest: np.ndarray, steps: int) -> np.ndarray:

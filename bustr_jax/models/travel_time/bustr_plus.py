@@ -1,4 +1,4 @@
-"""BusTr with more to go on, a percentage loss, and an interval."""
+"""`bustr_plus`: BusTr with more inputs, a percentage loss, and an interval around each answer."""
 
 from functools import cache, partial
 from typing import Any, Self
@@ -9,61 +9,62 @@ import numpy as np
 import optax
 import pyarrow as pa
 
-from bustr_jax.data.encoding import (
-    UNKNOWN,
-    encode_context,
-    encode_labelled,
-    learn_vocabularies,
-    quantum_counts,
-    sample,
-    values,
+from bustr_jax.data.columns import (
+    count_quanta,
+    read_column,
+    sample_rows,
 )
+from bustr_jax.data.encoding import encode_column, encode_context, encode_labelled
+from bustr_jax.data.vocabulary import UNKNOWN, fit_vocabularies
 from bustr_jax.models.travel_time import signals
+from bustr_jax.models.travel_time.bustr_plus_network import PLACE_COLUMNS, BusTrPlusNetwork
 from bustr_jax.models.travel_time.model import Prediction, TrainingData
-from bustr_jax.models.travel_time.neural import NeuralModel, look_up
-from bustr_jax.models.travel_time.plus_network import PLACES, Network
-from bustr_jax.training.batches import Batch, Examples
+from bustr_jax.models.travel_time.network import repeat_for_items
+from bustr_jax.models.travel_time.neural import NeuralModel
+from bustr_jax.training.batches import ArrayDataset, Batch
+from bustr_jax.training.fit import Objective
 from schemas.config.training import BusTrPlusSettings
 from schemas.tables.shingles import FEATURES
 
 _PERCENTILES = (0.1, 0.5, 0.9)
 _STANDARDISING_ROWS = 5000
-# The fleet's time on a segment includes its stops, so some of it is handed back to them to start with.
+# The fleet's time on a segment includes its stops, so the usual times move some of it back to them.
 _ROAD_SHARE, _STOP_S = 0.85, 5.0
 # How often training hides the bus's own progress, and the weather. Either may be unknown in use.
 _UNTRACKED_RATE, _NO_WEATHER_RATE = 0.6, 0.3
 _STORM_LOG_FACTORS = (0.15, 0.7)  # from beyond an ordinary bad day to twice the usual time
-# A miss smaller than this share counts by its square, which steadies the gradient.
+# An error smaller than this share counts by its square, which steadies the gradient.
 _SMOOTHING = 0.1
 _SPREAD_WEIGHT = 0.02  # the interval should not take over the layers that it shares
 
 
-def loss(network: Network, batch: Batch) -> jax.Array:
-    """The percentage error, and the Laplace likelihood of the log error under the spread."""
-    batch = _in_storms(batch)
+def compute_loss(network: BusTrPlusNetwork, batch: Batch) -> jax.Array:
+    """Add the relative error and the Laplace loss of the log error, which trains only the spread."""
+    batch = _simulate_storms(batch)
     output = network(batch)
     ratio = output.seconds / batch.rows["duration_s"]
-    miss = jax.lax.stop_gradient(jnp.abs(jnp.log(ratio + 1e-3)))
-    surprise = miss / output.spread + jnp.log(output.spread)
-    return jnp.mean(jnp.hypot(ratio - 1, _SMOOTHING) + _SPREAD_WEIGHT * surprise)
+    log_error = jax.lax.stop_gradient(jnp.abs(jnp.log(ratio + 1e-3)))
+    laplace = log_error / output.spread + jnp.log(output.spread)
+    return jnp.mean(jnp.hypot(ratio - 1, _SMOOTHING) + _SPREAD_WEIGHT * laplace)
 
 
-def _in_storms(batch: Batch) -> Batch:
-    """As if every bus that day had taken `storm` times as long. Training days seldom hold a real one.
+def _simulate_storms(batch: Batch) -> Batch:
+    """Alter each row as if every bus that day had taken `storm` times as long. Real storms are rare.
 
-    The city's slowdown shows all of it. A cell's or a segment's is shrunk toward the usual, so it shows
-    as much as it has recent traversals for.
+    The city's slowdown shows all of that factor. A cell's or a segment's is shrunk toward the usual, so it
+    shows as much as it has recent traversals for. The slowdowns of earlier days show none.
     """
     storm, seen = batch.rows["storm"], batch.items["seen"]
     none = jnp.zeros_like(seen)
+    # In the order of `signals.read_slowdowns`: city, cell, recent, latest, hour, slot.
     shown = jnp.stack([none + 1, none + 0.8, seen, seen / 2, none, none], axis=-1)
-    slowdowns = batch.items["slowdowns"] + jnp.log1p((look_up(storm, batch.owner)[:, None] - 1) * shown)
+    slowdowns = batch.items["slowdowns"] + jnp.log1p((repeat_for_items(storm, batch)[:, None] - 1) * shown)
     rows = batch.rows | {"duration_s": batch.rows["duration_s"] * storm}
     return Batch(rows, batch.items | {"slowdowns": slowdowns}, batch.owner)
 
 
-def disguise(settings: BusTrPlusSettings, batches: Batch, random: np.random.Generator) -> Batch:
-    """Show some trips as on a new route, in a new area too, untracked, without weather, or in a storm."""
+def augment(settings: BusTrPlusSettings, batches: Batch, random: np.random.Generator) -> Batch:
+    """Alter some shingles of a stack to be on a new route or area, untracked, weatherless or in a storm."""
     rows, (stack, size) = batches.rows, batches.rows["route"].shape
     novelty = random.random((stack, size + 1))
     rows["route"][novelty[:, :size] < settings.novelty_rate] = UNKNOWN
@@ -77,80 +78,100 @@ def disguise(settings: BusTrPlusSettings, batches: Batch, random: np.random.Gene
 
 
 @cache  # the same object again, so that the loop need not compile again
-def optimizer(settings: BusTrPlusSettings, steps: int) -> optax.GradientTransformation:
-    def are_embeddings(params: Any) -> Any:
-        return jax.tree.map_with_path(lambda path, _: "table" in jax.tree_util.keystr(path), params)
+def make_optimizer(settings: BusTrPlusSettings, steps: int) -> optax.GradientTransformation:
+    """Make AdamW with a cosine schedule, and a further decay for the embeddings."""
+
+    def mark_embeddings(params: Any) -> Any:
+        return jax.tree.map_with_path(lambda path, _: "embedding" in jax.tree_util.keystr(path), params)
 
     return optax.chain(
         optax.scale_by_adam(),
         optax.add_decayed_weights(settings.weight_decay),
-        optax.add_decayed_weights(settings.embedding_decay, are_embeddings),
+        optax.add_decayed_weights(settings.embedding_decay, mark_embeddings),
         optax.scale_by_learning_rate(optax.cosine_decay_schedule(settings.learning_rate, steps, alpha=0.1)),
     )
 
 
 class BusTrPlus(NeuralModel[BusTrPlusSettings]):
+    """The model `bustr_plus`. It alone reads a tracked bus's own progress, and gives percentiles."""
+
     settings_type = BusTrPlusSettings
 
     @classmethod
-    def fit(cls, lesson: TrainingData) -> Self:
-        settings = lesson.settings.bustr_plus
-        model = cls.untrained(lesson, settings, learn_vocabularies(lesson.train, ["pattern_id", *PLACES]))
-        model._standardise(sample(lesson.train, _STANDARDISING_ROWS))
-        model.learn(lesson, "final", loss, optimizer, partial(disguise, settings))
-        model._calibrate(sample(lesson.validation, settings.validation_rows))
+    def fit(cls, data: TrainingData) -> Self:
+        """Standardise the inputs, fit the network, and calibrate its interval on the validation days."""
+        settings = data.settings.bustr_plus
+        vocabularies = fit_vocabularies(data.train, ["pattern_id", *PLACE_COLUMNS])
+        model = cls.initialise(data, settings, vocabularies)
+        model._standardise(sample_rows(data.train, _STANDARDISING_ROWS))
+        objective = Objective(
+            compute_loss, make_optimizer, model.make_score(data), partial(augment, settings)
+        )
+        model.fit_weights(data, objective)
+        model._calibrate(sample_rows(data.validation, settings.validation_rows))
         return model
 
-    def build(self, random: np.random.Generator) -> Network:
+    def build_network(self, random: np.random.Generator) -> BusTrPlusNetwork:
+        """Build the untrained network, as wide as the encoded signals."""
         blank = self.encode(FEATURES.empty())
         sizes = {name: array.shape[-1] for name, array in (blank.rows | blank.items).items()}
-        return Network(self.settings, self.vocabularies, sizes, random)
+        return BusTrPlusNetwork(self.settings, self.vocabularies, sizes, random)
 
-    def encode(self, features: pa.Table) -> Examples:
-        is_stop, length_m = values(features, "quantum_is_stop"), values(features, "quantum_length_m")
-        quantum = signals.quantum_signals(features) | {"is_stop": is_stop, "length": length_m / 100}
-        weight = values(features, "quantum_speed_weight")
+    def encode(self, features: pa.Table) -> ArrayDataset:
+        """Encode rows of `FEATURES`, with an item for each quantum."""
+        is_stop, length_m = (
+            read_column(features, "quantum_is_stop"),
+            read_column(features, "quantum_length_m"),
+        )
+        quantum = signals.read_quantum_signals(features) | {"is_stop": is_stop, "length": length_m / 100}
+        weight = read_column(features, "quantum_speed_weight")
         rows = encode_context(features, self.vocabularies) | {
-            "trip": signals.as_matrix(signals.trip_signals(features)),
-            "weather": signals.as_matrix(signals.weather_signals(features)),
-            "own": signals.as_matrix(signals.own_signals(features)),
+            "shingle": signals.stack_signals(signals.read_shingle_signals(features)),
+            "weather": signals.stack_signals(signals.read_weather_signals(features)),
+            "own": signals.stack_signals(signals.read_own_signals(features)),
         }
-        usual_s = _ROAD_SHARE * length_m / values(features, "quantum_usual_speed_mps")
+        usual_s = _ROAD_SHARE * length_m / read_column(features, "quantum_usual_speed_mps")
         items = {
-            "places": np.stack([self.vocabularies[name](values(features, name)) for name in PLACES], axis=-1),
-            "quantum": signals.as_matrix(quantum),
-            "slowdowns": signals.as_matrix(signals.slowdowns(features)),
+            "places": np.stack(
+                [encode_column(features, self.vocabularies, name) for name in PLACE_COLUMNS], axis=-1
+            ),
+            "quantum": signals.stack_signals(quantum),
+            "slowdowns": signals.stack_signals(signals.read_slowdowns(features)),
             "usual_s": usual_s + np.float32(_STOP_S) * is_stop,
             "seen": np.maximum(weight / (weight + 2), quantum["is_supplied"]),
         }
-        return Examples(rows, items, quantum_counts(features))
+        return ArrayDataset(rows, items, count_quanta(features))
 
-    def encode_question(self, features: pa.Table) -> Examples:
-        examples = self.encode(features)
-        examples.rows["own"][:] = np.nan
-        return examples
+    def encode_untracked(self, features: pa.Table) -> ArrayDataset:
+        """Encode the rows with the bus's own progress unknown."""
+        dataset = self.encode(features)
+        dataset.rows["own"][:] = np.nan
+        return dataset
 
-    def answer(self, features: pa.Table, tracked: bool) -> Prediction:
-        output = self.forward(self.encode(features) if tracked else self.encode_question(features))
+    def predict_chunk(self, features: pa.Table, tracked: bool) -> Prediction:
+        """Predict each row's time, its percentiles, and each quantum's time."""
+        output = self.run_network(self.encode(features) if tracked else self.encode_untracked(features))
         seconds, percentiles = output.seconds.astype(float), np.asarray(self.network.percentiles.get_value())
         factors = np.exp(output.spread[:, None] * percentiles[int(tracked)])
         return Prediction(seconds, output.item_seconds.astype(float), seconds[:, None] * factors)
 
     def _standardise(self, shingles: pa.Table) -> None:
-        examples = self.encode(shingles)
-        stack = examples.pack(np.arange(len(examples))[None], int(examples.ends[-1]))
-        rows = disguise(self.settings, stack, np.random.default_rng(0)).rows
-        self.network.trip_signals.adapt(
-            np.concatenate([rows[n][0] for n in ("trip", "weather", "own")], axis=1)
+        """Fit the standardisers to rows as training will show them, with some of their signals hidden."""
+        dataset = self.encode(shingles)
+        stack = dataset.pack(np.arange(len(dataset))[None], int(dataset.ends[-1]))
+        rows = augment(self.settings, stack, np.random.default_rng(0)).rows
+        self.network.trip_signals.fit(
+            np.concatenate([rows[n][0] for n in ("shingle", "weather", "own")], axis=1)
         )
-        self.network.quantum_signals.adapt(examples.items["quantum"])
+        self.network.quantum_signals.fit(dataset.items["quantum"])
 
     def _calibrate(self, shingles: pa.Table) -> None:
-        """Split conformal prediction: the percentiles of the errors on days that training did not see."""
-        examples = encode_labelled(shingles, self.encode)
-        duration_s = examples.rows.pop("duration_s")
-        tracked = self.forward(examples)
-        examples.rows["own"][:] = np.nan
-        errors = [np.log(duration_s / o.seconds) / o.spread for o in (self.forward(examples), tracked)]
+        """Store the percentiles of the errors on days that training did not see (split conformal)."""
+        dataset = encode_labelled(shingles, self.encode)
+        duration_s = dataset.rows.pop("duration_s")
+        tracked = self.run_network(dataset)
+        dataset.rows["own"][:] = np.nan
+        untracked = self.run_network(dataset)
+        errors = [np.log(duration_s / output.seconds) / output.spread for output in (untracked, tracked)]
         percentiles = np.quantile(errors, _PERCENTILES, axis=1).T
         self.network.percentiles.set_value(jax.device_put(percentiles.astype(np.float32)))

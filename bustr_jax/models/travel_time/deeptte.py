@@ -1,9 +1,10 @@
 """DeepTTE (Wang et al., AAAI 2018), as section 6.2 of the BusTr paper adapts it.
 
-Cells stand in for coordinates, and only the whole trip is timed, so there is no loss on its parts.
-DeepTTE wants a point every few hundred metres: here a trip has one in each level-15 cell that it crosses.
+Cells stand in for coordinates, and only the whole shingle is timed, so there is no loss on its parts.
+DeepTTE wants a point every few hundred metres: here a shingle has one in each level-15 cell it crosses.
 """
 
+from functools import partial
 from typing import Self
 
 import jax
@@ -12,81 +13,68 @@ import numpy as np
 import pyarrow as pa
 from flax import nnx
 
-from bustr_jax.data.encoding import (
-    CELL_COLUMNS,
-    Vocabulary,
-    encode_cells,
-    encode_context,
-    learn_vocabularies,
-    quantum_counts,
-    row_totals,
-    run_starts,
-    values,
+from bustr_jax.data.columns import (
+    count_quanta,
+    mark_cell_entries,
+    read_column,
+    sum_quanta,
 )
+from bustr_jax.data.encoding import CELL_COLUMNS, encode_cells, encode_context
+from bustr_jax.data.vocabulary import Vocabularies, fit_vocabularies
 from bustr_jax.models.travel_time.model import Prediction, TrainingData
-from bustr_jax.models.travel_time.neural import NeuralModel, Output, decaying_adam
-from bustr_jax.nn.layers import Context, Dense, Embedding
-from bustr_jax.training.batches import Batch, Examples
+from bustr_jax.models.travel_time.network import NetworkOutput
+from bustr_jax.models.travel_time.neural import NeuralModel, make_decaying_adam
+from bustr_jax.nn.context import ContextEmbedding
+from bustr_jax.nn.layers import make_embedding, make_initializer, make_linear
+from bustr_jax.nn.lstm import Lstm
+from bustr_jax.training.batches import ArrayDataset, Batch
+from bustr_jax.training.fit import Objective
 from schemas.config.training import DeepTTESettings
 
-_POINTS = 20  # some 5 km; a longer trip has its points further apart
+_POINTS = 20  # some 5 km; a longer shingle has its points further apart
 _ATTRIBUTE_SIZE, _CELL_SIZE, _LOCATION_SIZE, _RESIDUAL_LAYERS = 2, 4, 16, 3
-# Metres, car seconds and stops: about what a point has, and about what a trip takes.
+# Units that bring inputs and outputs near 1: a point's metres, car seconds and stops; a shingle's size.
 _POINT_UNITS = np.array([250, 45, 1], np.float32)
-_TRIP_POINTS, _TRIP_S = 12.0, 500.0
+_SHINGLE_POINTS, _SHINGLE_S = 12.0, 500.0
 
 
-class LSTM(nnx.Module):
-    """Projects the inputs of all time steps at once, which `nnx.RNN` does one step at a time."""
+class DeepTTENetwork(nnx.Module):
+    """A convolution and two LSTMs over the points, attention to pool them, and residual layers."""
 
-    def __init__(self, inputs: int, size: int, random: np.random.Generator) -> None:
-        self.size = size
-        self.from_input, self.from_state = Dense(inputs, 4 * size, random), Dense(size, 4 * size, random)
-
-    def __call__(self, sequence: jax.Array) -> jax.Array:
-        def step(carried: tuple[jax.Array, jax.Array], given: jax.Array) -> tuple[tuple, jax.Array]:
-            memory, state = carried
-            write, forget, show, news = jnp.split(given + self.from_state(state), 4, axis=-1)
-            memory = nnx.sigmoid(forget + 1) * memory + nnx.sigmoid(write) * jnp.tanh(news)
-            state = nnx.sigmoid(show) * jnp.tanh(memory)
-            return (memory, state), state
-
-        blank = jnp.zeros((sequence.shape[1], self.size))
-        return jax.lax.scan(step, (blank, blank), self.from_input(sequence))[1]
-
-
-class Network(nnx.Module):
     def __init__(
-        self, settings: DeepTTESettings, vocabularies: dict[str, Vocabulary], random: np.random.Generator
+        self, settings: DeepTTESettings, vocabularies: Vocabularies, random: np.random.Generator
     ) -> None:
         size, amounts = settings.lstm_size, len(_POINT_UNITS)
         attributes = 3 * _ATTRIBUTE_SIZE + amounts
         self.kernel_size = settings.kernel_size
-        self.context = Context(vocabularies, _ATTRIBUTE_SIZE, _ATTRIBUTE_SIZE, _ATTRIBUTE_SIZE, random)
-        self.cells = nnx.List(
-            Embedding(len(vocabularies[c]), _CELL_SIZE, random) for c in CELL_COLUMNS.values()
+        self.context = ContextEmbedding(
+            vocabularies,
+            random,
+            route_size=_ATTRIBUTE_SIZE,
+            hour_size=_ATTRIBUTE_SIZE,
+            day_size=_ATTRIBUTE_SIZE,
         )
-        self.location = Dense(len(CELL_COLUMNS) * _CELL_SIZE, _LOCATION_SIZE, random)
-        self.convolution = Dense(settings.kernel_size * _LOCATION_SIZE, settings.filters, random)
-        self.lower = LSTM(settings.filters + amounts + attributes, size, random)
-        self.upper = LSTM(size, size, random)
-        self.attention = Dense(attributes, size, random)
-        self.pooled = Dense(attributes + size, size, random)
-        self.residuals = nnx.List(Dense(size, size, random, gain=0.5) for _ in range(_RESIDUAL_LAYERS))
-        self.output = Dense(size, 1, random, gain=0.1, bias=1.0)
+        self.cells = nnx.List(
+            make_embedding(len(vocabularies[c]), _CELL_SIZE, random) for c in CELL_COLUMNS.values()
+        )
+        self.location = make_linear(len(CELL_COLUMNS) * _CELL_SIZE, _LOCATION_SIZE, random)
+        self.convolution = make_linear(settings.kernel_size * _LOCATION_SIZE, settings.filters, random)
+        make_lstm = partial(Lstm, rngs=nnx.Rngs(0), cell_limit=None, kernel_init=make_initializer(random))
+        self.lower = make_lstm(settings.filters + amounts + attributes, size)
+        self.upper = make_lstm(size, size)
+        self.attention = make_linear(attributes, size, random)
+        self.pooled = make_linear(attributes + size, size, random)
+        self.residuals = nnx.List(make_linear(size, size, random, gain=0.5) for _ in range(_RESIDUAL_LAYERS))
+        self.output = make_linear(size, 1, random, gain=0.1, bias=1.0)
 
-    def __call__(self, batch: Batch) -> Output:
+    def __call__(self, batch: Batch) -> NetworkOutput:
         rows = batch.rows
         cells, amounts = rows["cells"].swapaxes(0, 1), rows["amounts"].swapaxes(0, 1)  # points first
         is_real = (jnp.arange(_POINTS)[:, None] < rows["points"])[..., None]
-        attributes = jnp.concatenate([self.context(rows), amounts.sum(axis=0) / _TRIP_POINTS - 1], axis=-1)
+        attributes = jnp.concatenate([self.context(rows), amounts.sum(axis=0) / _SHINGLE_POINTS - 1], axis=-1)
 
-        embedded = jnp.concatenate([embed(cells[..., at]) for at, embed in enumerate(self.cells)], axis=-1)
-        located = jnp.tanh(self.location(embedded)) * is_real
-        padded = jnp.pad(located, ((self.kernel_size - 1, 0), (0, 0), (0, 0)))
-        windows = jnp.concatenate([padded[at : at + _POINTS] for at in range(self.kernel_size)], axis=-1)
         repeated = jnp.broadcast_to(attributes, (_POINTS, *attributes.shape))
-        inputs = jnp.concatenate([nnx.elu(self.convolution(windows)), amounts, repeated], axis=-1)
+        inputs = jnp.concatenate([self._convolve_locations(cells, is_real), amounts, repeated], axis=-1)
         states = self.upper(self.lower(inputs))
 
         affinity = jnp.sum(states * jnp.tanh(self.attention(attributes)), axis=-1, keepdims=True)
@@ -94,43 +82,66 @@ class Network(nnx.Module):
         hidden = nnx.leaky_relu(self.pooled(jnp.concatenate([attributes, pooled], axis=-1)))
         for layer in self.residuals:
             hidden += nnx.leaky_relu(layer(hidden))
-        return Output(_TRIP_S * self.output(hidden)[:, 0])
+        return NetworkOutput(_SHINGLE_S * self.output(hidden)[:, 0])
+
+    def _convolve_locations(self, cells: jax.Array, is_real: jax.Array) -> jax.Array:
+        """Apply the paper's geo-convolution to each point and those before it."""
+        embedded = jnp.concatenate([embed(cells[..., at]) for at, embed in enumerate(self.cells)], axis=-1)
+        located = jnp.tanh(self.location(embedded)) * is_real
+        padded = jnp.pad(located, ((self.kernel_size - 1, 0), (0, 0), (0, 0)))
+        windows = jnp.concatenate([padded[at : at + _POINTS] for at in range(self.kernel_size)], axis=-1)
+        return nnx.elu(self.convolution(windows))
 
 
-def loss(network: Network, batch: Batch) -> jax.Array:
+def compute_loss(network: DeepTTENetwork, batch: Batch) -> jax.Array:
+    """Compute the mean relative error."""
     return jnp.mean(jnp.abs(network(batch).seconds / batch.rows["duration_s"] - 1))
 
 
 class DeepTTE(NeuralModel[DeepTTESettings]):
+    """The model `deeptte`, a baseline of the BusTr paper."""
+
     settings_type = DeepTTESettings
     most_rows = 256
 
     @classmethod
-    def fit(cls, lesson: TrainingData) -> Self:
-        vocabularies = learn_vocabularies(lesson.train, ["pattern_id", *CELL_COLUMNS.values()])
-        model = cls.untrained(lesson, lesson.settings.deeptte, vocabularies)
-        model.learn(lesson, "final", loss, decaying_adam)
+    def fit(cls, data: TrainingData) -> Self:
+        """Fit the network to the training shingles."""
+        vocabularies = fit_vocabularies(data.train, ["pattern_id", *CELL_COLUMNS.values()])
+        model = cls.initialise(data, data.settings.deeptte, vocabularies)
+        model.fit_weights(data, Objective(compute_loss, make_decaying_adam, model.make_score(data)))
         return model
 
-    def build(self, random: np.random.Generator) -> Network:
-        return Network(self.settings, self.vocabularies, random)
+    def build_network(self, random: np.random.Generator) -> DeepTTENetwork:
+        """Build the untrained network."""
+        return DeepTTENetwork(self.settings, self.vocabularies, random)
 
-    def encode(self, features: pa.Table) -> Examples:
-        counts, length_m = quantum_counts(features), values(features, "quantum_length_m")
-        enters = run_starts(counts, values(features, "quantum_cell_15"))
-        runs, firsts = row_totals(counts, enters).astype(np.int64), np.flatnonzero(enters)
-        row = np.repeat(np.arange(len(counts)), runs)
-        run_in_row = np.arange(len(row)) - (np.cumsum(runs) - runs)[row]
-        point = run_in_row * _POINTS // np.maximum(runs, _POINTS)[row]
+    def encode(self, features: pa.Table) -> ArrayDataset:
+        """Encode each row of `FEATURES` as a sequence of points, padded to `_POINTS`."""
+        counts, length_m = count_quanta(features), read_column(features, "quantum_length_m")
+        enters_cell = mark_cell_entries(features)
+        crossings, firsts = sum_quanta(counts, enters_cell).astype(np.int64), np.flatnonzero(enters_cell)
+        row, point = _assign_points(crossings)
 
         cells = np.zeros((len(counts), _POINTS, len(CELL_COLUMNS)), np.int32)
         cells[row, point] = encode_cells(features, self.vocabularies, firsts)
-        car_s = length_m / values(features, "quantum_speed_mps")
-        per_quantum = np.stack([length_m, car_s, values(features, "quantum_is_stop")], axis=-1)
+        car_s = length_m / read_column(features, "quantum_speed_mps")
+        per_quantum = np.stack([length_m, car_s, read_column(features, "quantum_is_stop")], axis=-1)
         amounts = np.zeros((len(counts), _POINTS, len(_POINT_UNITS)), np.float32)
         np.add.at(amounts, (row, point), np.add.reduceat(per_quantum, firsts) / _POINT_UNITS)
-        sequence = {"cells": cells, "amounts": amounts, "points": np.minimum(runs, _POINTS)}
-        return Examples(encode_context(features, self.vocabularies) | sequence)
+        sequence = {"cells": cells, "amounts": amounts, "points": np.minimum(crossings, _POINTS)}
+        return ArrayDataset(encode_context(features, self.vocabularies) | sequence)
 
-    def answer(self, features: pa.Table, tracked: bool) -> Prediction:
-        return Prediction(self.forward(self.encode(features), self.most_rows).seconds.astype(float).clip(0))
+    def predict_chunk(self, features: pa.Table, tracked: bool) -> Prediction:
+        """Predict each row's time, but not its quanta's. Tracking makes no difference."""
+        return Prediction(self.run_network(self.encode(features)).seconds.astype(float).clip(0))
+
+
+def _assign_points(crossings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find the row and the point of each crossing of a cell, given how many crossings each row has.
+
+    A row with 3 has the points [0, 1, 2]. One with 40 shares out its 20: [0, 0, 1, 1, ..., 19, 19].
+    """
+    row = np.repeat(np.arange(len(crossings)), crossings)
+    place_in_row = np.arange(len(row)) - (np.cumsum(crossings) - crossings)[row]
+    return row, place_in_row * _POINTS // np.maximum(crossings, _POINTS)[row]

@@ -8,6 +8,7 @@ from typing import Protocol, Self
 import numpy as np
 import pyarrow as pa
 
+from bustr_jax.training.curve import CurvePoint
 from schemas.config.training import Training
 
 
@@ -31,35 +32,36 @@ class TrainingData:
     checkpoints: Path | None = None  # where an interrupted fit leaves what it needs to resume
     shards: Shards | None = None  # all the training shingles, if `train` is only a sample of them
 
+    @property
+    def accelerator(self) -> str:
+        """The kind of device to train on."""
+        return self.settings.accelerator
+
 
 @dataclass(frozen=True)
 class Prediction:
+    """A model's travel times for some rows. Not every model has the optional parts."""
+
     seconds: np.ndarray  # one per row
     quantum_seconds: np.ndarray | None = None  # the rows' quanta end to end; each row's sum to its seconds
     percentiles_s: np.ndarray | None = None  # (rows, 3): the 10th, 50th and 90th
 
 
-@dataclass(frozen=True)
-class CurvePoint:
-    phase: str
-    step: int
-    elapsed_s: float
-    train_loss: float
-    validation_mape: float
-
-
 class TravelTimeModel(Protocol):
+    """Predicts how long a bus takes over a stretch of a pattern."""
+
     curve: list[CurvePoint]  # empty for a model that is fitted in one go
 
     @classmethod
-    def fit(cls, lesson: TrainingData) -> Self: ...
+    def fit(cls, data: TrainingData) -> Self:
+        """Learn from the training shingles, making any choice on the validation shingles."""
 
     @classmethod
     def load(cls, folder: Path) -> Self:
-        """Runs no pickled code."""
+        """Read what `save` wrote. It runs no pickled code."""
 
     def save(self, folder: Path) -> None:
         """Write into a folder that exists and is empty."""
 
     def predict(self, features: pa.Table, *, tracked: bool = False) -> Prediction:
-        """For rows with the columns of `FEATURES`. The `own_` columns are read only if `tracked`."""
+        """Predict for rows of `FEATURES`. The `own_` columns are read only if `tracked`."""

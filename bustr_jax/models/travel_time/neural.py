@@ -1,160 +1,103 @@
-"""What the neural travel-time models share: the course that they take, prediction, and their files."""
+"""What the neural travel-time models share: from shingles to a fit, from features to answers, and files."""
 
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import asdict
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pyarrow as pa
 from flax import nnx
 
-from bustr_jax.data.encoding import Vocabulary, chunks, encode_labelled, mape, sample
-from bustr_jax.models.travel_time.model import CurvePoint, Prediction, TrainingData
-from bustr_jax.training.batches import Batch, Examples, Shuffled, Streamed
+from bustr_jax.data.columns import sample_rows, split_into_chunks
+from bustr_jax.data.encoding import encode_labelled
+from bustr_jax.data.vocabulary import Vocabularies, Vocabulary
+from bustr_jax.evaluation.metrics import compute_mape
+from bustr_jax.models.travel_time.model import Prediction, TrainingData
+from bustr_jax.models.travel_time.network import NetworkOutput, join_parts, predict_dataset
+from bustr_jax.models.travel_time.upgrade import upgrade_weights
+from bustr_jax.training.batches import ArrayDataset, Batch, ShardedDataset
 from bustr_jax.training.checkpoints import load_weights, save_weights
+from bustr_jax.training.curve import CurvePoint
 from bustr_jax.training.devices import find_mesh
-from bustr_jax.training.loop import TrainSpec, train
+from bustr_jax.training.fit import Objective, fit_network
+from bustr_jax.training.inference import compile_network
 from schemas.config.training import DecayingSettings, NetworkSettings
 
 Settings = TypeVar("Settings", bound=NetworkSettings)
 
-# However little data there is, Adam needs about this long to get anywhere.
-_LEAST_STEPS = 500
-_CHECKS = 10
-
-
-class Output(NamedTuple):
-    """What a network returns for a batch."""
-
-    seconds: Any  # per row
-    item_seconds: Any = None
-    spread: Any = None  # per row: how far off it may be
-
-
-class Forward:
-    """A network as a compiled function of a batch. Splitting it once is what keeps a single query quick."""
-
-    def __init__(self, network: nnx.Module) -> None:
-        graph, state = nnx.split(network)
-        self._weights, structure = jax.tree.flatten(state)
-        self._call = _compiled(graph, structure)
-
-    def __call__(self, examples: Examples, most_rows: int | None = None) -> Output:
-        parts = []
-        for batch, rows, items in examples.in_order(most_rows):
-            pairs = zip(self._call(self._weights, batch), (rows, items, rows), strict=True)
-            parts.append([np.asarray(array)[:count] if array is not None else None for array, count in pairs])
-        return Output(*map(_joined, zip(*parts, strict=True)))
-
-
-@cache
-def _compiled(graph: Any, structure: Any) -> Callable[[list[jax.Array], Batch], Output]:
-    return jax.jit(lambda weights, batch: nnx.merge(graph, structure.unflatten(weights))(batch))
-
-
-def _joined(parts: Any) -> Any:
-    return None if parts[0] is None else np.concatenate(parts)
-
 
 class NeuralModel(ABC, Generic[Settings]):
-    """A subclass says how rows are encoded, what the network is, and how it is taught."""
+    """A `TravelTimeModel` around one network. A subclass builds it, encodes its rows and fits it."""
 
     settings_type: ClassVar[type[NetworkSettings]]
     most_rows: ClassVar[int | None] = None  # per call of a network whose cost is by the row, not the item
 
-    def __init__(self, settings: Settings, vocabularies: dict[str, Vocabulary], seed: int = 0) -> None:
+    def __init__(self, settings: Settings, vocabularies: Vocabularies, seed: int = 0) -> None:
         self.settings, self.vocabularies = settings, vocabularies
         self.curve: list[CurvePoint] = []
-        self.network = self.build(np.random.default_rng(seed))
+        self.network = self.build_network(np.random.default_rng(seed))
 
     @abstractmethod
-    def build(self, random: np.random.Generator) -> Any:
-        """A module from a `Batch` to an `Output`."""
+    def build_network(self, random: np.random.Generator) -> Any:
+        """Build an untrained module that maps a `Batch` to a `NetworkOutput`."""
 
     @abstractmethod
-    def encode(self, features: pa.Table) -> Examples: ...
+    def encode(self, features: pa.Table) -> ArrayDataset:
+        """Encode rows of `FEATURES` as the network's inputs."""
 
-    def encode_question(self, features: pa.Table) -> Examples:
-        """What validation scores: the rows as they are for a bus that nobody tracks."""
+    def encode_untracked(self, features: pa.Table) -> ArrayDataset:
+        """Encode the rows as they are for a bus that nobody tracks. Validation scores these."""
         return self.encode(features)
 
     @abstractmethod
-    def answer(self, features: pa.Table, tracked: bool) -> Prediction:
-        """`predict`, for at least one row and at most a chunk."""
+    def predict_chunk(self, features: pa.Table, tracked: bool) -> Prediction:
+        """Predict for at least one row of `FEATURES`, and at most a chunk."""
 
     @classmethod
-    def untrained(cls, lesson: TrainingData, settings: Settings, vocabularies: dict[str, Vocabulary]) -> Self:
-        find_mesh(lesson.settings.accelerator)  # fails, or joins the other processes, before any work
-        return cls(settings, vocabularies, lesson.seed)
+    def initialise(cls, data: TrainingData, settings: Settings, vocabularies: Vocabularies) -> Self:
+        """Make an untrained model, having checked that there is a device to train it on."""
+        find_mesh(data.accelerator)  # fails, or joins the other processes, before any work
+        return cls(settings, vocabularies, data.seed)
 
-    @cached_property
-    def forward(self) -> Forward:
-        return Forward(self.network)
+    def fit_weights(self, data: TrainingData, objective: Objective, phase: str = "final") -> None:
+        """Encode the training shingles, fit the network to them, and extend the learning curve."""
+        dataset = self._encode_training(data)
+        self.curve += fit_network(self.network, dataset, objective, self.settings, data, phase=phase)
+
+    def make_score(self, data: TrainingData) -> Callable[[nnx.Module], float]:
+        """Make the function that gives a network's MAPE on a sample of the validation shingles."""
+        shingles = sample_rows(data.validation, self.settings.validation_rows)
+        dataset = encode_labelled(shingles, self.encode_untracked)
+        duration_s = dataset.rows.pop("duration_s")
+
+        def score(network: nnx.Module) -> float:
+            output = predict_dataset(compile_network(network), dataset, self.most_rows)
+            return compute_mape(output.seconds, duration_s)
+
+        return score
 
     def predict(self, features: pa.Table, *, tracked: bool = False) -> Prediction:
-        parts = [vars(self.answer(chunk, tracked)).values() for chunk in chunks(features)]
+        """Predict for rows of `FEATURES`, a chunk at a time."""
+        parts = [self.predict_chunk(chunk, tracked) for chunk in split_into_chunks(features)]
         if not parts:
             return Prediction(np.zeros(0), np.zeros(0), np.zeros((0, 3)))
-        return Prediction(*map(_joined, zip(*parts, strict=True)))
-
-    def learn(
-        self,
-        lesson: TrainingData,
-        phase: str,
-        loss: Callable[[Any, Batch], jax.Array],
-        optimizer: Callable[[Settings, int], optax.GradientTransformation],
-        disguise: Callable[[Batch, np.random.Generator], Batch] | None = None,
-        keep_best: bool = True,
-    ) -> None:
-        """`optimizer` is given the number of steps. `disguise` alters each stack of training batches."""
-        settings = self.settings
-        shuffled = self._shuffled(lesson)
-
-        def batches(first_step: int, count: int) -> Batch:
-            stack = shuffled(first_step, count)
-            return disguise(stack, np.random.default_rng([lesson.seed, first_step, 1])) if disguise else stack
-
-        steps = count_steps(settings, lesson.shards.rows if lesson.shards else lesson.train.num_rows)
-        held_out = encode_labelled(sample(lesson.validation, settings.validation_rows), self.encode_question)
-        course = TrainSpec(
-            phase,
-            loss,
-            optimizer(settings, steps),
-            batches,
-            partial(self._score, held_out, held_out.rows.pop("duration_s")),
-            steps,
-            settings.check_every or -(-steps // _CHECKS),
-            settings.patience,
-            round(settings.averaging * steps),
-            keep_best,
-        )
-        self.curve += train(
-            self.network, course, accelerator=lesson.settings.accelerator, checkpoints=lesson.checkpoints
+        return Prediction(
+            join_parts([part.seconds for part in parts]),
+            join_parts([part.quantum_seconds for part in parts]),
+            join_parts([part.percentiles_s for part in parts]),
         )
 
-    def _shuffled(self, lesson: TrainingData) -> Callable[[int, int], Batch]:
-        size, shards = self.settings.batch_size, lesson.shards
-        if not shards:
-            return Shuffled(encode_labelled(lesson.train, self.encode), size, lesson.seed)
-        return Streamed(
-            lambda at: encode_labelled(shards.read(at), self.encode),
-            shards.count,
-            shards.rows,
-            size,
-            lesson.seed,
-        )
-
-    def _score(self, examples: Examples, duration_s: np.ndarray, network: nnx.Module) -> float:
-        return mape(Forward(network)(examples, self.most_rows).seconds, duration_s)
+    def run_network(self, dataset: ArrayDataset) -> NetworkOutput:
+        """Run the fitted network over encoded rows. The first call fixes the weights that it uses."""
+        return predict_dataset(self._compiled, dataset, self.most_rows)
 
     def save(self, folder: Path) -> None:
+        """Write the settings, vocabularies and curve as JSON, and the weights beside them."""
         description = {
             "settings": self.settings.model_dump(),
             "vocabularies": {name: vocabulary.keys for name, vocabulary in self.vocabularies.items()},
@@ -165,34 +108,33 @@ class NeuralModel(ABC, Generic[Settings]):
 
     @classmethod
     def load(cls, folder: Path) -> Self:
+        """Read what `save` wrote, in this release or an earlier one."""
         description = json.loads((folder / "network.json").read_text(encoding="utf-8"))
         settings: Any = cls.settings_type.model_validate(description["settings"])
         model = cls(settings, {name: Vocabulary(keys) for name, keys in description["vocabularies"].items()})
         model.curve = [CurvePoint(**point) for point in description["curve"]]
-        load_weights(folder / "weights", model.network)
+        load_weights(folder / "weights", model.network, upgrade_weights)
         model.network.eval()
         return model
 
+    @cached_property
+    def _compiled(self) -> Callable[[Batch], NetworkOutput]:
+        return compile_network(self.network)
 
-def count_steps(settings: NetworkSettings, rows: int) -> int:
-    """In round hundreds, so that weeks of about the same size share their compiled schedule."""
-    for_epochs = max(_LEAST_STEPS, int(round(settings.epochs * rows / settings.batch_size, -2)))
-    return settings.steps or min(for_epochs, settings.max_steps)
+    def _encode_training(self, data: TrainingData) -> ArrayDataset | ShardedDataset:
+        if not (shards := data.shards):
+            return encode_labelled(data.train, self.encode)
+        return ShardedDataset(
+            lambda shard: encode_labelled(shards.read(shard), self.encode), shards.count, shards.rows
+        )
 
 
-def decaying_adam(settings: DecayingSettings, steps: int) -> optax.GradientTransformation:
-    return _adam(settings.learning_rate, settings.decay_steps or max(1, steps // 100), settings.decay_rate)
+def make_decaying_adam(settings: DecayingSettings, steps: int) -> optax.GradientTransformation:
+    """Make Adam with a learning rate that steps down: by default, a hundred times over the fit."""
+    decay_steps = settings.decay_steps or max(1, steps // 100)
+    return _make_adam(settings.learning_rate, decay_steps, settings.decay_rate)
 
 
 @cache  # the same object again, so that the loop need not compile again
-def _adam(learning_rate: float, decay_steps: int, decay_rate: float) -> optax.GradientTransformation:
+def _make_adam(learning_rate: float, decay_steps: int, decay_rate: float) -> optax.GradientTransformation:
     return optax.adam(optax.exponential_decay(learning_rate, decay_steps, decay_rate, staircase=True))
-
-
-def sum_by_row(per_item: jax.Array, batch: Batch) -> jax.Array:
-    rows = len(next(iter(batch.rows.values())))
-    return jax.ops.segment_sum(per_item, batch.owner, rows + 1, mode="promise_in_bounds")[:rows]
-
-
-def look_up(table: jax.Array, index: jax.Array) -> jax.Array:
-    return jnp.take(table, index, axis=0, mode="clip")

@@ -18,11 +18,11 @@ from pathlib import Path
 import jax
 from bustr_jax.models.travel_time.bustr import BusTr
 from bustr_jax.training import devices, loop
-from tests.bustr_jax.models.travel_time.town import make_lesson, make_shingles
+from tests.bustr_jax.models.travel_time.town import make_training_data, make_shingles
 
 loop._CHECKPOINT_EVERY_S = 0
-lesson = make_lesson(400, bustr={"steps": 40, "check_every": 20, "l1_weight": 0})
-model = BusTr.fit(replace(lesson, checkpoints=Path(sys.argv[1])))
+data = make_training_data(400, bustr={"steps": 40, "check_every": 20, "l1_weight": 0})
+model = BusTr.fit(replace(data, checkpoints=Path(sys.argv[1])))
 mesh = devices.find_mesh("cpu")
 share = devices.shard(jax.numpy.zeros((1, 200)), mesh).addressable_shards[0].data.shape[1]
 print(json.dumps([share, devices.is_leader(), model.predict(make_shingles(20, 2)).seconds.tolist()]))

@@ -5,7 +5,7 @@ import pytest
 from bustr_jax.training import loop
 from bustr_jax.training.loop import DivergedError, train
 from schemas.errors import SetupError
-from tests.bustr_jax.training.line import SLOPE, Line, distance, make_course
+from tests.bustr_jax.training.slope import SLOPE, Slope, distance, make_spec
 
 
 def scripted(scores, seen):
@@ -19,22 +19,22 @@ def scripted(scores, seen):
 
 
 def test_it_fits_a_line_in_exactly_the_steps_asked_for():
-    line = Line()
-    curve = train(line, make_course(steps=190))
+    line = Slope()
+    curve = train(line, make_spec(steps=190))
     assert [point.step for point in curve] == [*range(20, 181, 20), 190]
     np.testing.assert_allclose(line.slope[...], SLOPE, atol=0.01)
 
 
-def test_the_best_check_is_kept_and_patience_ends_the_run():
-    line, seen = Line(), []
-    curve = train(line, make_course(score=scripted([5, 2, 3, 2, 4, 1], seen), patience=3))
+def test_the_best_check_is_kept_and_patience_ends_the_fit():
+    line, seen = Slope(), []
+    curve = train(line, make_spec(score=scripted([5, 2, 3, 2, 4, 1], seen), patience=3))
     assert len(curve) == 5
     np.testing.assert_array_equal(line.slope[...], seen[1])
 
 
 def test_the_last_check_is_kept_on_request():
-    line, seen = Line(), []
-    train(line, make_course(score=scripted([1, 2, 3], seen), steps=60, keep_best=False))
+    line, seen = Slope(), []
+    train(line, make_spec(score=scripted([1, 2, 3], seen), steps=60, keep_best=False))
     np.testing.assert_array_equal(line.slope[...], seen[2])
 
 
@@ -42,43 +42,43 @@ def test_averaged_weights_trail_weights_that_move_at_a_steady_rate():
     def downhill(line, batch):
         return -line.slope[...].sum()
 
-    line = Line()
-    course = make_course(loss=downhill, optimizer=optax.sgd(1.0), check_every=200, average_steps=10)
-    train(line, course)
+    line = Slope()
+    spec = make_spec(loss=downhill, optimizer=optax.sgd(1.0), check_every=200, average_steps=10)
+    train(line, spec)
     np.testing.assert_allclose(line.slope[...], 200 - 9, atol=0.01)  # the mean age of what it averages
 
 
 def test_a_loss_that_is_not_a_number_stops_training():
-    course = make_course()
+    spec = make_spec()
 
     def batches(first, count):
-        stack = course.batches(first, count)
+        stack = spec.batches(first, count)
         stack.rows["y"][:] *= np.nan if first >= 40 else 1
         return stack
 
     with pytest.raises(DivergedError, match="by step 60: its loss is nan"):
-        train(Line(), make_course(batches=batches))
+        train(Slope(), make_spec(batches=batches))
 
 
 def test_an_absent_accelerator_is_an_error():
     with pytest.raises(SetupError, match=r"'gpu'.*bustr\[cuda\]"):
-        train(Line(), make_course(), accelerator="gpu")
+        train(Slope(), make_spec(), accelerator="gpu")
 
 
 def interrupt(folder, monkeypatch, **changes):
     monkeypatch.setattr(loop, "_CHECKPOINT_EVERY_S", 0)
     with pytest.raises(IndexError):
-        train(Line(0.2), make_course(score=scripted([9, 8], []), **changes), checkpoints=folder)
+        train(Slope(0.2), make_spec(score=scripted([9, 8], []), **changes), checkpoints=folder)
     monkeypatch.undo()
 
 
 @pytest.mark.slow
-def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path, monkeypatch):
-    whole, resumed, seen = Line(0.2), Line(0.2), []
-    train(whole, make_course(average_steps=5, keep_best=False))
+def test_a_resumed_fit_ends_where_an_unbroken_one_does(tmp_path, monkeypatch):
+    whole, resumed, seen = Slope(0.2), Slope(0.2), []
+    train(whole, make_spec(average_steps=5, keep_best=False))
     interrupt(tmp_path, monkeypatch, average_steps=5)
-    course = make_course(score=scripted([7] * 8, seen), average_steps=5, keep_best=False)
-    curve = train(resumed, course, checkpoints=tmp_path)
+    spec = make_spec(score=scripted([7] * 8, seen), average_steps=5, keep_best=False)
+    curve = train(resumed, spec, checkpoints=tmp_path)
     assert [point.validation_mape for point in curve] == [9, 8, *[7] * 8]
     np.testing.assert_array_equal(resumed.slope[...], whole.slope[...])
 
@@ -88,7 +88,7 @@ def test_a_damaged_checkpoint_costs_only_the_time(tmp_path, monkeypatch):
     interrupt(tmp_path, monkeypatch)
     for path in filter(lambda path: path.is_file(), tmp_path.rglob("*")):
         path.write_bytes(b"damaged")
-    line = Line(0.2)
-    curve = train(line, make_course(), checkpoints=tmp_path)
+    line = Slope(0.2)
+    curve = train(line, make_spec(), checkpoints=tmp_path)
     assert curve[0].validation_mape != 9
     assert distance(line) < 1.5

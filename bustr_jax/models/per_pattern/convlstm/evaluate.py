@@ -20,13 +20,13 @@ def answer_test_days(model: ConvLstm, context: EvaluationContext) -> Iterator[An
     """Predict each daytime step's sum of link times, once for each number of steps ahead."""
     data, settings = model.data, model.settings
     times = model.read(data.split.test, days_before=1)
-    steps = model.observed_steps(times, data.split.test)
+    steps = model.find_observed_steps(times, data.split.test)
     # Times that are reported to the second can add up to zero, which has no percentage error.
-    takes_time = np.nansum(model.observed_s(times, steps), axis=1) > 0
+    takes_time = np.nansum(model.average_by_step_s(times, steps), axis=1) > 0
     steps = steps[data.clock(steps * settings.step_s).within(DAYTIME_H) & takes_time]
     if not len(steps):
         return
-    actual_s = model.observed_s(times, steps)
+    actual_s = model.average_by_step_s(times, steps)
     is_observed = np.isfinite(actual_s)
 
     # A step is predicted `ahead` steps on from the origin `step - ahead`. With the steps [10, 11] and two
@@ -56,7 +56,7 @@ def answer_test_days(model: ConvLstm, context: EvaluationContext) -> Iterator[An
 def _fit_plain_lstm(model: ConvLstm) -> EncoderDecoder:
     """The paper's baseline: the same network, with dense layers in place of convolutions."""
     network = EncoderDecoder(model.settings, nnx.Rngs(model.data.seed), dense_links=model.data.pattern.links)
-    model.teach(network, "lstm")
+    model.fit_weights(network, "lstm")
     return network
 
 
@@ -66,6 +66,6 @@ def _predict_historical(model: ConvLstm, steps: np.ndarray) -> dict[str, np.ndar
     past = model.read(data.split.train)
     untrimmed = fit_profile(past.place, data.clock(past.known_s), past.duration_s, data.pattern.links)
     return {
-        "historical": model.usual_s(steps, untrimmed),
-        "historical_trimmed": model.usual_s(steps, model.trend_s),
+        "historical": model.look_up_usual_s(steps, untrimmed),
+        "historical_trimmed": model.look_up_usual_s(steps, model.trend_s),
     }

@@ -19,7 +19,7 @@ class EncoderDecoder(nnx.Module):
     """
 
     def __init__(self, settings: ConvLstmSettings, rngs: nnx.Rngs, *, dense_links: int | None = None) -> None:
-        """With `dense_links` it is the paper's pure LSTM, which reads that many links as one vector."""
+        """Build the ConvLSTM or, with `dense_links`, the paper's pure LSTM of that many links."""
         self.steps_in, self.steps_out = settings.steps_in, settings.steps_out
         self.width, filters = dense_links or 1, settings.filters
         kernels = (1, 1) if dense_links else settings.kernels
@@ -41,8 +41,8 @@ class EncoderDecoder(nnx.Module):
         count, steps, links = windows.shape
         values = windows.swapaxes(0, 1).reshape(steps, count, -1, self.width)
         encoded = self.layers[1](self.layers[0](values))[self.steps_in - 1 :]
-        # Every step of the decoder reads the origin's encoding. Given the last few in turn, as the paper
-        # words it, the nearest step would be predicted without the newest.
+        # Every step of the decoder reads the origin's encoding. The paper gives it the last few encodings in
+        # turn, but then the nearest step would be predicted without the newest observations.
         repeated = jnp.broadcast_to(encoded, (self.steps_out, *encoded.shape))
         decoded = self.head(self.layers[3](self.layers[2](repeated)))
         return decoded.reshape(self.steps_out, -1, count, links).transpose(2, 1, 0, 3)

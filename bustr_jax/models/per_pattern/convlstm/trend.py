@@ -7,14 +7,14 @@ from bustr_jax.models.per_pattern.profile import fit_profile
 from bustr_transit.clock import Clock
 
 _MAD_TO_DEVIATION = 1.4826  # for normal data
-# Only the extreme go: a link's peaks and red lights are several deviations from its median.
+# High, because ordinary peaks and red lights already put a link several deviations from its median.
 _OUTLIER_DEVIATIONS = 5.0
-# Reports are timed to the second, so a smaller spread is no measurement.
+# Pings are timed to the second, so a smaller spread is no measurement.
 _LEAST_SPREAD_S = 1.0
 
 
 def find_outliers(link: np.ndarray, running_s: np.ndarray) -> np.ndarray:
-    """By the median absolute deviation from each link's median."""
+    """Mark the times that are far from their link's median, in median absolute deviations."""
     off_s = abs(running_s - pd.Series(running_s).groupby(link).transform("median").to_numpy())
     mad_s = pd.Series(off_s).groupby(link).transform("median").to_numpy()
     return off_s > _OUTLIER_DEVIATIONS * np.maximum(_MAD_TO_DEVIATION * mad_s, _LEAST_SPREAD_S)
@@ -23,7 +23,7 @@ def find_outliers(link: np.ndarray, running_s: np.ndarray) -> np.ndarray:
 def fit_trend(
     link: np.ndarray, when: Clock, running_s: np.ndarray, links: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The profile of means, and each link's standard deviation, both without outliers."""
+    """Fit the profile of means, and each link's standard deviation, both without outliers."""
     kept = ~find_outliers(link, running_s)
     spread_s = pd.Series(running_s[kept]).groupby(link[kept]).std(ddof=0).reindex(range(links))
     spread_s = np.maximum(spread_s.fillna(spread_s.mean()).to_numpy(), _LEAST_SPREAD_S)

@@ -1,4 +1,4 @@
-"""Both networks map (moment, visit, feature) to the change in delay at each of the stops ahead."""
+"""Both networks map (query, visit, feature) to the change in delay at each of the stops ahead."""
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +40,7 @@ class WeatherRnn(nnx.Module):
     def __call__(self, visits: jax.Array) -> jax.Array:
         previous, current = visits[:, -2, : self.inputs], visits[:, -1, : self.inputs]
         state, parts = jnp.zeros((len(visits), self.hidden)), []
-        for fed, branch in zip((previous, current, current.at[:, 0].set(0)), self.branches, strict=True):
-            state = jnp.tanh(self.step(jnp.concatenate([fed, state], axis=1)))
+        for inputs, branch in zip((previous, current, current.at[:, 0].set(0)), self.branches, strict=True):
+            state = jnp.tanh(self.step(jnp.concatenate([inputs, state], axis=1)))
             parts.append(jnp.tanh(branch(state)))
         return _RNN_RANGE * (nnx.sigmoid(self.head(jnp.concatenate(parts, axis=1))) - 0.5)

@@ -14,11 +14,12 @@ _RIDGE = 1e-2
 
 
 @njit(cache=True)
-def helix_averages(
+def average_on_helix(
     sample_s: np.ndarray, values: np.ndarray, query_s: np.ndarray, spans: np.ndarray, settings: np.ndarray
 ) -> np.ndarray:
-    """An average per query and setting (period, pitch, width), over the query's span of samples.
+    """Average the samples' values near each query on the helix, shaped (query, setting).
 
+    A setting is (period, pitch, width), and a query sees only its span (first, end) of the samples.
     Times that are d turns apart on the helix are a squared distance of 2 - 2 cos(2 pi d) + (pitch d)^2 apart.
     """
     averages = np.full((len(query_s), len(settings)), np.nan)
@@ -45,24 +46,27 @@ def helix_averages(
 def choose_settings(
     train: tuple[np.ndarray, np.ndarray], validation: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of all triples of columns, the one whose regression validates best, and its weights, intercept last.
+    """Choose the three settings whose regression validates best. Return them and its weights.
 
-    Each part is (estimates, durations).
+    Each part is (estimates, durations), with a column of estimates for each setting. The intercept is the
+    last weight.
     """
     count = train[0].shape[1]
     flat = chain.from_iterable(combinations(range(count), min(KEPT_SETTINGS, count)))
     triples = np.fromiter(flat, np.int32).reshape(-1, min(KEPT_SETTINGS, count))
     centre, level = train[0].mean(axis=0), train[1].mean()
 
-    def moments(estimates: np.ndarray, durations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def compute_normal_equations(
+        estimates: np.ndarray, durations: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         centred = estimates - centre
         gram, cross = centred.T @ centred, centred.T @ (durations - level)
         return gram[triples[:, :, None], triples[:, None, :]], cross[triples]
 
-    gram, cross = moments(*train)
+    gram, cross = compute_normal_equations(*train)
     gram += _RIDGE * len(train[1]) * (train[0].var(axis=0).mean() + 1e-6) * np.eye(triples.shape[1])
     weights = np.linalg.solve(gram, cross[..., None])[..., 0]
-    gram, cross = moments(*validation)
+    gram, cross = compute_normal_equations(*validation)
     # The squared error, less a term that is the same for every triple.
     best = np.argmin(np.einsum("ti,tij,tj->t", weights, gram, weights) - 2 * (weights * cross).sum(axis=1))
     return triples[best], np.r_[weights[best], level - centre[triples[best]] @ weights[best]]

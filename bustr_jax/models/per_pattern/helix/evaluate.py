@@ -23,18 +23,18 @@ def answer_test_days(model: Helix, context: EvaluationContext) -> Iterator[Answe
     buses = positions.take(positions.along_m < model.stops_m[-1])
     # Of positions that become known together, such as the two times of a stop visit, only the last is asked.
     buses = buses.take(np.diff(buses.known_s, append=np.inf) != 0)
-    buses = buses.take(data.sample(len(buses.run), _MOST_POSITIONS))
+    buses = buses.take(data.sample(len(buses.trajectory), _MOST_POSITIONS))
     asked_s = buses.known_s
-    ahead_s = visits.arrival_s[buses.run] - asked_s[:, None]
+    ahead_s = visits.arrival_s[buses.trajectory] - asked_s[:, None]
     is_ahead = (model.stops_m > buses.along_m[:, None]) & (ahead_s > 0)
     bus, stop = np.nonzero(is_ahead & (ahead_s <= model.settings.max_horizon_s))  # a pair for each test row
     require_enough(len(bus), "arrivals to predict", data.split.test)
 
-    latest = visits.latest_stop(buses.run, asked_s)
-    delay_s = np.where(latest >= 0, visits.delay_s[buses.run, latest], 0)
-    due_s = visits.due_s[buses.run[bus], stop]
+    latest = visits.latest_stop(buses.trajectory, asked_s)
+    delay_s = np.where(latest >= 0, visits.delay_s[buses.trajectory, latest], 0)
+    due_s = visits.due_s[buses.trajectory[bus], stop]
     arrivals_s = {
-        "helix": model.simulate(buses, asked_s, model.estimator(data.split.test))[bus, stop],
+        "helix": model.simulate(buses, asked_s, model.make_estimator(data.split.test))[bus, stop],
         "historical": model.simulate(buses, asked_s, _fit_historical(model))[bus, stop],
     }
     # A trajectory that fits no trip has no timetable, so there these two fall back on history.
@@ -60,6 +60,6 @@ def _slice_by_horizon(actual_s: np.ndarray, off_peak: np.ndarray) -> dict[str, n
 
 def _fit_historical(model: Helix) -> Estimator:
     data = model.data
-    past = model.past_samples()
+    past = model.read_past_samples()
     profile = fit_profile(past.segment, data.clock(past.enter_s), past.duration_s, len(model.bounds_m) - 1)
     return lambda segment, reached_s, _: look_up_profile(profile, data.clock(reached_s), segment)

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from bustr_jax.models.per_pattern.data import PatternData, require_enough
-from bustr_jax.models.per_pattern.helix.averaging import choose_settings, helix_averages
-from bustr_jax.models.per_pattern.helix.samples import Samples, Sightings, find_samples, find_sightings
+from bustr_jax.models.per_pattern.helix.averaging import average_on_helix, choose_settings
+from bustr_jax.models.per_pattern.helix.samples import BusPositions, Samples, find_positions, find_samples
 from bustr_jax.models.per_pattern.model import PatternModel
 from bustr_jax.models.per_pattern.observed import VisitGrid
 from bustr_transit.clock import DAY_S
@@ -25,6 +25,11 @@ Estimator = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
 
 
 class Helix(PatternModel):
+    """The model `helix`: a segment's time is a weighted average of earlier crossings at like times.
+
+    Its segments are the paper's: equal parts of the pattern, not those of the table `segments`.
+    """
+
     chosen: np.ndarray  # (setting, 3): period, pitch and width
     weights: np.ndarray  # the regression's, intercept last
     mean_s: np.ndarray  # for a segment that has no sample yet
@@ -38,49 +43,47 @@ class Helix(PatternModel):
         self.bounds_m = np.linspace(self.stops_m[0], self.stops_m[-1], segments + 1)
 
     def fit(self) -> None:
+        """Choose the three settings and their weights, and measure each stop's usual dwell."""
         split, settings = self.data.split, self.settings
-        samples = self.past_samples()
+        samples = self.read_past_samples()
         candidates = np.array(list(product(settings.periods_s, settings.pitches, settings.widths)), float)
         train, validation = (
-            self._examples(samples, days, candidates) for days in (split.train, split.validation)
+            self._make_pairs(samples, days, candidates) for days in (split.train, split.validation)
         )
         kept, self.weights = choose_settings(train, validation)
         self.chosen, self.mean_s = candidates[kept], np.array(train[1].mean())
-        links = self.data.read(LINK_TIMES, split.train)
-        link, dwell_s = links["link_index"].to_numpy(), links["dwell_s"].fill_null(0).to_numpy()
-        speed_mps = links["length_m"].to_numpy().sum() / max(links["running_s"].to_numpy().sum(), 1)
-        total_s, count = (np.bincount(link, weights, len(self.stops_m)) for weights in (dwell_s, None))
-        self.dwells_m = np.r_[0, (speed_mps * total_s / np.maximum(count, 1))[1:]]
+        self.dwells_m = self._measure_dwells_m()
 
-    def read(self, days: DateRange, *, days_before: int = 0) -> tuple[VisitGrid, Sightings]:
-        visits, pings = (
-            self.data.read(t, days, days_before=days_before) for t in (STOP_VISITS, MATCHED_PINGS)
-        )
-        runs = VisitGrid.of(visits, len(self.stops_m))
-        return runs, find_sightings(runs, pings, self.stops_m)
+    def read(self, days: DateRange, *, days_before: int = 0) -> tuple[VisitGrid, BusPositions]:
+        """Read the pattern's `stop_visits`, and its buses' positions from those and `matched_pings`."""
+        visit_rows = self.data.read(STOP_VISITS, days, days_before=days_before)
+        pings = self.data.read(MATCHED_PINGS, days, days_before=days_before)
+        visits = VisitGrid.of(visit_rows, len(self.stops_m))
+        return visits, find_positions(visits, pings, self.stops_m)
 
-    def past_samples(self) -> Samples:
-        """Of the training and validation days."""
+    def read_past_samples(self) -> Samples:
+        """Read the samples of the training and validation days."""
         split = self.data.split
         return find_samples(self.read(DateRange(split.train.first, split.validation.last))[1], self.bounds_m)
 
-    def estimator(self, days: DateRange) -> Estimator:
-        """For questions asked on these days. Each sees only the samples that were known when it was asked."""
+    def make_estimator(self, days: DateRange) -> Estimator:
+        """Make the estimator for queries on these days. Each sees only the samples known when it is asked."""
         samples = find_samples(self.read(days, days_before=self.settings.history_days + 1)[1], self.bounds_m)
 
         def estimate_s(segment: int, reached_s: np.ndarray, asked_s: np.ndarray) -> np.ndarray:
-            averages_s = self._averages(samples, segment, reached_s, asked_s, self.chosen)
+            averages_s = self._average_samples(samples, segment, reached_s, asked_s, self.chosen)
             return np.nan_to_num(averages_s @ self.weights[:-1] + self.weights[-1], nan=float(self.mean_s))
 
         return estimate_s
 
-    def simulate(self, buses: Sightings, asked_s: np.ndarray, estimate_s: Estimator) -> np.ndarray:
-        """Arrivals shaped (bus, stop), NaN for the stops behind. None is before the moment of asking."""
+    def simulate(self, buses: BusPositions, asked_s: np.ndarray, estimate_s: Estimator) -> np.ndarray:
+        """Drive each bus to the end, and return its arrivals shaped (bus, stop); NaN for the stops behind.
+
+        No arrival is before the moment of asking.
+        """
         arrival_s = np.full((len(asked_s), len(self.stops_m)), np.nan)
-        now_s, buses_m = buses.time_s.copy(), self._with_dwells_m(buses.along_m, "right")
-        stops_m, bounds_m = (
-            self._with_dwells_m(along_m, "left") for along_m in (self.stops_m, self.bounds_m)
-        )
+        now_s, buses_m = buses.time_s.copy(), self._add_dwells_m(buses.along_m, "right")
+        stops_m, bounds_m = (self._add_dwells_m(along_m, "left") for along_m in (self.stops_m, self.bounds_m))
         for segment, (from_m, to_m) in enumerate(pairwise(bounds_m)):
             moving = np.flatnonzero(buses_m < to_m)
             at_m = np.maximum(buses_m[moving], from_m)
@@ -92,31 +95,42 @@ class Helix(PatternModel):
             now_s[moving] += (to_m - at_m) * pace
         return np.maximum(arrival_s, asked_s[:, None])
 
-    def _with_dwells_m(self, along_m: np.ndarray, side: Literal["left", "right"]) -> np.ndarray:
-        """Distance by which to share out a segment's time, so that a stop's dwell comes after its arrival.
+    def _measure_dwells_m(self) -> np.ndarray:
+        """Convert each stop's mean dwell on the training days to metres, at the mean running speed."""
+        links = self.data.read(LINK_TIMES, self.data.split.train)
+        link, dwell_s = links["link_index"].to_numpy(), links["dwell_s"].fill_null(0).to_numpy()
+        speed_mps = links["length_m"].to_numpy().sum() / max(links["running_s"].to_numpy().sum(), 1)
+        total_s, count = (np.bincount(link, weights, len(self.stops_m)) for weights in (dwell_s, None))
+        return np.r_[0, (speed_mps * total_s / np.maximum(count, 1))[1:]]
 
-        On the right side of a stop the dwell is over.
+    def _add_dwells_m(self, along_m: np.ndarray, side: Literal["left", "right"]) -> np.ndarray:
+        """Lengthen distances by the dwells before them, so that a stop's dwell comes after its arrival.
+
+        A segment's time is shared out by this distance. At a stop, "left" is before its dwell, "right" after.
         """
         return along_m + np.r_[0, np.cumsum(self.dwells_m)][np.searchsorted(self.stops_m, along_m, side)]
 
-    def _averages(
+    def _average_samples(
         self, samples: Samples, segment: int, query_s: np.ndarray, asked_s: np.ndarray, settings: np.ndarray
     ) -> np.ndarray:
         rows = slice(*np.searchsorted(samples.segment, [segment, segment + 1]))
         known_between_s = np.c_[asked_s - self.settings.history_days * DAY_S, asked_s]
         spans = np.searchsorted(samples.known_s[rows], known_between_s, "right")
-        return helix_averages(samples.centre_s[rows], samples.duration_s[rows], query_s, spans, settings)
+        return average_on_helix(samples.centre_s[rows], samples.duration_s[rows], query_s, spans, settings)
 
-    def _examples(
+    def _make_pairs(
         self, samples: Samples, days: DateRange, settings: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The latest crossings, which have most history, with the estimates made as each began."""
+        """Pair the durations of the latest crossings with the estimates made as each began.
+
+        The latest are used because they have the most history.
+        """
         crossings = samples.take(self.data.clock(samples.known_s).on(days))
         crossings = crossings.take(np.argsort(crossings.known_s, kind="stable")[-_MOST_QUERIES:])
         estimates_s = np.empty((len(crossings.segment), len(settings)))
         for segment in np.unique(crossings.segment):
             enter_s = crossings.enter_s[rows := crossings.segment == segment]
-            estimates_s[rows] = self._averages(samples, segment, enter_s, enter_s, settings)
+            estimates_s[rows] = self._average_samples(samples, segment, enter_s, enter_s, settings)
         usable = np.isfinite(estimates_s[:, 0])
         require_enough(usable.sum(), "segment crossings with an earlier one to learn from", days)
         return estimates_s[usable], crossings.duration_s[usable]

@@ -15,9 +15,9 @@ from bustr_jax.models.per_pattern.baselines import (
     has_classic,
 )
 from bustr_jax.models.per_pattern.data import PatternData
-from bustr_jax.models.per_pattern.fitting import Pairs
 from bustr_jax.models.per_pattern.observed import Durations
 from bustr_jax.models.per_pattern.pcf.journeys import Riders
+from bustr_jax.models.per_pattern.regression import Pairs
 from bustr_transit.clock import DAY_S, HOUR_S
 from schemas.config.tasks import Fitting
 
@@ -29,10 +29,13 @@ _DENSE = Fitting(max_steps=600, batch_size=64, learning_rate=0.003)
 Past = tuple[Pairs, Pairs]
 
 
-def regressions(data: PatternData, past: Past, start_s: np.ndarray) -> dict[str, np.ndarray]:
-    """The rest of Table II is the same for every rider of a journey, which leaves the day and the time."""
-    train, validation = (Pairs(_features(data, part.inputs), part.targets) for part in past)
-    asked = _features(data, start_s)
+def predict_by_regressions(data: PatternData, past: Past, start_s: np.ndarray) -> dict[str, np.ndarray]:
+    """Fit each regression baseline to past riders, and predict for riders who set out at `start_s`.
+
+    The inputs are the day and the time, since the rest of Table II is the same for every rider of a journey.
+    """
+    train, validation = (Pairs(_encode_time(data, part.inputs), part.targets) for part in past)
+    asked = _encode_time(data, start_s)
     as_columns = (
         Pairs(train.inputs, train.targets[:, None]),
         Pairs(validation.inputs, validation.targets[:, None]),
@@ -44,27 +47,27 @@ def regressions(data: PatternData, past: Past, start_s: np.ndarray) -> dict[str,
     return found
 
 
-def historical(data: PatternData, past: Past) -> Predictor:
-    """The mean of riders who set out at about that time on that kind of day. Validation says how near."""
+def fit_historical(data: PatternData, past: Past) -> Predictor:
+    """Fit the mean of riders who set out near that time on that kind of day. Validation says how near."""
     return choose_best((partial(_fit_average, data, width_s) for width_s in _HALF_WINDOWS_S), past, 1)
 
 
-def time_series_s(usual_s: Predictor, past: Riders, test: Riders) -> np.ndarray:
-    """The historical average, plus ARIMA on how far from it the journeys that ended each half hour were."""
+def predict_by_time_series_s(usual_s: Predictor, past: Riders, test: Riders) -> np.ndarray:
+    """Predict the historical average, plus ARIMA on how far from it recently ended journeys were."""
 
-    def surprises_s(riders: Riders, ends_s: np.ndarray) -> np.ndarray:
+    def average_residuals_s(riders: Riders, ends_s: np.ndarray) -> np.ndarray:
         place, ended_s = np.zeros(len(riders.start_s), int), riders.start_s + riders.total_s
         ended = Durations.of(place, ended_s, riders.total_s - usual_s(riders.start_s), 1)
         return ended.means_s(ends_s.ravel(), _SERIES_STEP_S).reshape(ends_s.shape)
 
-    series = surprises_s(past, np.arange(past.start_s.min(), past.start_s.max(), _SERIES_STEP_S))
-    latest = surprises_s(test, test.start_s[:, None] - _SERIES_STEP_S * np.arange(_SERIES_LAGS)[::-1])
+    series = average_residuals_s(past, np.arange(past.start_s.min(), past.start_s.max(), _SERIES_STEP_S))
+    latest = average_residuals_s(test, test.start_s[:, None] - _SERIES_STEP_S * np.arange(_SERIES_LAGS)[::-1])
     steps = round(past.total_s.mean() / _SERIES_STEP_S + 0.5)
     return usual_s(test.start_s) + autoregress(series, latest, max(steps, 1))[:, -1]
 
 
-def _features(data: PatternData, start_s: np.ndarray) -> np.ndarray:
-    """The time as waves, which let even the linear model have peaks."""
+def _encode_time(data: PatternData, start_s: np.ndarray) -> np.ndarray:
+    """Encode the time of day as waves, which let even the linear model have peaks."""
     when = data.clock(start_s)
     harmonics = np.arange(1, 5)
     angles = 2 * np.pi * when.time_s[:, None] / DAY_S * harmonics

@@ -8,12 +8,12 @@ import numpy as np
 from bustr_jax.models.per_pattern.answers import Answers
 from bustr_jax.models.per_pattern.baselines import has_classic
 from bustr_jax.models.per_pattern.context import EvaluationContext
-from bustr_jax.models.per_pattern.fitting import Pairs
 from bustr_jax.models.per_pattern.pcf import baselines
 from bustr_jax.models.per_pattern.pcf.journeys import Planner, Riders
 from bustr_jax.models.per_pattern.pcf.model import Pcf
-from bustr_jax.models.per_pattern.pcf.rides import Rides, usual_ride_s
+from bustr_jax.models.per_pattern.pcf.rides import Rides, sum_usual_ride_s
 from bustr_jax.models.per_pattern.pcf.transfers import find_journeys
+from bustr_jax.models.per_pattern.regression import Pairs
 from schemas.errors import NotEnoughDataError
 
 
@@ -21,7 +21,7 @@ def answer_test_days(model: Pcf, context: EvaluationContext) -> Iterator[Answers
     """Predict the journeys that begin on this model's pattern: whole, and each wait and ride apart."""
     split = model.data.split
     for journey in find_journeys([other.data.pattern for other in context.models], model.data.tasks):
-        if journey[0].line != model.data.pattern:
+        if journey[0].pattern != model.data.pattern:
             continue
         planner = Planner(journey, context.models)
         try:
@@ -52,15 +52,15 @@ class _JourneyReplay:
         """Predict the whole journey's time."""
         planner, test = self.planner, self.test
         train, validation = (Pairs(riders.start_s, riders.total_s) for riders in self.past)
-        usual_s = baselines.historical(self.data, (train, validation))
+        usual_s = baselines.fit_historical(self.data, (train, validation))
         predicted_s = {
             "pcf": planner.combine_s(self.expected),
             "pcf_sum": self.expected.total_s,
             "historical": usual_s(test.start_s),
-        } | baselines.regressions(self.data, (train, validation), test.start_s)
+        } | baselines.predict_by_regressions(self.data, (train, validation), test.start_s)
         if has_classic():
             past = Riders(*map(np.concatenate, zip(*self.past, strict=True)))
-            predicted_s["time_series"] = baselines.time_series_s(usual_s, past, test)
+            predicted_s["time_series"] = baselines.predict_by_time_series_s(usual_s, past, test)
         if self.by_bustr_plus:
             predicted_s["pcf_sum_bustr_plus"] = self.by_bustr_plus.total_s
         names = [f"journey={planner}", f"transfers={len(planner.journey) - 1}"]
@@ -73,9 +73,9 @@ class _JourneyReplay:
         train, validation = (Pairs(riders.start_s, riders.wait_s[:, number]) for riders in self.past)
         predicted_s = {
             "pcf": self.expected.wait_s[:, number],
-            "historical": model.waits.historical_s(leg.board, ready),
-            "headway_formula": model.waits.by_formula_s(leg.board, ready),
-        } | baselines.regressions(self.data, (train, validation), self.test.start_s)
+            "historical": model.waits.predict_historical_s(leg.board, ready),
+            "headway_formula": model.waits.predict_by_formula_s(leg.board, ready),
+        } | baselines.predict_by_regressions(self.data, (train, validation), self.test.start_s)
         slices = {"at_transfer" if number else "at_first_stop": self.everybody}
         return Answers("wait", self.test.wait_s[:, number], predicted_s, slices)
 
@@ -83,10 +83,10 @@ class _JourneyReplay:
         """Predict the ride of one leg."""
         model, expected = self.planner.models[number], self.expected
         boarding_s = expected.ready_s[:, number] + expected.wait_s[:, number]
-        rides = self.planner.rides(number, self.test.start_s, boarding_s)
+        rides = self.planner.make_rides(number, self.test.start_s, boarding_s)
         predicted_s = {
             "pcf": expected.ride_s[:, number],
-            "historical": usual_ride_s(model.data, model.profile, rides),
+            "historical": sum_usual_ride_s(model.data, model.profile, rides),
         }
         if self.by_bustr_plus:
             predicted_s["bustr_plus"] = self.by_bustr_plus.ride_s[:, number]
@@ -97,4 +97,4 @@ def _ride_by_bustr_plus(context: EvaluationContext, model: Pcf, rides: Rides) ->
     """Where `bustr_plus` cannot answer, the usual time stands in."""
     stops_m = np.array(model.data.pattern.stops_m)
     ride_s = context.predict_drive_s(model.data, stops_m[rides.board], stops_m[rides.alight], rides.asked_s)
-    return np.where(np.isnan(ride_s), usual_ride_s(model.data, model.profile, rides), ride_s)
+    return np.where(np.isnan(ride_s), sum_usual_ride_s(model.data, model.profile, rides), ride_s)

@@ -25,6 +25,8 @@ _MOST_LOG_RATIO = 0.7
 
 
 class Rides(NamedTuple):
+    """Rides on one pattern, with when each is asked about and when it begins."""
+
     board: np.ndarray  # stop indexes
     alight: np.ndarray
     asked_s: np.ndarray
@@ -49,7 +51,10 @@ class RideLstm(nnx.Module):
 
 
 def read_pieces(data: PatternData, days: DateRange, *, days_before: int = 0) -> Durations:
-    """Place 2k is the dwell at stop k, and place 2k + 1 the drive on from it."""
+    """Read `link_times` as pieces: place 2k is the dwell at stop k, and 2k + 1 the drive on from it.
+
+    So a ride from stop 1 to stop 3 is the places 3, 4 and 5: from 2 * board + 1 up to 2 * alight.
+    """
     rows = data.read(LINK_TIMES, days, days_before=days_before)
     link, known_s = rows["link_index"].to_numpy(), to_epoch_s(rows["known_time"])
     duration_s = np.r_[rows["dwell_s"].to_numpy(), rows["running_s"].to_numpy()]
@@ -58,16 +63,15 @@ def read_pieces(data: PatternData, days: DateRange, *, days_before: int = 0) -> 
     )
 
 
-def usual_ride_s(data: PatternData, profile: np.ndarray, rides: Rides) -> np.ndarray:
-    totals_s, when = _running_total(profile, axis=0), data.clock(rides.boarding_s)
-    ride_s = look_up_profile(totals_s, when, 2 * rides.alight) - look_up_profile(
-        totals_s, when, 2 * rides.board + 1
-    )
-    return np.maximum(ride_s, 1)
+def sum_usual_ride_s(data: PatternData, profile: np.ndarray, rides: Rides) -> np.ndarray:
+    """Sum the usual times of each ride's pieces, at its time of boarding."""
+    totals_s, when = _accumulate(profile, axis=0), data.clock(rides.boarding_s)
+    boarded_s = look_up_profile(totals_s, when, 2 * rides.board + 1)
+    return np.maximum(look_up_profile(totals_s, when, 2 * rides.alight) - boarded_s, 1)
 
 
-def describe(data: PatternData, profile: np.ndarray, pieces: Durations, rides: Rides) -> np.ndarray:
-    """The input matrix: for each of the half hours before asking, the riding time and Table II.
+def encode_rides(data: PatternData, profile: np.ndarray, pieces: Durations, rides: Rides) -> np.ndarray:
+    """Encode each ride as (record, feature): for each half hour before asking, a riding time and Table II.
 
     That riding time is the sum of the pieces that became known in the half hour, and the usual for the
     rest. Waiting for whole rides to end would leave the newest record as old as the ride is long.
@@ -80,19 +84,20 @@ def describe(data: PatternData, profile: np.ndarray, pieces: Durations, rides: R
     usual_s, seen_s = look_up_profile(profile, when), pieces.means_s(ends_s, _RECORD_S)
     board, alight = rides.board[:, None], rides.alight[:, None]
 
-    def ride_s(pieces_s: np.ndarray) -> np.ndarray:
-        totals_s = _running_total(pieces_s, axis=1)
+    def sum_pieces_s(pieces_s: np.ndarray) -> np.ndarray:
+        totals_s = _accumulate(pieces_s, axis=1)
         return np.maximum(totals_s[record, 2 * alight] - totals_s[record, 2 * board + 1], 1)
 
-    ratio = np.log(ride_s(np.where(np.isnan(seen_s), usual_s, seen_s)) / ride_s(usual_s))
-    line = data.pattern
+    ratio = np.log(sum_pieces_s(np.where(np.isnan(seen_s), usual_s, seen_s)) / sum_pieces_s(usual_s))
+    pattern = data.pattern
     passed = (
-        np.take(n, alight) - np.take(n, board) for n in (line.stops_m, line.intersections, line.signals)
+        np.take(n, alight) - np.take(n, board)
+        for n in (pattern.stops_m, pattern.intersections, pattern.signals)
     )
     moment = (when.weekday[record], when.time_s[record])
     columns = (ratio.clip(-_MOST_LOG_RATIO, _MOST_LOG_RATIO), *moment, alight - board, board, *passed)
     return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
 
-def _running_total(pieces_s: np.ndarray, axis: int) -> np.ndarray:
+def _accumulate(pieces_s: np.ndarray, axis: int) -> np.ndarray:
     return np.cumulative_sum(pieces_s, axis=axis, include_initial=True)

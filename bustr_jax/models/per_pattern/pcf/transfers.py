@@ -18,70 +18,82 @@ _MOST_RIDES = 3  # as in the paper
 
 
 class Leg(NamedTuple):
-    line: PatternInfo
+    """One ride of a journey."""
+
+    pattern: PatternInfo
     board: int  # stop indexes
     alight: int
+
+    def __str__(self) -> str:
+        stop_ids = self.pattern.stop_ids
+        return f"{self.pattern.route_name} from {stop_ids[self.board]} to {stop_ids[self.alight]}"
 
 
 Journey = tuple[Leg, ...]
 
 
-def walk_s(before: Leg, after: Leg) -> float:
-    return float(_distances_m(before.line, after.line)[before.alight, after.board]) / _WALKING_MPS
+def compute_walk_s(before: Leg, after: Leg) -> float:
+    """Compute the time of a straight walk from one leg's last stop to the next leg's first."""
+    distances_m = _measure_stop_distances_m(before.pattern, after.pattern)
+    return float(distances_m[before.alight, after.board]) / _WALKING_MPS
 
 
-def find_journeys(lines: Sequence[PatternInfo], tasks: Tasks) -> list[Journey]:
-    """Half with transfers, if there are that many, and the rest single rides."""
+def find_journeys(patterns: Sequence[PatternInfo], tasks: Tasks) -> list[Journey]:
+    """Find journeys to evaluate: half with transfers, if there are that many, and the rest single rides."""
     settings = tasks.pcf
     changing: list[Journey] = []
-    newest: list[Journey] = [(Leg(line, 0, line.links),) for line in lines]
+    newest: list[Journey] = [(Leg(pattern, 0, pattern.links),) for pattern in patterns]
     for _ in range(_MOST_RIDES - 1):
         extended = (
-            _extend(journey, line, settings.transfer_within_m) for journey in newest for line in lines
+            _extend(journey, pattern, settings.transfer_within_m)
+            for journey in newest
+            for pattern in patterns
         )
         changing += (newest := [journey for journey in extended if journey])
-    changing.sort(key=lambda journey: content_id(*(leg.line.pattern_id for leg in journey)))
+    changing.sort(key=lambda journey: content_id(*(leg.pattern.pattern_id for leg in journey)))
     # The ends of a pattern are where a bus is most often lost, so a single ride is its middle.
-    single = [(Leg(line, line.links // 8, line.links - line.links // 8),) for line in lines]
+    single = [(Leg(pattern, pattern.links // 8, pattern.links - pattern.links // 8),) for pattern in patterns]
     changing = changing[: max(settings.journeys // 2, settings.journeys - len(single))]
     return [*map(_shorten, changing), *single][: settings.journeys]
 
 
-def rank_connected(lines: Sequence[PatternInfo], tasks: Tasks) -> Iterator[PatternInfo]:
-    """Busiest first, but one that meets an earlier one goes before any that does not."""
-    waiting = [line for line in lines if not explain_shortfall(line, tasks.min_runs)]
+def rank_connected(patterns: Sequence[PatternInfo], tasks: Tasks) -> Iterator[PatternInfo]:
+    """Rank patterns busiest first, but put one that meets an earlier one before any that does not."""
+    waiting = [pattern for pattern in patterns if not explain_shortfall(pattern, tasks.min_runs)]
     ranked: list[PatternInfo] = []
 
-    def meets_ranked(line: PatternInfo) -> bool:
-        pairs = [(a, b) for other in ranked for a, b in ((line, other), (other, line))]
+    def meets_ranked(pattern: PatternInfo) -> bool:
+        pairs = [(a, b) for other in ranked for a, b in ((pattern, other), (other, pattern))]
         return any(_extend((Leg(a, 0, a.links),), b, tasks.pcf.transfer_within_m) for a, b in pairs)
 
     while waiting:
         ranked.append(next(filter(meets_ranked, waiting), waiting[0]))
         waiting.remove(ranked[-1])
         yield ranked[-1]
-    yield from (line for line in lines if explain_shortfall(line, tasks.min_runs))
+    yield from (pattern for pattern in patterns if explain_shortfall(pattern, tasks.min_runs))
 
 
-def _extend(journey: Journey, line: PatternInfo, within_m: float) -> Journey | None:
+def _extend(journey: Journey, pattern: PatternInfo, within_m: float) -> Journey | None:
     """Change to another route at the nearest pair of stops that leaves a ride on both."""
     *earlier, last = journey
-    if any((leg.line.agency_id, leg.line.route_name) == (line.agency_id, line.route_name) for leg in journey):
+    ridden = {(leg.pattern.agency_id, leg.pattern.route_name) for leg in journey}
+    if (pattern.agency_id, pattern.route_name) in ridden:
         return None
     first = last.board + _FEWEST_LINKS
-    distances_m = _distances_m(last.line, line)[first:, :-_FEWEST_LINKS]
+    distances_m = _measure_stop_distances_m(last.pattern, pattern)[first:, :-_FEWEST_LINKS]
     if distances_m.min(initial=np.inf) > within_m:
         return None
     alight, board = map(int, np.unravel_index(distances_m.argmin(), distances_m.shape))
-    return (*earlier, last._replace(alight=first + alight), Leg(line, board, line.links))
+    return (*earlier, last._replace(alight=first + alight), Leg(pattern, board, pattern.links))
 
 
 def _shorten(journey: Journey) -> Journey:
+    """Limit the first and last rides, which would otherwise reach the ends of their patterns."""
     first, *middle, last = journey
     first = first._replace(board=max(first.board, first.alight - _MOST_LINKS))
     return (first, *middle, last._replace(alight=min(last.alight, last.board + _MOST_LINKS)))
 
 
-def _distances_m(one: PatternInfo, other: PatternInfo) -> np.ndarray:
+def _measure_stop_distances_m(one: PatternInfo, other: PatternInfo) -> np.ndarray:
     plane = Plane(one.latitudes[0], one.longitudes[0])
-    return cdist(*(plane.to_metres(line.latitudes, line.longitudes) for line in (one, other)))
+    return cdist(*(plane.to_metres(pattern.latitudes, pattern.longitudes) for pattern in (one, other)))

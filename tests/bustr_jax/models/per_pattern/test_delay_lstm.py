@@ -5,7 +5,7 @@ import pytest
 
 from bustr_jax.models.per_pattern.baselines import autoregress
 from bustr_jax.models.per_pattern.data import PatternData
-from bustr_jax.models.per_pattern.delay_lstm.features import FEATURES, Moments
+from bustr_jax.models.per_pattern.delay_lstm.features import FEATURES, DelayQueries
 from bustr_transit.arrow import to_timestamps
 from schemas.config.tasks import Tasks
 from schemas.lake import Lake
@@ -17,7 +17,7 @@ DAY = DateRange.parse("1970-01-01")
 
 
 @pytest.fixture(scope="module")
-def moments(tmp_path_factory):
+def queries(tmp_path_factory):
     """One bus, due every 100 s. Its pings are sparse: that at 330 s is the first news of stops 1 and 2."""
     lake, ids = Lake(str(tmp_path_factory.mktemp("lake"))), {"agency_id": "a", "week": "1970-W01"}
     times = {
@@ -25,26 +25,28 @@ def moments(tmp_path_factory):
         "actual_arrival_time": [10, 120, 230, 325, 450],
         "known_time": [20, 330, 330, 460, 470],
     }
-    run = {"pattern_id": "p", "trajectory_id": "t", "service_date": DAY.first}
+    trajectory = {"pattern_id": "p", "trajectory_id": "t", "service_date": DAY.first}
     columns = {name: to_timestamps(np.array(values)).to_pylist() for name, values in times.items()}
-    visits = [ids | run | {"stop_index": n} | {name: c[n] for name, c in columns.items()} for n in range(5)]
+    visits = [
+        ids | trajectory | {"stop_index": n} | {name: c[n] for name, c in columns.items()} for n in range(5)
+    ]
     lake.replace(STOP_VISITS, STOP_VISITS.from_records(visits), {})
     readings = {"event_time": to_timestamps(np.array([0, 100, 331])), "temperature_c": [1, 2, 3]}
     lake.replace(WEATHER, WEATHER.build(**ids, **readings, station_id="s", source="w"), {})
     stops = dict.fromkeys(("stop_ids", "stops_m", "latitudes", "longitudes"), (0,) * 5)
-    line = SimpleNamespace(agency_id="a", pattern_id="p", timezone="UTC", **stops)
-    return Moments.on(PatternData(lake, line, None, Tasks(), 0), DAY, 100)
+    pattern = SimpleNamespace(agency_id="a", pattern_id="p", timezone="UTC", **stops)
+    return DelayQueries.sample(PatternData(lake, pattern, None, Tasks(), 0), DAY, 100)
 
 
-def test_an_arrival_that_is_over_by_the_time_of_asking_is_not_predicted(moments):
-    assert moments.stop.tolist() == [0, 2]
+def test_an_arrival_that_is_over_by_the_time_of_asking_is_not_predicted(queries):
+    assert queries.stop.tolist() == [0, 2]
     expected = np.array([[20, 30, 25, 50], [np.nan, 50, np.nan, np.nan]])
-    assert moments.later_delay_s == pytest.approx(expected, nan_ok=True)
+    assert queries.later_delay_s == pytest.approx(expected, nan_ok=True)
 
 
-def test_features_are_the_delays_and_weather_known_at_each_visit(moments):
-    assert moments.features[..., FEATURES.index("delay")].tolist() == [[10, 10, 10], [10, 20, 30]]
-    assert moments.features[..., FEATURES.index("temperature")].tolist() == [[1, 1, 1], [1, 2, 2]]
+def test_features_are_the_delays_and_weather_known_at_each_visit(queries):
+    assert queries.features[..., FEATURES.index("delay")].tolist() == [[10, 10, 10], [10, 20, 30]]
+    assert queries.features[..., FEATURES.index("temperature")].tolist() == [[1, 1, 1], [1, 2, 2]]
 
 
 @pytest.mark.slow

@@ -3,9 +3,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from bustr_jax.models.per_pattern.helix.averaging import choose_settings, helix_averages
+from bustr_jax.models.per_pattern.helix.averaging import average_on_helix, choose_settings
 from bustr_jax.models.per_pattern.helix.model import Helix
-from bustr_jax.models.per_pattern.helix.samples import Sightings, find_samples, find_sightings
+from bustr_jax.models.per_pattern.helix.samples import BusPositions, find_positions, find_samples
 from bustr_jax.models.per_pattern.observed import VisitGrid
 from schemas.config.tasks import HelixSettings, Tasks
 from schemas.tables.movement import MATCHED_PINGS, STOP_VISITS
@@ -13,7 +13,7 @@ from schemas.tables.movement import MATCHED_PINGS, STOP_VISITS
 
 def average(sample_s, values, query_s, settings, span=None):
     arrays = (np.array(a, float) for a in (sample_s, values, [query_s]))
-    return helix_averages(*arrays, np.array([span or (0, len(values))]), np.array(settings, float))[0]
+    return average_on_helix(*arrays, np.array([span or (0, len(values))]), np.array(settings, float))[0]
 
 
 def test_weights_follow_the_distance_on_the_helix():
@@ -57,10 +57,10 @@ def test_the_three_settings_that_explain_the_durations_are_kept():
     assert weights == pytest.approx([1, 2, 3, 5], abs=0.05)
 
 
-def test_a_crossing_is_interpolated_and_known_with_the_sighting_after_it():
+def test_a_crossing_is_interpolated_and_known_with_the_position_after_it():
     time_s, along_m = np.array([0.0, 30, 90]), np.array([0.0, 150, 250])
     samples = find_samples(
-        Sightings(np.zeros(3, int), time_s, along_m, time_s), np.array([0.0, 100, 200, 300])
+        BusPositions(np.zeros(3, int), time_s, along_m, time_s), np.array([0.0, 100, 200, 300])
     )
     assert samples.segment.tolist() == [0, 1]
     assert samples.duration_s == pytest.approx([20, 40])
@@ -68,16 +68,16 @@ def test_a_crossing_is_interpolated_and_known_with_the_sighting_after_it():
     assert samples.known_s.tolist() == [30, 90]
 
 
-def test_no_runs_give_no_samples():
+def test_no_trajectories_give_no_samples():
     stops_m = np.array([0.0, 100])
-    sightings = find_sightings(VisitGrid.of(STOP_VISITS.empty(), 2), MATCHED_PINGS.empty(), stops_m)
-    assert len(find_samples(sightings, stops_m).segment) == 0
+    positions = find_positions(VisitGrid.of(STOP_VISITS.empty(), 2), MATCHED_PINGS.empty(), stops_m)
+    assert len(find_samples(positions, stops_m).segment) == 0
 
 
 def test_each_segment_is_estimated_for_when_the_bus_will_reach_it():
     model = Helix(SimpleNamespace(tasks=Tasks(), pattern=SimpleNamespace(stops_m=(0, 100, 600, 800))))
     model.dwells_m = np.zeros(4)
-    bus = Sightings(np.array([0]), np.array([1000.0]), np.array([200.0]), np.array([1000.0]))
+    bus = BusPositions(np.array([0]), np.array([1000.0]), np.array([200.0]), np.array([1000.0]))
 
     def jam_from_1040(segment, reached_s, asked_s):
         return np.where(reached_s < 1040, 100.0, 300.0)
@@ -90,6 +90,6 @@ def test_each_segment_is_estimated_for_when_the_bus_will_reach_it():
 def test_a_stops_dwell_comes_after_the_arrival_there_and_before_a_bus_has_left():
     model = Helix(SimpleNamespace(tasks=Tasks(), pattern=SimpleNamespace(stops_m=(0, 200, 400))))
     model.dwells_m, now_s = np.array([0, 600, 0]), np.zeros(2)
-    buses = Sightings(np.arange(2), now_s, np.array([0.0, 200]), now_s)
+    buses = BusPositions(np.arange(2), now_s, np.array([0.0, 200]), now_s)
     arrival_s = model.simulate(buses, now_s, lambda segment, reached_s, asked_s: 100 + 0 * reached_s)
     assert arrival_s[:, 1:] == pytest.approx(np.array([[20, 100], [np.nan, 20]]), nan_ok=True)

@@ -7,7 +7,7 @@ import pytest
 
 from bustr_jax.models.per_pattern.data import PatternData
 from bustr_jax.models.per_pattern.patterns import PatternInfo
-from bustr_jax.models.per_pattern.pcf.baselines import time_series_s
+from bustr_jax.models.per_pattern.pcf.baselines import predict_by_time_series_s
 from bustr_jax.models.per_pattern.pcf.journeys import Planner, Riders
 from bustr_jax.models.per_pattern.pcf.transfers import Leg, find_journeys, rank_connected
 from bustr_jax.models.per_pattern.pcf.waits import Waits, average_wait_s
@@ -20,7 +20,7 @@ DAYS = DateRange.parse("2024-01-01")
 METRE = 1 / 111_195  # in degrees
 
 
-def line(route, north_m, east_m, runs=100):
+def make_pattern(route, north_m, east_m, trajectories=100):
     north_m, east_m = np.broadcast_arrays(north_m, east_m)
     names = dict.fromkeys(("pattern_id", "route_id", "route_name"), route)
     zeros = dict.fromkeys(("stops_m", "intersections", "signals"), (0,) * len(north_m))
@@ -30,12 +30,16 @@ def line(route, north_m, east_m, runs=100):
         "longitudes": east_m * METRE,
     }
     return PatternInfo(
-        agency_id="a", timezone="UTC", train_runs=runs, validation_runs=1, **names, **zeros, **stops
+        agency_id="a", timezone="UTC", train_runs=trajectories, validation_runs=1, **names, **zeros, **stops
     )
 
 
 STOPS_M = np.arange(8) * 500
-EAST, NORTH, FAR = line("east", 0, STOPS_M), line("north", STOPS_M - 500, 2560), line("far", 9000, STOPS_M)
+EAST, NORTH, FAR = (
+    make_pattern("east", 0, STOPS_M),
+    make_pattern("north", STOPS_M - 500, 2560),
+    make_pattern("far", 9000, STOPS_M),
+)
 
 
 def at(day, hour, minute):
@@ -64,16 +68,16 @@ def thursday(*minutes):
 
 def test_historical_wait_averages_days_of_the_same_kind(waits):
     expected_s = [(300 + 60) / 2, (240 + 0) / 2, (180 + 540) / 2]
-    assert waits.historical_s(0, thursday(0, 1, 2)) == pytest.approx(expected_s)
+    assert waits.predict_historical_s(0, thursday(0, 1, 2)) == pytest.approx(expected_s)
 
 
 def test_interval_average_is_the_mean_over_the_minutes_of_error(waits):
-    assert waits.interval_s(0, thursday(1), 60) == pytest.approx([(180 + 120 + 360) / 3])
-    assert waits.interval_s(0, thursday(1), 0) == pytest.approx([120])
+    assert waits.predict_interval_s(0, thursday(1), 60) == pytest.approx([(180 + 120 + 360) / 3])
+    assert waits.predict_interval_s(0, thursday(1), 0) == pytest.approx([120])
 
 
 def test_a_riders_own_day_is_no_part_of_their_history(waits):
-    assert waits.historical_s(0, Clock(np.array([at(1, 8, 0)]))) == pytest.approx([60])
+    assert waits.predict_historical_s(0, Clock(np.array([at(1, 8, 0)]))) == pytest.approx([60])
 
 
 def test_waits_above_the_90th_percentile_or_two_headways_are_dropped():
@@ -89,7 +93,7 @@ def test_uneven_headways_lengthen_the_wait_by_formula():
     waits = Waits(
         PatternData(None, EAST, None, Tasks(), 0), DAYS, SimpleNamespace(departure_s=None), headways
     )
-    assert waits.by_formula_s(0, thursday(0)) == pytest.approx([600 / 2 * (1 + 300**2 / 600**2)])
+    assert waits.predict_by_formula_s(0, thursday(0)) == pytest.approx([600 / 2 * (1 + 300**2 / 600**2)])
 
 
 def test_transfers_are_found_where_routes_meet_with_a_ride_left_on_both():
@@ -104,8 +108,10 @@ def test_a_route_that_meets_the_busiest_goes_before_a_busier_one_that_does_not()
 def test_a_replayed_rider_walks_to_the_transfer_and_takes_the_first_bus_that_is_left():
     def model(served, first_s, every_s):
         times_s = at(1, 0, 0) + first_s + np.arange(0, 86_400, every_s)[:, None] + 100.0 * np.arange(8)
-        runs = SimpleNamespace(departure_s=times_s, arrival_s=times_s - 10)
-        return SimpleNamespace(data=PatternData(None, served, None, Tasks(), 0), runs=lambda days: runs)
+        visits = SimpleNamespace(departure_s=times_s, arrival_s=times_s - 10)
+        return SimpleNamespace(
+            data=PatternData(None, served, None, Tasks(), 0), read_visits=lambda days: visits
+        )
 
     # East leaves on the hour and is at stop 5 by 490 s past. The walk of 60 m misses north's bus at 520 s.
     planner = Planner((Leg(EAST, 0, 5), Leg(NORTH, 1, 7)), [model(EAST, 0, 3600), model(NORTH, 420, 600)])
@@ -124,7 +130,7 @@ def test_the_time_series_knows_only_journeys_that_have_ended():
 
     def forecast_s(first_ride_s):
         test = riders(np.array([0.0, 1000]), np.array([first_ride_s, 600]))
-        return time_series_s(lambda start_s: 600 + 0 * start_s, past, test)[1]
+        return predict_by_time_series_s(lambda start_s: 600 + 0 * start_s, past, test)[1]
 
     past = riders(np.arange(200) * 1800.0, 600 + 100 * np.sin(np.arange(200) / 5) + np.arange(200) % 3)
     assert forecast_s(1001) == forecast_s(5000)

@@ -5,30 +5,38 @@ from flax import nnx
 
 from bustr_jax.data.encoding import CELL_COLUMNS
 from bustr_jax.models.travel_time.bustr import BusTr, ablate
-from bustr_jax.nn.layers import parameter
-from bustr_jax.training.batches import Shuffled
+from bustr_jax.nn.layers import make_param
+from bustr_jax.training.batches import ShuffledBatches
 from schemas.config.training import BusTrSettings, Training
-from tests.bustr_jax.models.travel_time.town import SLOW_CELL, fitted, make_lesson, make_shingles, with_column
+from tests.bustr_jax.models.travel_time.town import (
+    SLOW_CELL,
+    fitted,
+    make_shingles,
+    make_training_data,
+    with_column,
+)
 
 SHINGLES = make_shingles(60)
 
 
 def untrained(**changes):
     settings = BusTrSettings(**changes)
-    return BusTr(settings, BusTr.vocabularies_of(SHINGLES, settings))
+    return BusTr(settings, BusTr.collect_vocabularies(SHINGLES, settings))
 
 
 def by_the_paper(model, shingle):
     """Section 4.4.4, a quantum at a time."""
     weights, index = nnx.to_pure_dict(nnx.state(model.network)), model.vocabularies
     context = np.r_[
-        weights["context"]["route"]["table"][index["pattern_id"].keys.index(shingle["pattern_id"]) + 1],
+        weights["context"]["route"]["embedding"][index["pattern_id"].keys.index(shingle["pattern_id"]) + 1],
         weights["context"]["hours"][shingle["time_of_day_s"] // 1800],
         weights["context"]["day_kinds"][0] + weights["context"]["days"][shingle["weekday"]],
     ]
     for at, is_stop in enumerate(shingle["quantum_is_stop"]):
         location = sum(
-            np.asarray(weights["cells"][level]["table"])[index[column].keys.index(shingle[column][at]) + 1]
+            np.asarray(weights["cells"][level]["embedding"])[
+                index[column].keys.index(shingle[column][at]) + 1
+            ]
             for level, column in enumerate(CELL_COLUMNS.values())
         )
         hidden, output = (
@@ -42,9 +50,9 @@ def by_the_paper(model, shingle):
 
 def test_sharing_a_hidden_layer_gives_the_papers_formula_for_each_quantum():
     model, random = untrained(), np.random.default_rng(0)
-    model.network.output.kernel = parameter(random.normal(0, 0.5, (32, 3)))  # so that some are clipped
+    model.network.output.kernel = make_param(random.normal(0, 0.5, (32, 3)))  # so that some are clipped
     for cells in model.network.cells:
-        cells.table = parameter(random.normal(size=cells.table.shape))
+        cells.embedding = make_param(random.normal(size=cells.embedding.shape))
     expected = [seconds for shingle in SHINGLES.to_pylist() for seconds in by_the_paper(model, shingle)]
     assert 0.05 < np.mean(np.equal(expected, 0)) < 0.95
     np.testing.assert_allclose(model.predict(SHINGLES).quantum_seconds, expected, atol=1e-3)
@@ -60,9 +68,9 @@ def context_after(*days):
     rows = with_column(SHINGLES.slice(0, len(days)), "weekday", np.array(days) % 7)
     rows = with_column(rows, "start_time", (1_704_110_400 + np.array(days) * 86_400) * 10**6)
     settings = BusTrSettings(route_size=2)
-    vocabularies = BusTr.vocabularies_of(with_column(rows, "time_of_day_s", 43_200), settings)
+    vocabularies = BusTr.collect_vocabularies(with_column(rows, "time_of_day_s", 43_200), settings)
     context = BusTr(settings, vocabularies).network.context
-    context.day_kinds, context.days = parameter(np.array([[10, 10], [20, 20]])), parameter(np.ones((7, 2)))
+    context.day_kinds, context.days = make_param(np.array([[10, 10], [20, 20]])), make_param(np.ones((7, 2)))
     return context({"route": np.zeros(7, int), "half_hour": np.arange(7), "weekday": np.arange(7)})
 
 
@@ -76,8 +84,8 @@ def test_an_unseen_half_hour_borrows_the_nearest_that_was_seen():
     np.testing.assert_allclose(context_after(0)[:, 2:4], [[-1, 0]] * 7, atol=1e-6)  # noon, on the circle
 
 
-def test_ablation_hides_a_whole_trips_route_and_finer_cells_at_the_papers_rates():
-    stack = Shuffled(untrained().encode(SHINGLES), 60, seed=0)(0, 50)
+def test_ablation_hides_a_whole_shingles_route_and_finer_cells_at_the_papers_rates():
+    stack = ShuffledBatches(untrained().encode(SHINGLES), 60, seed=0)(0, 50)
     stack = ablate((0.2, 0.1, 0.1), stack, np.random.default_rng(0))
     hidden = []
     for routes, cells, owner in zip(stack.rows["route"], stack.items["cells"], stack.owner, strict=True):
@@ -118,7 +126,7 @@ def test_selection_keeps_the_cell_that_matters_and_drops_most_others():
 @pytest.mark.slow
 def test_a_model_with_every_input_left_out_still_trains_and_saves(tmp_path):
     sizes = dict.fromkeys(["spatial_size", "route_size", "hour_size", "day_size"], 0)
-    model = BusTr.fit(make_lesson(400, bustr={**sizes, "numbers_as_inputs": True}))
+    model = BusTr.fit(make_training_data(400, bustr={**sizes, "numbers_as_inputs": True}))
     model.save(tmp_path)
     seconds = BusTr.load(tmp_path).predict(SHINGLES).seconds
     assert np.abs(seconds / SHINGLES["duration_s"].to_numpy() - 1).mean() < 0.15

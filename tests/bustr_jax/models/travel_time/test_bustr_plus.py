@@ -2,7 +2,7 @@ import numpy as np
 import pyarrow.compute as pc
 import pytest
 
-from bustr_jax.nn.layers import Standardised
+from bustr_jax.nn.layers import Standardiser
 from tests.bustr_jax.models.travel_time.town import fitted, make_shingles, with_column
 
 TEST = make_shingles(2000, seed=3)
@@ -10,8 +10,8 @@ DURATION_S = TEST["duration_s"].to_numpy()
 
 
 def test_an_input_is_held_to_its_training_range_and_one_that_was_never_there_is_ignored():
-    layer = Standardised(2, may_be_missing=True)
-    layer.adapt(np.array([[1, np.nan], [3, np.nan]]))
+    layer = Standardiser(2, may_be_missing=True)
+    layer.fit(np.array([[1, np.nan], [3, np.nan]]))
     np.testing.assert_allclose(layer(np.array([[2.5, 7], [90, np.nan]])), [[0.5, 0, 0, 0], [1, 0, 0, 0]])
 
 

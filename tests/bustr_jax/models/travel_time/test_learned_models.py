@@ -12,36 +12,38 @@ from bustr_jax.catalog import model_class
 from bustr_jax.models.travel_time.model import Shards
 from schemas.errors import SetupError
 from schemas.tables.shingles import FEATURES
-from tests.bustr_jax.models.travel_time.town import fitted, make_lesson, make_shingles, with_column
+from tests.bustr_jax.models.travel_time.town import fitted, make_shingles, make_training_data, with_column
 
 MODELS = ["bustr", "bustr_plus", "lightgbm", "deeptte"]
 TEST = make_shingles(600, seed=2)
-QUESTIONS = TEST.select(FEATURES.names)
+UNLABELLED = TEST.select(FEATURES.names)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 class TestEveryModel:
     def test_it_nears_the_noise_of_the_town(self, name):
-        error = np.abs(fitted(name).predict(QUESTIONS).seconds / TEST["duration_s"].to_numpy() - 1).mean()
+        error = np.abs(fitted(name).predict(UNLABELLED).seconds / TEST["duration_s"].to_numpy() - 1).mean()
         # The noise alone gives 4%, and the best multiple of car time 12%.
         assert 0.035 < error < (0.08 if name == "deeptte" else 0.055)
 
     def test_it_answers_the_same_after_saving(self, name, tmp_path):
         fitted(name).save(tmp_path)
         loaded = model_class(name).load(tmp_path)
-        np.testing.assert_equal(vars(loaded.predict(QUESTIONS)), vars(fitted(name).predict(QUESTIONS)))
+        np.testing.assert_equal(vars(loaded.predict(UNLABELLED)), vars(fitted(name).predict(UNLABELLED)))
         assert loaded.curve == fitted(name).curve
 
     def test_a_row_alone_gets_the_answer_that_it_gets_among_many(self, name):
-        many = fitted(name).predict(pa.concat_tables([QUESTIONS] * 15)).seconds
-        np.testing.assert_allclose(fitted(name).predict(QUESTIONS.slice(7, 1)).seconds, many[-593], rtol=1e-5)
+        many = fitted(name).predict(pa.concat_tables([UNLABELLED] * 15)).seconds
+        np.testing.assert_allclose(
+            fitted(name).predict(UNLABELLED.slice(7, 1)).seconds, many[-593], rtol=1e-5
+        )
 
     def test_no_rows_get_no_answers(self, name):
         assert fitted(name).predict(FEATURES.empty()).seconds.shape == (0,)
 
     def test_it_copes_with_a_route_places_and_a_time_that_it_never_saw(self, name):
-        new = with_column(with_column(QUESTIONS, "pattern_id", "new"), "weekday", 6)
+        new = with_column(with_column(UNLABELLED, "pattern_id", "new"), "weekday", 6)
         new = with_column(new, "time_of_day_s", 3 * 3600)
         for column in ("quantum_place", "quantum_cell_15", "quantum_cell_12_5"):
             new = with_column(new, column, pc.list_flatten(new[column]).to_numpy() + 1000)
@@ -51,17 +53,17 @@ class TestEveryModel:
 
 @pytest.mark.slow
 def test_a_network_learns_from_its_shards_and_not_from_the_sample_in_memory():
-    lesson = make_lesson(3000)
-    shards = Shards(3000, 2, lambda at: lesson.train.slice(1500 * at, 1500))
-    misleading = with_column(lesson.train, "duration_s", 3 * lesson.train["duration_s"].to_numpy())
-    model = model_class("bustr_plus").fit(replace(lesson, train=misleading, shards=shards))
-    assert np.abs(model.predict(QUESTIONS).seconds / TEST["duration_s"].to_numpy() - 1).mean() < 0.06
+    data = make_training_data(3000)
+    shards = Shards(3000, 2, lambda at: data.train.slice(1500 * at, 1500))
+    misleading = with_column(data.train, "duration_s", 3 * data.train["duration_s"].to_numpy())
+    model = model_class("bustr_plus").fit(replace(data, train=misleading, shards=shards))
+    assert np.abs(model.predict(UNLABELLED).seconds / TEST["duration_s"].to_numpy() - 1).mean() < 0.06
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["bustr", "bustr_plus"])
 def test_the_quanta_add_up_and_show_where_the_time_goes(name):
-    prediction = fitted(name).predict(QUESTIONS)
+    prediction = fitted(name).predict(UNLABELLED)
     row = pc.list_parent_indices(TEST["quantum_place"]).to_numpy()
     np.testing.assert_allclose(np.bincount(row, prediction.quantum_seconds), prediction.seconds, rtol=1e-5)
     cell = pc.list_flatten(TEST["quantum_cell_15"]).to_numpy() + 2**62

@@ -70,7 +70,7 @@ def make_shingles(count, seed=0, *, weekdays=(0, 1, 2), longest=30):
     )
 
 
-def make_lesson(rows=2000, seed=0, **settings):
+def make_training_data(rows=2000, seed=0, **settings):
     return TrainingData(
         make_shingles(rows), make_shingles(rows // 4, 1), Training.model_validate(settings), seed
     )
@@ -81,7 +81,7 @@ def fitted(name):
     if name == "lightgbm":
         pytest.importorskip(name)
     deeptte = {"steps": 300, "batch_size": 64, "lstm_size": 16}
-    return model_class(name).fit(make_lesson(3000, deeptte=deeptte))
+    return model_class(name).fit(make_training_data(3000, deeptte=deeptte))
 
 
 def with_column(rows, name, values):

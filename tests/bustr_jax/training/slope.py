@@ -7,15 +7,16 @@ import numpy as np
 import optax
 from flax import nnx
 
-from bustr_jax.training.batches import Examples, Shuffled
+from bustr_jax.training.batches import ArrayDataset, ShuffledBatches
 from bustr_jax.training.loop import TrainSpec
 
 SLOPE = np.array([2.0, -3.0])
 INPUTS = np.random.default_rng(0).normal(size=(256, 2)).astype(np.float32)
+DATASET = ArrayDataset({"x": INPUTS, "y": (INPUTS @ SLOPE).astype(np.float32)})
 ADAM = optax.adam(0.1)
 
 
-class Line(nnx.Module):
+class Slope(nnx.Module):
     def __init__(self, dropout=0.0):
         self.slope = nnx.Param(jnp.zeros(2))
         self.dropout = nnx.Dropout(dropout, rngs=nnx.Rngs(0)) if dropout else None
@@ -32,6 +33,6 @@ def distance(line):
     return float(np.abs(line.slope[...] - SLOPE).sum())
 
 
-def make_course(**changes):
-    batches = Shuffled(Examples({"x": INPUTS, "y": (INPUTS @ SLOPE).astype(np.float32)}), 16, seed=0)
+def make_spec(**changes):
+    batches = ShuffledBatches(DATASET, 16, seed=0)
     return replace(TrainSpec("line", squared_error, ADAM, batches, distance, 200, 20), **changes)

@@ -1,0 +1,51 @@
+"""What the travel-time networks share: each maps a `Batch` of shingles to a `NetworkOutput`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bustr_jax.training.batches import ArrayDataset, Batch
+
+
+class NetworkOutput(NamedTuple):
+    """A network's answer for a batch. Only `seconds` is always there."""
+
+    seconds: Any  # per row
+    item_seconds: Any = None
+    spread: Any = None  # per row: the scale of the log error that the network expects
+
+
+def sum_by_row(per_item: jax.Array, batch: Batch) -> jax.Array:
+    """Sum a value over each row's items, leaving out the filler."""
+    rows = len(next(iter(batch.rows.values())))
+    return jax.ops.segment_sum(per_item, batch.owner, rows + 1, mode="promise_in_bounds")[:rows]
+
+
+def repeat_for_items(per_row: jax.Array, batch: Batch) -> jax.Array:
+    """Give each item its row's value. The filler gets the last row's."""
+    return jnp.take(per_row, batch.owner, axis=0, mode="clip")
+
+
+def predict_dataset(
+    compiled: Callable[[Batch], NetworkOutput], dataset: ArrayDataset, most_rows: int | None = None
+) -> NetworkOutput:
+    """Run a compiled network over every row, in batches of up to `most_rows`, and drop the padding."""
+    seconds, item_seconds, spreads = [], [], []
+    for batch, real_rows, real_items in dataset.batch_in_order(most_rows):
+        output = compiled(batch)
+        seconds.append(_drop_padding(output.seconds, real_rows))
+        item_seconds.append(_drop_padding(output.item_seconds, real_items))
+        spreads.append(_drop_padding(output.spread, real_rows))
+    return NetworkOutput(join_parts(seconds), join_parts(item_seconds), join_parts(spreads))
+
+
+def join_parts(parts: Sequence[Any]) -> Any:
+    """Concatenate the parts of an output, or return None if the model has no such output."""
+    return None if parts[0] is None else np.concatenate(parts)
+
+
+def _drop_padding(values: jax.Array | None, count: int) -> np.ndarray | None:
+    return None if values is None else np.asarray(values)[:count]

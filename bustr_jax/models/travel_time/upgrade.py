@@ -1,0 +1,28 @@
+"""Convert the weights that earlier releases stored to the layers of today. Today's pass unchanged."""
+
+import numpy as np
+
+from bustr_jax.training.checkpoints import NamedArrays
+
+# The first `deeptte` ordered its gates input, forget, output, candidate. `Lstm` swaps the last two.
+_GATE_ORDER = (0, 1, 3, 2)
+
+
+def upgrade_weights(stored: NamedArrays) -> NamedArrays:
+    """Rename embeddings as `nnx.Embed` does, and convert the LSTMs of `deeptte` to `Lstm`."""
+    weights = {name.replace("-table-", "-embedding-"): array for name, array in stored.items()}
+    for layer in ("lower", "upper"):
+        # The old layer had a second bias, which was only ever added to the first.
+        if (second_bias := weights.pop(f"{layer}-from_state-bias-value", None)) is not None:
+            weights[f"{layer}-from_input-bias-value"] = (
+                weights[f"{layer}-from_input-bias-value"] + second_bias
+            )
+            weights |= {
+                name: _reorder_gates(w) for name, w in weights.items() if name.startswith(f"{layer}-")
+            }
+    return weights
+
+
+def _reorder_gates(weights: np.ndarray) -> np.ndarray:
+    gates = np.split(weights, len(_GATE_ORDER), axis=-1)
+    return np.concatenate([gates[at] for at in _GATE_ORDER], axis=-1)
