@@ -23,31 +23,36 @@ PING_KEY = ["vehicle_id", "event_time"]
 
 @dataclass(frozen=True)
 class City:
+    """One agency's networks and observations, ready to be matched."""
+
     folder: Path
     networks: list[Network]
     rules: Matching
-    reports: pa.Table  # pings, or else reported stop visits
+    observations: pa.Table  # pings, or else reported stop visits
 
     @classmethod
     def load(cls, folder: Path) -> "City":
-        """The first agency of the folder's `bustr.toml`."""
+        """Read the first agency of the folder's `bustr.toml`."""
         config = load_config(folder / "bustr.toml")
         agency = config.agency[0]
         feeds = [feed for feed, _ in read_feeds(agency, config.storage)]
         table, read = (PINGS, read_positions) if agency.avl else (REPORTED_VISITS, read_stop_visits)
         files = list_files(agency.avl or str(agency.stop_visits), config.storage)
-        reports = pa.concat_tables(
+        observations = pa.concat_tables(
             rows[table] for rows in read(files, agency, feeds[-1].timezone) if table in rows
         )
-        distinct = reports.select(table.key).to_pandas().drop_duplicates().sort_values(list(table.key))
+        distinct = observations.select(table.key).to_pandas().drop_duplicates().sort_values(list(table.key))
         networks = build_networks(feeds, agency, config.network, config.storage)
-        return cls(folder, networks, config.matching, reports.take(distinct.index.to_numpy()))
+        return cls(folder, networks, config.matching, observations.take(distinct.index.to_numpy()))
 
     def match(self) -> Rows:
+        """Match all the observations with a new matcher."""
         matcher = Matcher(self.networks, self.rules)
-        has_pings = self.reports.schema == PINGS.schema
-        return matcher.match_pings(self.reports) if has_pings else matcher.match_visits(self.reports)
+        has_pings = self.observations.schema == PINGS.schema
+        return (
+            matcher.match_pings(self.observations) if has_pings else matcher.match_visits(self.observations)
+        )
 
-    def truth(self, name: str) -> pd.DataFrame:
-        """What really happened in a simulated city: `pings` or `stop_visits`."""
+    def read_truth(self, name: str) -> pd.DataFrame:
+        """Read what really happened in a simulated city: `pings` or `stop_visits`."""
         return pd.read_parquet(self.folder / "truth" / name)

@@ -7,14 +7,14 @@ import argparse
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import osmium
 from scipy.spatial import KDTree
 
 from bustr_transit.feeds.gtfs import read_feeds
-from bustr_transit.geometry import Plane, distances_along, headings_at, points_at, project
+from bustr_transit.geometry import Plane, compute_headings, interpolate_points, measure_along, project
 from bustr_transit.network.build import build_networks
 from bustr_transit.network.model import Network
 from bustr_transit.timetable import Feed
@@ -28,35 +28,49 @@ STEP_M = 10.0
 SAME_STREET_M, HEADING_M = 15.0, 30.0
 
 
-def line_of(row: dict[str, Any], plane: Plane) -> np.ndarray:
+class Poses(NamedTuple):
+    """Evenly spaced points of all the paths of a network."""
+
+    poses: np.ndarray  # x, y, and the heading scaled to metres
+    paths: np.ndarray
+    segments: np.ndarray  # ids, as numbers
+
+
+def read_line(row: dict[str, Any], plane: Plane) -> np.ndarray:
+    """Read a row of `paths` or `segments` as a polyline in metres."""
     return plane.to_metres(row["latitudes"], row["longitudes"])
 
 
 def sample(line: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Evenly spaced points, so that a share of them is a share of length; and their distances along."""
-    vertices_m = distances_along(line)
+    """Return evenly spaced points and their distances along, so that a share of them is a share of length."""
+    vertices_m = measure_along(line)
     along_m = np.arange(STEP_M / 2, vertices_m[-1], STEP_M)
-    return points_at(line, vertices_m, along_m), along_m
+    return interpolate_points(line, vertices_m, along_m), along_m
 
 
-def poses_of(network: Network, plane: Plane) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points of all the paths: their position and heading, their path's number, and their segment's id."""
+def sample_poses(network: Network, plane: Plane) -> Poses:
+    """Sample every path of a network."""
     poses, paths, segments = [], [], []
     for at, path in enumerate(network.paths.to_pylist()):
-        line = line_of(path, plane)
+        line = read_line(path, plane)
         points, along_m = sample(line)
-        poses.append(np.hstack([points, HEADING_M * headings_at(line, distances_along(line), along_m, 30.0)]))
+        poses.append(
+            np.hstack([points, HEADING_M * compute_headings(line, measure_along(line), along_m, 30.0)])
+        )
         paths.append(np.full(len(points), at))
         segment_ids = np.array([int(key, 16) for key in path["segment_ids"]])
         segments.append(segment_ids[np.searchsorted(path["segment_ends_m"][:-1], along_m)])
-    return np.vstack(poses), np.concatenate(paths), np.concatenate(segments)
+    return Poses(np.vstack(poses), np.concatenate(paths), np.concatenate(segments))
 
 
-def report_sharing(networks: list[Network], plane: Plane) -> None:
-    sampled = [poses_of(network, plane) for network in networks]
+def print_sharing(networks: list[Network], plane: Plane) -> None:
+    """Print how far the paths of a version share segments, and how far each version keeps the last one's."""
+    sampled = [sample_poses(network, plane) for network in networks]
     for network, (poses, paths, segments) in zip(networks, sampled, strict=True):
         pairs = KDTree(poses).query_pairs(SAME_STREET_M, output_type="ndarray")
         one, other = pairs[paths[pairs[:, 0]] != paths[pairs[:, 1]]].T
+        # One number for each pair of a segment and a path that drives it. Swapping the path's part of it asks
+        # whether the other path drives that segment too.
         drives = np.unique(segments, return_inverse=True)[1] * (paths[-1] + 1) + paths
         print(
             f"{network.feed.source}: {len(poses) * STEP_M / 1000:,.0f} km of paths on "
@@ -71,13 +85,15 @@ def report_sharing(networks: list[Network], plane: Plane) -> None:
         print(f"of the length on a street of the version before, {kept:.1%} keeps that version's segment ids")
 
 
-def matched_points(network: Network, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
-    """Points of the shapes, and whether each is near the very piece of road that it was given."""
-    roads = {row["segment_id"]: line_of(row, plane) for row in network.segments.to_pylist() if row["way_id"]}
+def check_matched(network: Network, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
+    """Return points of the shapes, and whether each is near the very piece of road that it was given."""
+    roads = {
+        row["segment_id"]: read_line(row, plane) for row in network.segments.to_pylist() if row["way_id"]
+    }
     points, near = [], []
     for path in network.paths.to_pylist():
         if path["drawn_from"] == "shape":
-            steps, along_m = sample(line_of(path, plane))
+            steps, along_m = sample(read_line(path, plane))
             parts = np.split(steps, np.searchsorted(along_m, path["segment_ends_m"][:-1]))
             points.append(steps)
             near += [
@@ -87,18 +103,18 @@ def matched_points(network: Network, plane: Plane) -> tuple[np.ndarray, np.ndarr
     return np.vstack(points), np.concatenate(near)
 
 
-def routed_points(routed: Network, drawn: Network, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
-    """Points of the paths made without shapes, and whether each is near its own pattern's real shape."""
+def check_routed(routed: Network, drawn: Network, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
+    """Return points of the paths made without shapes, and whether each is near its pattern's real shape."""
     points, near = [], []
     for path, truth in zip(routed.paths.to_pylist(), drawn.paths.to_pylist(), strict=True):
         if truth["drawn_from"] == "shape":
-            points.append(sample(line_of(path, plane))[0])
-            near.append(project(line_of(truth, plane), points[-1]).offset_m <= NEAR_M)
+            points.append(sample(read_line(path, plane))[0])
+            near.append(project(read_line(truth, plane), points[-1]).offset_m <= NEAR_M)
     return np.vstack(points), np.concatenate(near)
 
 
 def read_streets(osm: str, plane: Plane) -> list[np.ndarray]:
-    """Every highway of the extract, whether or not bustr would drive it."""
+    """Read every highway of the extract, whether or not bustr would drive it."""
     ways = osmium.FileProcessor(osm).with_locations().with_filter(osmium.filter.KeyFilter("highway"))
     located = (
         [(node.lat, node.lon) for node in way.nodes if node.location.valid()]
@@ -109,9 +125,10 @@ def read_streets(osm: str, plane: Plane) -> list[np.ndarray]:
 
 
 def is_inside(points: np.ndarray, streets: list[np.ndarray]) -> np.ndarray:
-    """Extracts need not state their bounds, so take the box that holds a node of every way.
+    """Tell which points are inside the extract, taken as the smallest box that reaches every way.
 
-    A way that crosses the edge is kept whole, so the box around all nodes is far larger than the extract.
+    Extracts need not state their bounds. A way that crosses the edge is kept whole, so the box around all
+    nodes would be far too large.
     """
     low = np.min([street.max(axis=0) for street in streets], axis=0)
     high = np.max([street.min(axis=0) for street in streets], axis=0)
@@ -121,6 +138,7 @@ def is_inside(points: np.ndarray, streets: list[np.ndarray]) -> np.ndarray:
 def draw_map(
     file: Path, streets: list[np.ndarray], results: dict[str, tuple[np.ndarray, np.ndarray]]
 ) -> None:
+    """Draw a panel for each result: its points over the streets, with the misses in red."""
     from matplotlib.collections import LineCollection
     from matplotlib.figure import Figure
 
@@ -133,8 +151,9 @@ def draw_map(
     figure.savefig(file)
 
 
-def report_roads(drawn: Network, agency: Agency, plane: Plane, map_file: Path | None) -> None:
-    shapeless = [without_shapes(drawn.feed)]
+def print_road_accuracy(drawn: Network, agency: Agency, plane: Plane, map_file: Path | None) -> None:
+    """Print how much of the shapes is matched to a road, and how near routing without them comes."""
+    shapeless = [drop_shapes(drawn.feed)]
     (routed,), (straight,) = (
         build(shapeless, agency),
         build(shapeless, agency.model_copy(update={"osm": None})),
@@ -143,9 +162,9 @@ def report_roads(drawn: Network, agency: Agency, plane: Plane, map_file: Path | 
     nodes = KDTree(np.vstack(streets))
     results = {}
     for title, (points, near) in {
-        "shapes near their matched road": matched_points(drawn, plane),
-        "routed paths near the real shape": routed_points(routed, drawn, plane),
-        "straight lines near the real shape": routed_points(straight, drawn, plane),
+        "shapes near their matched road": check_matched(drawn, plane),
+        "routed paths near the real shape": check_routed(routed, drawn, plane),
+        "straight lines near the real shape": check_routed(straight, drawn, plane),
     }.items():
         inside = is_inside(points, streets)
         results[title] = points[inside], near[inside]
@@ -161,11 +180,13 @@ def report_roads(drawn: Network, agency: Agency, plane: Plane, map_file: Path | 
         draw_map(map_file, streets, results)
 
 
-def without_shapes(feed: Feed) -> Feed:
+def drop_shapes(feed: Feed) -> Feed:
+    """Return the feed as if it had no shapes.txt."""
     return replace(feed, shapes=feed.shapes.slice(0, 0))
 
 
 def build(feeds: list[Feed], agency: Agency) -> list[Network]:
+    """Build networks with the default settings."""
     return build_networks(feeds, agency, NetworkRules(), Storage())
 
 
@@ -180,9 +201,9 @@ def main() -> None:
     feeds = [feed for feed, _ in read_feeds(agency, Storage())]
     plane = Plane.around(feeds[0].stops["latitude"], feeds[0].stops["longitude"])
     networks = build(feeds, agency)
-    report_sharing(networks, plane)
+    print_sharing(networks, plane)
     if agency.osm:
-        report_roads(networks[-1], agency, plane, options.map)
+        print_road_accuracy(networks[-1], agency, plane, options.map)
 
 
 if __name__ == "__main__":

@@ -24,17 +24,17 @@ class Plane:
 
     @classmethod
     def around(cls, latitudes: ArrayLike, longitudes: ArrayLike) -> "Plane":
-        """Centred on the median of the points, which a few strays cannot move."""
-        x, y, z = np.nanmedian(_unit_vectors(latitudes, longitudes), axis=0)
+        """Make a plane centred on the median of the points, which a few strays cannot move."""
+        x, y, z = np.nanmedian(_to_unit_vectors(latitudes, longitudes), axis=0)
         return cls(float(np.degrees(np.arctan2(z, np.hypot(x, y)))), float(np.degrees(np.arctan2(y, x))))
 
     def to_metres(self, latitudes: ArrayLike, longitudes: ArrayLike) -> np.ndarray:
-        """Points from columns of degrees: NumPy, Arrow or lists."""
-        local = _unit_vectors(latitudes, longitudes) @ self._axes.T
+        """Convert columns of degrees (NumPy, Arrow or lists) to points."""
+        local = _to_unit_vectors(latitudes, longitudes) @ self._axes.T
         return 2 * EARTH_RADIUS_M * local[:, :2] / (1 + local[:, 2:])
 
     def to_degrees(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """Latitudes and longitudes."""
+        """Convert points to latitudes and longitudes."""
         scaled = np.asarray(points, float).reshape(-1, 2) / (2 * EARTH_RADIUS_M)
         x, y, z = (np.column_stack([2 * scaled, 1 - (scaled**2).sum(axis=1)]) @ self._axes).T
         return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
@@ -42,55 +42,61 @@ class Plane:
     @cached_property
     def _axes(self) -> np.ndarray:
         """East, north and up at the centre."""
-        return _unit_vectors(
+        return _to_unit_vectors(
             [0, self.latitude + 90, self.latitude], [self.longitude + 90, self.longitude, self.longitude]
         )
 
 
-def _unit_vectors(latitudes: ArrayLike, longitudes: ArrayLike) -> np.ndarray:
+def _to_unit_vectors(latitudes: ArrayLike, longitudes: ArrayLike) -> np.ndarray:
     north, east = np.radians(np.asarray(latitudes, float)), np.radians(np.asarray(longitudes, float))
     return np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
 
 
-def distances_along(line: np.ndarray) -> np.ndarray:
-    """The distance of each of a polyline's points from its start."""
+def measure_along(line: np.ndarray) -> np.ndarray:
+    """Measure the distance of each of a polyline's points from its start."""
     return np.concatenate([[0.0], np.cumsum(np.hypot(*np.diff(line, axis=0).T))])
 
 
-def points_at(line: np.ndarray, line_along_m: np.ndarray, along_m: ArrayLike) -> np.ndarray:
-    """The points at these distances along a polyline. Past an end, that end."""
+def interpolate_points(line: np.ndarray, line_along_m: np.ndarray, along_m: ArrayLike) -> np.ndarray:
+    """Find the points at these distances along a polyline. A distance past an end gives that end."""
     return np.column_stack([np.interp(np.asarray(along_m, float), line_along_m, axis) for axis in line.T])
 
 
-def headings_at(line: np.ndarray, line_along_m: np.ndarray, along_m: ArrayLike, span_m: float) -> np.ndarray:
-    """Unit vectors of travel at these distances, each taken over `span_m` so that jitter averages out."""
+def compute_headings(
+    line: np.ndarray, line_along_m: np.ndarray, along_m: ArrayLike, span_m: float
+) -> np.ndarray:
+    """Compute unit vectors of travel at these distances, each over `span_m` so that jitter averages out."""
     middle_m = np.asarray(along_m, float)
-    behind, ahead = (points_at(line, line_along_m, middle_m + by_m) for by_m in (-span_m / 2, span_m / 2))
+    behind, ahead = (
+        interpolate_points(line, line_along_m, middle_m + by_m) for by_m in (-span_m / 2, span_m / 2)
+    )
     chords = ahead - behind
     return chords / np.maximum(np.hypot(*chords.T), 1e-9)[:, None]
 
 
 def cut(line: np.ndarray, line_along_m: np.ndarray, from_m: float, to_m: float) -> np.ndarray:
-    """The part of a polyline between two distances."""
-    first, last = points_at(line, line_along_m, [from_m, to_m])
+    """Cut out the part of a polyline between two distances."""
+    first, last = interpolate_points(line, line_along_m, [from_m, to_m])
     inner = line[np.searchsorted(line_along_m, from_m, "right") : np.searchsorted(line_along_m, to_m)]
     return np.vstack([first, inner, last])
 
 
 class Projection(NamedTuple):
+    """Some points, each dropped onto a polyline."""
+
     along_m: np.ndarray  # where on the polyline each point is nearest
     offset_m: np.ndarray  # and how far from it
 
 
 def project(line: np.ndarray, points: np.ndarray) -> Projection:
-    """Each point's nearest place on a polyline of two points or more; of equally near places, the first."""
+    """Find each point's nearest place on a polyline of two points or more; in a tie, the first."""
     line, points = np.ascontiguousarray(line, float), np.ascontiguousarray(points, float)
-    return Projection(*_project(line, distances_along(line), points))
+    return Projection(*_project(line, measure_along(line), points))
 
 
 @njit(cache=True)
-def foot_on_edge(point: np.ndarray, start: np.ndarray, end: np.ndarray) -> tuple[float, float]:
-    """The share of the way along a straight edge at which a point is nearest, and its distance from there."""
+def project_onto_edge(point: np.ndarray, start: np.ndarray, end: np.ndarray) -> tuple[float, float]:
+    """Find the share of the way along a straight edge that is nearest to a point, and the distance."""
     dx, dy, px, py = end[0] - start[0], end[1] - start[1], point[0] - start[0], point[1] - start[1]
     share = min(1.0, max(0.0, (px * dx + py * dy) / max(dx * dx + dy * dy, 1e-12)))
     return share, np.sqrt((px - share * dx) ** 2 + (py - share * dy) ** 2)
@@ -101,7 +107,7 @@ def _project(line: np.ndarray, line_along_m: np.ndarray, points: np.ndarray) -> 
     along_m, offset_m = np.zeros(len(points)), np.full(len(points), np.inf)
     for at in range(len(points)):
         for edge in range(len(line) - 1):
-            share, distance_m = foot_on_edge(points[at], line[edge], line[edge + 1])
+            share, distance_m = project_onto_edge(points[at], line[edge], line[edge + 1])
             if distance_m < offset_m[at] - 1e-9:
                 offset_m[at] = distance_m
                 along_m[at] = line_along_m[edge] + share * (line_along_m[edge + 1] - line_along_m[edge])

@@ -8,7 +8,10 @@ from schemas.tables.audit import REJECTED_ROWS
 
 
 def rejections(records: pa.Table, **columns: Any) -> pa.Table:
-    """Rows of `rejected_rows` that hold `records` as JSON. Other columns are one value, or one a record."""
+    """Build rows of `rejected_rows`, each holding one of `records` as JSON.
+
+    Each of the other `columns` is either one value for all the rows, or a value for each.
+    """
     if not records.num_rows:
         return REJECTED_ROWS.empty()
     lines = records.to_pandas().to_json(orient="records", lines=True, date_format="iso", force_ascii=False)

@@ -14,7 +14,7 @@ from schemas.tables.timetable import FEEDS, PATTERNS, ROUTES, SERVICE_DATES, SHA
 
 @dataclass(frozen=True, eq=False)
 class Feed:
-    """The fields are a row of `feeds`, then this version's rows of the tables with the same names."""
+    """One GTFS version: its row of `feeds`, then its rows of the tables with the same names."""
 
     agency_id: str
     feed_id: str
@@ -31,18 +31,20 @@ class Feed:
     shapes: pa.Table
 
     def tables(self) -> dict[Table, pa.Table]:
+        """Return this version's rows of each table that stores it."""
         described = FEEDS.build(**{name: getattr(self, name) for name in FEEDS.names})
         parts = (ROUTES, STOPS, PATTERNS, TRIPS, SERVICE_DATES, SHAPES)
         return {table: getattr(self, table.name) for table in parts} | {FEEDS: described}
 
 
 def in_force(feeds: Sequence[Feed], day: date) -> Feed | None:
+    """Find the version of highest precedence that covers a date, if any does."""
     covering = (feed for feed in feeds if feed.start_date <= day <= feed.end_date)
     return max(covering, key=lambda feed: feed.precedence, default=None)
 
 
 def load_feeds(lake: Lake, agency_id: str, first: date = date.min, last: date = date.max) -> list[Feed]:
-    """An agency's stored versions that cover any of these dates, lowest precedence first."""
+    """Read an agency's stored versions that cover any of these dates, lowest precedence first."""
     of_agency = pc.field("agency_id") == agency_id
     overlapping = (pc.field("start_date") <= last) & (pc.field("end_date") >= first)
     patterns = lake.read(PATTERNS, where=of_agency).sort_by("pattern_id")

@@ -1,14 +1,18 @@
-"""Link times, from the stop visits of whole runs."""
+"""How long each trajectory took on each link, from one stop to the next."""
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.matching.tables import seconds_of
+from bustr_transit.arrow import to_floats
 from schemas.tables.links import LINK_TIMES
 
 
 def link_times(visits: pa.Table) -> pa.Table:
-    """`visits` are in order along each run. Where one is missing, the links on both sides of it are too."""
+    """Compute `link_times` from the `stop_visits` of whole trajectories, in order along each.
+
+    Where a visit is missing, so are the links on both sides of it.
+    """
     here, there = visits[:-1], visits[1:]
     left = pc.coalesce(here["actual_departure_time"], here["actual_arrival_time"])
     reached = pc.coalesce(there["actual_arrival_time"], there["actual_departure_time"])
@@ -21,11 +25,15 @@ def link_times(visits: pa.Table) -> pa.Table:
         to_stop_id=there["stop_id"],
         length_m=pc.subtract(there["along_m"], here["along_m"]),
         departure_time=left,
-        running_s=seconds_of(pc.subtract(reached, left)),
-        dwell_s=seconds_of(pc.subtract(here["actual_departure_time"], here["actual_arrival_time"])),
+        running_s=_measure_s(left, reached),
+        dwell_s=_measure_s(here["actual_arrival_time"], here["actual_departure_time"]),
     )
     is_next_stop = pc.and_(
         pc.equal(here["trajectory_id"], there["trajectory_id"]),
         pc.equal(pc.subtract(there["stop_index"], here["stop_index"]), 1),
     )
     return links.filter(pc.and_(is_next_stop, pc.greater_equal(links["running_s"], 0)))
+
+
+def _measure_s(starts: pa.ChunkedArray, ends: pa.ChunkedArray) -> np.ndarray:
+    return to_floats(pc.subtract(ends, starts).cast(pa.int64())) / 1e6

@@ -5,43 +5,49 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from bustr_transit.matching.grid import FIX, build_grid, locate
-from bustr_transit.matching.path_index import PathIndex
-from bustr_transit.matching.reported_ids import Claims, changes, read_claims
+from bustr_transit.arrow import mark_changes, to_epoch_s
+from bustr_transit.matching.grid import PING, build_grid, find_cells
+from bustr_transit.matching.reported_ids import ReportedIds, resolve_reported_ids
 from bustr_transit.matching.schedule import Schedule
-from bustr_transit.matching.tables import seconds_of
-from bustr_transit.matching.viterbi import Model, Placement, place_pings
+from bustr_transit.matching.viterbi import Placement, SearchInputs, place_pings
 from schemas.config.matching import Matching
 
 
-class Placed(NamedTuple):
-    fixes: np.ndarray
-    starts_spell: np.ndarray  # it is its vehicle's first ping, or follows a long silence
-    claims: Claims
+class PlacedPings(NamedTuple):
+    """Every ping of a batch in its input order, with what it reported and where it was put."""
+
+    pings: np.ndarray  # of PING
+    starts_trace: np.ndarray  # it is its vehicle's first ping, or follows a long silence
+    reported_ids: ReportedIds
     placement: Placement
 
 
 class Placer:
-    def __init__(self, atlas: PathIndex, schedule: Schedule, rules: Matching) -> None:
-        self._atlas, self._schedule = atlas, schedule
-        self._grid = build_grid(atlas, rules.max_offset_m)
+    """Holds an agency's grid, and runs the Viterbi search on batches of its pings."""
+
+    def __init__(self, schedule: Schedule, rules: Matching) -> None:
+        self._index, self._schedule = schedule.index, schedule
+        self._grid = build_grid(self._index, rules.max_offset_m)
         self._max_speed_mps, self._max_wait_s = float(rules.max_speed_mps), float(rules.max_wait_s)
 
-    def place(self, pings: pa.Table) -> Placed:
-        time_s = seconds_of(pings["event_time"])
-        starts_spell = changes(pings["vehicle_id"]) | (np.diff(time_s, prepend=0) > self._max_wait_s)
-        claims = read_claims(pings, time_s, starts_spell, self._atlas, self._schedule)
-        x, y = self._atlas.plane.to_metres(pings["latitude"], pings["longitude"]).T
+    def place(self, rows: pa.Table) -> PlacedPings:
+        """Place rows of `pings`, which are sorted by vehicle and time."""
+        time_s = to_epoch_s(rows["event_time"])
+        starts_trace = mark_changes(rows["vehicle_id"]) | (np.diff(time_s, prepend=0) > self._max_wait_s)
+        reported = resolve_reported_ids(rows, time_s, starts_trace, self._schedule)
+        x, y = self._index.plane.to_metres(rows["latitude"], rows["longitude"]).T
 
-        fixes = np.empty(pings.num_rows, FIX)
-        fixes["time_s"], fixes["x"], fixes["y"], fixes["cell"] = time_s, x, y, locate(self._grid.cells, x, y)
-        fixes["first_path"], fixes["end_path"] = (
-            claims.first.take(claims.blocks),
-            claims.end.take(claims.blocks),
+        pings = np.empty(rows.num_rows, PING)
+        pings["time_s"], pings["x"], pings["y"] = time_s, x, y
+        pings["cell"] = find_cells(self._grid.cells, x, y)
+        pings["first_path"] = reported.first.take(reported.groups)
+        pings["end_path"] = reported.end.take(reported.groups)
+        pings["reported_path"] = reported.path.take(reported.groups)
+        pings["trip"] = reported.trip.take(reported.groups)
+        pings["hour"], in_service = self._schedule.find_paths_in_service(time_s)
+
+        inputs = SearchInputs(
+            self._grid, self._index.terminals, in_service, self._max_speed_mps, self._max_wait_s
         )
-        fixes["reported_path"] = claims.path.take(claims.blocks)
-        fixes["trip"] = claims.trip.take(claims.blocks)
-        fixes["hour"], in_service = self._schedule.in_service(time_s)
-        model = Model(self._grid, self._atlas.ends, in_service, self._max_speed_mps, self._max_wait_s)
-        spell_starts = np.append(np.flatnonzero(starts_spell), len(fixes))
-        return Placed(fixes, starts_spell, claims, place_pings(fixes, spell_starts, model))
+        trace_starts = np.append(np.flatnonzero(starts_trace), len(pings))
+        return PlacedPings(pings, starts_trace, reported, place_pings(pings, trace_starts, inputs))

@@ -1,7 +1,11 @@
-"""The cheapest account of a bus's pings as runs along paths, and the pings that it leaves out.
+"""The Viterbi search that explains a vehicle's pings as trajectories along paths, at the least cost.
 
-A hypothesis is a place on a path. At each ping it moves forward on that path, or skips the ping. A new run
-may start from the cheapest account so far. One pass therefore picks patterns and cuts trajectories.
+A hypothesis says that the bus is at some place on some path. At each ping, a hypothesis either moves forward
+to one of the ping's candidate places or skips the ping. A candidate may also start a new trajectory, from the
+cheapest explanation in which the bus is between trajectories (the idle one). So one pass chooses the
+patterns, cuts the trajectories and drops the outliers.
+
+The costs share this file with the search because Numba's cache notices only changes to a function's own file.
 """
 
 from typing import NamedTuple
@@ -9,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from bustr_transit.matching.grid import JITTER_M, PLACE, Grid, find_places
+from bustr_transit.matching.grid import CANDIDATE, JITTER_M, Grid, find_candidates
 from bustr_transit.matching.path_index import AT_STOP_M, NONE
 
 # A ping weighs as much as the ground or the time that it covers, so that costs hold at any ping rate.
@@ -19,247 +23,351 @@ _LEAST_WEIGHT, _MOST_WEIGHT = 0.05, 4.0
 # Costs per unit of weight.
 _SKIP = 4.0
 _AT_TOLERANCE = 2.5  # below _SKIP, so a ping within tolerance is worth matching
-_AGAINST_REPORT = 1.0  # on another path than the reported trip's
-_WAIT_AT_END, _WAIT_AT_START = 0.2, 0.1  # a wait goes to the next run, but the arrival stays with the last
+_OFF_REPORTED_PATH = 1.0  # the ping names a trip, and is put on another path than that trip's
+_WAIT_AT_END, _WAIT_AT_START = 0.2, 0.1  # a layover goes to the next trajectory, but the arrival does not
 
-# Costs per run. Changing pattern halfway must cost more than small differences between two shapes add up to.
+# Costs per trajectory. Changing pattern halfway must outweigh the small differences between two shapes.
 _START, _START_MIDWAY, _END_MIDWAY = 3.0, 12.0, 10.0
 _NOT_SCHEDULED = 20.0  # no trip of the pattern is due within about an hour
-_PAST_LAYOVER = 8.0  # going on, though the bus shows another trip after a wait that nobody saw
+_PAST_LAYOVER = 8.0  # carrying on, though the bus reports another trip after a wait that no ping saw
 _RAREST_PATTERN = 1.0  # settles a tie for the pattern with the most trips
-_UNSEEN_SHARE = 0.2  # of those costs, where the pings begin or end and the run may not
+# A trace may begin or end in the middle of a trip, so there it pays only this share of starting or ending.
+_TRACE_END_SHARE = 0.2
 
-_AT_TERMINAL_M, _NEAR_TERMINAL_M = 150.0, 600.0  # the midway costs begin after one, and grow over the other
+_AT_TERMINAL_M, _NEAR_TERMINAL_M = 150.0, 600.0  # midway costs begin after the first, and grow over the next
 _FREE_OFFSET = 0.3  # this share of the tolerance is lane width and GPS noise, and says nothing
 _STALE_S = 30.0  # a position may be this much older than its time
 _SLOW_MPS, _UNSEEN_WAIT_S = 4.0, 60.0  # a hop that took this much longer than a slow drive holds a wait
-_MOST_PLACES = 512  # per ping; hypotheses have twice the room
+_MOST_CANDIDATES = 512  # per ping; hypotheses have twice the room
+_OUT_OF_ROOM = -2  # in place of a step's number
 
+# A place on a path, the cost of the best way there, and that way's last `step` and last matched `ping`.
+# Two fields last for one ping: the cost of its cheapest move, and the next hypothesis on the same path.
 _HYPOTHESIS = np.dtype(
-    [(name, np.float64) for name in ("cost", "along_m", "cheapest_step")]
-    + [(name, np.int32) for name in ("path", "step", "fix", "sibling")]
+    [(name, np.float64) for name in ("cost", "along_m", "cheapest_move")]
+    + [(name, np.int32) for name in ("path", "step", "ping", "next_on_path")]
 )
+# A ping put at a place, with a pointer to the `previous` step. The answer is read back along those pointers.
 _STEP = np.dtype(
     [("along_m", np.float64), ("offset_m", np.float32)]
-    + [(name, np.int32) for name in ("fix", "path", "before", "starts_run")],
+    + [(name, np.int32) for name in ("ping", "path", "previous", "starts_trajectory")],
     align=True,
 )
 
+# For the parts of the search: no call, no reference counting and no check for division by zero.
+_inlined = njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)
+
 
 class Placement(NamedTuple):
-    """One value per ping."""
+    """Where the search put each ping."""
 
-    path: np.ndarray  # NONE where it was skipped
+    path: np.ndarray  # NONE where the ping was skipped
     along_m: np.ndarray
     offset_m: np.ndarray
-    starts_run: np.ndarray
+    starts_trajectory: np.ndarray
 
 
-class Model(NamedTuple):
-    """What the search takes as given."""
+class SearchInputs(NamedTuple):
+    """The map, the timetable and the limits that the search takes as given."""
 
     grid: Grid
-    ends: np.ndarray  # the atlas's
-    in_service: np.ndarray  # by a fix's hour, then by path
+    terminals: np.ndarray  # of each path
+    in_service: np.ndarray  # by a ping's hour, then by path
     max_speed_mps: float
     max_wait_s: float
 
 
+class _Workspace(NamedTuple):
+    """Arrays that every trace reuses, so that the search allocates nothing."""
+
+    steps: np.ndarray
+    candidates: np.ndarray
+    hypotheses: np.ndarray  # two rows, which take turns to hold those before a ping and those after it
+    first_on_path: np.ndarray  # for each path, the head of its list of hypotheses
+
+
+class _Explanation(NamedTuple):
+    """One way to explain the pings so far."""
+
+    cost: float
+    last_step: int
+
+
+class _Observation(NamedTuple):
+    """The ping that the search has come to."""
+
+    trace: np.ndarray
+    number: int  # in the trace
+    weight: float
+    silence_s: float  # since the ping before
+
+
+class _Beam(NamedTuple):
+    """What the search holds on coming to a ping."""
+
+    alive: np.ndarray  # the hypotheses so far
+    following: np.ndarray  # room for those after this ping
+    idle: _Explanation
+    best_cost: float  # of any explanation, idle or not
+    step_count: int
+
+
 @njit(cache=True)
-def place_pings(fixes: np.ndarray, spell_starts: np.ndarray, model: Model) -> Placement:
-    """Place each spell, which is one vehicle's pings between two long silences."""
-    count = len(fixes)
-    placed = Placement(
+def place_pings(pings: np.ndarray, trace_starts: np.ndarray, inputs: SearchInputs) -> Placement:
+    """Put each ping on a path or on none. Trace `t` is `pings[trace_starts[t] : trace_starts[t + 1]]`."""
+    count = len(pings)
+    placement = Placement(
         np.full(count, NONE, np.int32),
         np.zeros(count),
         np.zeros(count, np.float32),
         np.zeros(count, np.bool_),
     )
-    steps = np.empty(64 * _MOST_PLACES, _STEP)
-    places = np.empty(_MOST_PLACES, PLACE)
-    hypotheses = np.empty((2, 2 * _MOST_PLACES), _HYPOTHESIS)
-    on_path = np.full(len(model.ends), NONE, np.int32)
-    for spell in range(len(spell_starts) - 1):
-        first, end = spell_starts[spell], spell_starts[spell + 1]
+    work = _Workspace(
+        np.empty(64 * _MOST_CANDIDATES, _STEP),
+        np.empty(_MOST_CANDIDATES, CANDIDATE),
+        np.empty((2, 2 * _MOST_CANDIDATES), _HYPOTHESIS),
+        np.full(len(inputs.terminals), NONE, np.int32),
+    )
+    for trace in range(len(trace_starts) - 1):
+        first, end = trace_starts[trace], trace_starts[trace + 1]
         while True:
-            fits, step = _search(fixes[first:end], model, steps, places, hypotheses, on_path)
-            if fits:
+            last_step = _search(pings[first:end], inputs, work)
+            if last_step != _OUT_OF_ROOM:
                 break
-            steps = np.empty(4 * len(steps), _STEP)
-        while step != NONE:
-            taken = steps[step]
-            ping = first + taken.fix
-            placed.path[ping], placed.starts_run[ping] = taken.path, taken.starts_run
-            placed.along_m[ping], placed.offset_m[ping] = taken.along_m, taken.offset_m
-            step = taken.before
-        for ping in range(first + 1, end):
-            if _adds_nothing(fixes[ping], fixes[ping - 1]):
-                placed.path[ping] = placed.path[ping - 1]
-                placed.along_m[ping] = placed.along_m[ping - 1]
-                placed.offset_m[ping] = placed.offset_m[ping - 1]
-    return placed
+            more_steps = np.empty(4 * len(work.steps), _STEP)
+            work = _Workspace(more_steps, work.candidates, work.hypotheses, work.first_on_path)
+        _backtrack(work.steps, last_step, placement, first)
+        _place_repeats(pings, placement, first, end)
+    return placement
 
 
 @njit(cache=True, error_model="numpy", _nrt=False)
-def _search(
-    fixes: np.ndarray,
-    model: Model,
-    steps: np.ndarray,
-    places: np.ndarray,
-    hypotheses: np.ndarray,
-    on_path: np.ndarray,
-) -> tuple[bool, int]:
-    """Whether `steps` had room, and the last step of the cheapest account."""
-    grid, ends, in_service, speed_mps, wait_s = model
-    turn = alive_count = step_count = 0
-    idle_cost, idle_step = 0.0, NONE  # the cheapest account in which no run is under way
-    best_cost = 0.0
-    for i in range(len(fixes)):
-        fix, before = fixes[i], fixes[max(i - 1, 0)]
-        if i and _adds_nothing(fix, before):
+def _search(trace: np.ndarray, inputs: SearchInputs, work: _Workspace) -> int:
+    """Return the last step of a trace's cheapest explanation, or _OUT_OF_ROOM if `work.steps` filled up."""
+    row = alive_count = step_count = 0
+    idle, best_cost = _Explanation(0.0, NONE), 0.0
+    for number in range(len(trace)):
+        ping, before = trace[number], trace[max(number - 1, 0)]
+        if number and _is_repeat(ping, before):
             continue
-        if step_count + _MOST_PLACES > len(steps):
-            return False, NONE
-        alive, following = hypotheses[turn], hypotheses[1 - turn]
-        silence_s = fix.time_s - before.time_s
-        weight = _weight(fixes, i)
-        skip_cost = weight * _SKIP
-        for h in range(alive_count):
-            alive[h].sibling, on_path[alive[h].path] = on_path[alive[h].path], h
-            alive[h].cheapest_step = np.inf
+        if step_count + _MOST_CANDIDATES > len(work.steps):
+            return _OUT_OF_ROOM
+        seen = _Observation(trace, number, _weigh(trace, number), ping.time_s - before.time_s)
+        beam = _Beam(
+            work.hypotheses[row, :alive_count], work.hypotheses[1 - row], idle, best_cost, step_count
+        )
+        skip_cost = seen.weight * _SKIP
 
-        # The route's other paths are tried only when the reported trip's does not explain the ping.
-        count, cheapest = 0, np.inf
-        for reported_only in (True, False):
-            if reported_only and fix.reported_path == NONE:
-                continue
-            for p in range(find_places(fix, reported_only, grid, places, _MOST_PLACES - count)):
-                place = places[p]
-                terminals = ends[place.path]
-                extra = weight * _AGAINST_REPORT * (fix.reported_path != NONE and not reported_only)
-                extra += weight * _WAIT_AT_START * (place.along_m < terminals.first_stop_m + AT_STOP_M)
-                start = _START + _RAREST_PATTERN * terminals.rarity
-                unscheduled = 0.0
-                if not reported_only:
-                    start += _START_MIDWAY * _remoteness(place.along_m - terminals.first_stop_m)
-                    unscheduled = _NOT_SCHEDULED * (not in_service[fix.hour, place.path])
-                cost = idle_cost + start * (1.0 if i else _UNSEEN_SHARE) + unscheduled
-                cost += weight * _misfit(place.offset_m, place.tolerance_m)
-                source, h = NONE, on_path[place.path]
-                while h != NONE:
-                    held = alive[h]
-                    move = _move_cost(fixes[held.fix], fix, silence_s, held.along_m, place, weight, speed_mps)
-                    move += weight * _WAIT_AT_END * (held.along_m > terminals.last_stop_m - AT_STOP_M)
-                    move += _PAST_LAYOVER * _hides_layover(fixes[held.fix], fix, place.along_m - held.along_m)
-                    held.cheapest_step = min(held.cheapest_step, move + extra)
-                    if held.cost + move <= cost:
-                        cost, source = held.cost + move, h
-                    h = held.sibling
+        _list_by_path(beam.alive, work.first_on_path)
+        matched, cheapest = _match_ping(seen, beam, inputs, work)
+        _clear_lists(beam.alive, work.first_on_path)
 
-                step, new = steps[step_count], following[count]
-                step.fix, step.path, step.offset_m = i, place.path, place.offset_m
-                step.starts_run = source == NONE
-                step.before = idle_step if source == NONE else alive[source].step
-                step.along_m = place.along_m if source == NONE else max(place.along_m, alive[source].along_m)
-                new.cost, new.along_m, new.path = cost + extra, step.along_m, place.path
-                new.step, new.fix = step_count, i
-                cheapest = min(cheapest, new.cost)
-                step_count, count = step_count + 1, count + 1
-            if cheapest < best_cost + weight * _AGAINST_REPORT:
-                break
-
-        idle_cost, idle_step = _finish(following[:count], ends, 1.0, idle_cost + skip_cost, idle_step)
+        still_idle = _Explanation(idle.cost + skip_cost, idle.last_step)
+        idle = _end_trajectory(beam.following[:matched], inputs.terminals, 1.0, still_idle)
         best_cost = min(cheapest, best_cost + skip_cost)
-        for h in range(alive_count):
-            held = alive[h]
-            on_path[held.path] = NONE
-            held.cost += skip_cost
-            # To keep one that a fresh start would beat, or that has moved on for less, is wasted work.
-            if (
-                held.cheapest_step > skip_cost
-                and held.cost < idle_cost + _START + _START_MIDWAY
-                and fix.time_s - fixes[held.fix].time_s <= wait_s
-                and count < len(following)
-            ):
-                following[count] = held
-                count += 1
-        turn, alive_count = 1 - turn, count
-
-    return True, _finish(hypotheses[turn, :alive_count], ends, _UNSEEN_SHARE, idle_cost, idle_step)[1]
+        alive_count = _skip_ping(seen, beam, matched, idle.cost, inputs.max_wait_s)
+        row, step_count = 1 - row, step_count + matched
+    alive = work.hypotheses[row, :alive_count]
+    return _end_trajectory(alive, inputs.terminals, _TRACE_END_SHARE, idle).last_step
 
 
-@njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)
-def _weight(fixes: np.ndarray, i: int) -> float:
-    """A ping also speaks for its repeats, which the search passes over."""
-    if i == 0:
+@_inlined
+def _match_ping(seen: _Observation, beam: _Beam, inputs: SearchInputs, work: _Workspace) -> tuple[int, float]:
+    """Add a hypothesis and a step for each of a ping's candidates. Return their number and least cost.
+
+    The route's other paths are tried only when the reported trip's path does not explain the ping well.
+    """
+    ping = seen.trace[seen.number]
+    count, cheapest = 0, np.inf
+    for on_reported_path in (True, False):
+        if on_reported_path and ping.reported_path == NONE:
+            continue
+        room = _MOST_CANDIDATES - count
+        for found in range(find_candidates(ping, on_reported_path, inputs.grid, work.candidates, room)):
+            candidate = work.candidates[found]
+            cost, source = _reach_candidate(seen, candidate, beam, inputs, work.first_on_path)
+            step, new = work.steps[beam.step_count + count], beam.following[count]
+            step.ping, step.path, step.offset_m = seen.number, candidate.path, candidate.offset_m
+            step.starts_trajectory = source == NONE
+            if source == NONE:
+                step.previous, step.along_m = beam.idle.last_step, candidate.along_m
+            else:  # a bus never backs up, so a ping behind it leaves it where it was
+                old = beam.alive[source]
+                step.previous, step.along_m = old.step, max(candidate.along_m, old.along_m)
+            new.cost, new.path, new.along_m = cost, candidate.path, step.along_m
+            new.step, new.ping = beam.step_count + count, seen.number
+            count, cheapest = count + 1, min(cheapest, cost)
+        if cheapest < beam.best_cost + seen.weight * _OFF_REPORTED_PATH:
+            break
+    return count, cheapest
+
+
+@_inlined
+def _reach_candidate(
+    seen: _Observation, candidate: np.record, beam: _Beam, inputs: SearchInputs, first_on_path: np.ndarray
+) -> tuple[float, int]:
+    """Return the least cost of being at a candidate, and the hypothesis that moves there (NONE: a start)."""
+    reported_path, terminals = seen.trace[seen.number].reported_path, inputs.terminals[candidate.path]
+    penalty = seen.weight * _OFF_REPORTED_PATH * (reported_path != NONE and candidate.path != reported_path)
+    penalty += seen.weight * _WAIT_AT_START * (candidate.along_m < terminals.first_stop_m + AT_STOP_M)
+
+    cost, source = _price_start(seen, candidate, beam.idle.cost, inputs), NONE
+    number = first_on_path[candidate.path]
+    while number != NONE:
+        old = beam.alive[number]
+        move = _price_hop(seen, old, candidate, inputs.max_speed_mps)
+        move += seen.weight * _WAIT_AT_END * (old.along_m > terminals.last_stop_m - AT_STOP_M)
+        move += _PAST_LAYOVER * _hides_layover(seen, old, candidate)
+        old.cheapest_move = min(old.cheapest_move, move + penalty)
+        if old.cost + move <= cost:
+            cost, source = old.cost + move, number
+        number = old.next_on_path
+    return cost + penalty, source
+
+
+@_inlined
+def _skip_ping(seen: _Observation, beam: _Beam, count: int, idle_cost: float, max_wait_s: float) -> int:
+    """Append to the `count` new hypotheses each old one that is worth keeping. Return how many there are."""
+    skip_cost = seen.weight * _SKIP
+    for number in range(len(beam.alive)):
+        old = beam.alive[number]
+        old.cost += skip_cost
+        if (
+            old.cheapest_move > skip_cost  # or else it has moved on for less
+            and old.cost < idle_cost + _START + _START_MIDWAY  # or else a fresh start would beat it
+            and seen.trace[seen.number].time_s - seen.trace[old.ping].time_s <= max_wait_s
+            and count < len(beam.following)
+        ):
+            beam.following[count] = old
+            count += 1
+    return count
+
+
+@_inlined
+def _end_trajectory(
+    hypotheses: np.ndarray, terminals: np.ndarray, share: float, idle: _Explanation
+) -> _Explanation:
+    """Return the cheapest of `idle` and of ending each hypothesis here, at a `share` of the usual cost."""
+    cost, step = idle
+    for held in hypotheses:
+        short_m = terminals[held.path].last_stop_m - held.along_m
+        ended = held.cost + share * _END_MIDWAY * _scale_midway(short_m)
+        if ended < cost:
+            cost, step = ended, held.step
+    return _Explanation(cost, step)
+
+
+@_inlined
+def _list_by_path(hypotheses: np.ndarray, first_on_path: np.ndarray) -> None:
+    """Chain the hypotheses into a list for each path, so that a candidate meets only its own path's."""
+    for number in range(len(hypotheses)):
+        held = hypotheses[number]
+        held.next_on_path, first_on_path[held.path] = first_on_path[held.path], number
+        held.cheapest_move = np.inf
+
+
+@_inlined
+def _clear_lists(hypotheses: np.ndarray, first_on_path: np.ndarray) -> None:
+    for number in range(len(hypotheses)):
+        first_on_path[hypotheses[number].path] = NONE
+
+
+@_inlined
+def _backtrack(steps: np.ndarray, number: int, placement: Placement, first: int) -> None:
+    """Write the steps that lead to step `number` into `placement`, whose row `first` begins the trace."""
+    while number != NONE:
+        step = steps[number]
+        row = first + step.ping
+        placement.path[row], placement.starts_trajectory[row] = step.path, step.starts_trajectory
+        placement.along_m[row], placement.offset_m[row] = step.along_m, step.offset_m
+        number = step.previous
+
+
+@_inlined
+def _place_repeats(pings: np.ndarray, placement: Placement, first: int, end: int) -> None:
+    """Give each repeat, which the search passed over, the place of the ping before it."""
+    for row in range(first + 1, end):
+        if _is_repeat(pings[row], pings[row - 1]):
+            placement.path[row] = placement.path[row - 1]
+            placement.along_m[row] = placement.along_m[row - 1]
+            placement.offset_m[row] = placement.offset_m[row - 1]
+
+
+@_inlined
+def _weigh(trace: np.ndarray, number: int) -> float:
+    """Return a ping's weight. The time that it covers includes that of its repeats."""
+    if number == 0:
         return 1.0
-    last = i
-    while last + 1 < len(fixes) and _adds_nothing(fixes[last + 1], fixes[i]):
+    ping, before, last = trace[number], trace[number - 1], number
+    while last + 1 < len(trace) and _is_repeat(trace[last + 1], ping):
         last += 1
-    spanned_s = fixes[last].time_s - fixes[i - 1].time_s
-    return min(
-        max(_distance_m(fixes[i], fixes[i - 1]) / _UNIT_M, spanned_s / _UNIT_S, _LEAST_WEIGHT), _MOST_WEIGHT
-    )
+    covered_m, covered_s = _measure_hop_m(ping, before), trace[last].time_s - before.time_s
+    return min(max(covered_m / _UNIT_M, covered_s / _UNIT_S, _LEAST_WEIGHT), _MOST_WEIGHT)
 
 
-@njit(cache=True, error_model="numpy", forceinline=True)
-def _move_cost(
-    last: np.record,
-    fix: np.record,
-    silence_s: float,
-    from_m: float,
-    place: np.record,
-    weight: float,
-    speed_mps: float,
-) -> float:
-    """A bus never backs up, so a ping behind it is noise. Ahead, the path is about as long as the hop."""
-    advance_m = place.along_m - from_m
-    if advance_m <= 0:
-        error_m = np.sqrt(advance_m**2 + place.offset_m**2)
-        return weight * _misfit(error_m, place.tolerance_m) if error_m < 2 * place.tolerance_m else np.inf
-    if advance_m > speed_mps * (fix.time_s - last.time_s + _STALE_S):
+@_inlined
+def _price_start(seen: _Observation, candidate: np.record, idle_cost: float, inputs: SearchInputs) -> float:
+    """Return the total cost of starting at a candidate. The reported trip may start anywhere, at any hour."""
+    ping, terminals = seen.trace[seen.number], inputs.terminals[candidate.path]
+    start, unscheduled = _START + _RAREST_PATTERN * terminals.rarity, 0.0
+    if candidate.path != ping.reported_path:
+        start += _START_MIDWAY * _scale_midway(candidate.along_m - terminals.first_stop_m)
+        unscheduled = _NOT_SCHEDULED * (not inputs.in_service[ping.hour, candidate.path])
+    cost = idle_cost + start * (1.0 if seen.number else _TRACE_END_SHARE) + unscheduled
+    return cost + seen.weight * _price_error(candidate.offset_m, candidate.tolerance_m)
+
+
+@_inlined
+def _price_hop(seen: _Observation, old: np.record, candidate: np.record, max_speed_mps: float) -> float:
+    """Return the cost of moving from a hypothesis to a candidate on its path; infinity if no bus could."""
+    ping, last, tolerance_m = seen.trace[seen.number], seen.trace[old.ping], candidate.tolerance_m
+    advance_m = candidate.along_m - old.along_m
+    if advance_m <= 0:  # a bus never backs up, so the distance behind it is GPS error too
+        error_m = np.sqrt(advance_m**2 + candidate.offset_m**2)
+        return seen.weight * _price_error(error_m, tolerance_m) if error_m < 2 * tolerance_m else np.inf
+    if advance_m > max_speed_mps * (ping.time_s - last.time_s + _STALE_S):
         return np.inf
-    hop_m = _distance_m(fix, last)
-    # The longer the hop and the silence, the more the street can have wound in between.
-    winding = max(abs(advance_m - hop_m) - JITTER_M, 0.0) / (20 + 0.3 * hop_m + 1.5 * silence_s)
-    return weight * _misfit(place.offset_m, place.tolerance_m) + winding
+    # The path should be about as long as the straight hop. The longer the hop and the silence, the more the
+    # street can have wound in between.
+    hop_m = _measure_hop_m(ping, last)
+    winding = max(abs(advance_m - hop_m) - JITTER_M, 0.0) / (20 + 0.3 * hop_m + 1.5 * seen.silence_s)
+    return seen.weight * _price_error(candidate.offset_m, tolerance_m) + winding
 
 
-@njit(cache=True, error_model="numpy", forceinline=True)
-def _hides_layover(last: np.record, fix: np.record, advance_m: float) -> bool:
-    changes_trip = fix.trip != last.trip and fix.trip != NONE and last.trip != NONE
-    return changes_trip and fix.time_s - last.time_s > advance_m / _SLOW_MPS + _UNSEEN_WAIT_S
-
-
-@njit(cache=True, error_model="numpy", forceinline=True)
-def _misfit(error_m: float, tolerance_m: float) -> float:
+@_inlined
+def _price_error(error_m: float, tolerance_m: float) -> float:
+    """Return the cost of a GPS error: a square beyond the free offset, plus a little to break ties."""
     share = error_m / tolerance_m
     return _AT_TOLERANCE * (max(share - _FREE_OFFSET, 0.0) / (1 - _FREE_OFFSET)) ** 2 + 0.05 * share
 
 
-@njit(cache=True, _nrt=False, forceinline=True)
-def _finish(
-    hypotheses: np.ndarray, ends: np.ndarray, share: float, cost: float, step: int
-) -> tuple[float, int]:
-    """The cost and last step of the cheapest account, if these hypotheses' runs may end here."""
-    for held in hypotheses:
-        ended = held.cost + share * _END_MIDWAY * _remoteness(ends[held.path].last_stop_m - held.along_m)
-        if ended < cost:
-            cost, step = ended, held.step
-    return cost, step
+@_inlined
+def _hides_layover(seen: _Observation, old: np.record, candidate: np.record) -> bool:
+    """Tell whether the bus changed trip during a hop that took far longer than the drive."""
+    ping, last = seen.trace[seen.number], seen.trace[old.ping]
+    changes_trip = ping.trip != last.trip and ping.trip != NONE and last.trip != NONE
+    advance_m = candidate.along_m - old.along_m
+    return changes_trip and ping.time_s - last.time_s > advance_m / _SLOW_MPS + _UNSEEN_WAIT_S
 
 
-@njit(cache=True, error_model="numpy", forceinline=True)
-def _remoteness(from_terminal_m: float) -> float:
+@_inlined
+def _scale_midway(from_terminal_m: float) -> float:
+    """Return the share of a midway cost that is due: 0 at a terminal, rising to 1 well away from it."""
     return min(max((from_terminal_m - _AT_TERMINAL_M) / _NEAR_TERMINAL_M, 0.0), 1.0)
 
 
-@njit(cache=True, forceinline=True)
-def _distance_m(fix: np.record, other: np.record) -> float:
-    return np.sqrt((fix.x - other.x) ** 2 + (fix.y - other.y) ** 2)
+@_inlined
+def _measure_hop_m(ping: np.record, other: np.record) -> float:
+    return np.sqrt((ping.x - other.x) ** 2 + (ping.y - other.y) ** 2)
 
 
-@njit(cache=True, forceinline=True)
-def _adds_nothing(fix: np.record, before: np.record) -> bool:
-    same_claim = fix.reported_path == before.reported_path and fix.first_path == before.first_path
-    return fix.x == before.x and fix.y == before.y and same_claim and fix.end_path == before.end_path
+@_inlined
+def _is_repeat(ping: np.record, before: np.record) -> bool:
+    """Tell whether a ping has the position and the allowed paths of the one before, so adds nothing."""
+    same_route = ping.first_path == before.first_path and ping.end_path == before.end_path
+    return (
+        ping.x == before.x
+        and ping.y == before.y
+        and ping.reported_path == before.reported_path
+        and same_route
+    )

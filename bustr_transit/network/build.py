@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from bustr_transit.geometry import Plane, distances_along
+from bustr_transit.geometry import Plane, measure_along
 from bustr_transit.network.model import Network
-from bustr_transit.network.paths import Path, draw_paths, join_stops
+from bustr_transit.network.paths import DrawnPath, draw_paths, join_stops
 from bustr_transit.network.roads.graph import RoadGraph
 from bustr_transit.network.roads.matching import match_line
 from bustr_transit.network.roads.osm import read_extract
@@ -29,7 +29,10 @@ log = logging.getLogger(__name__)
 def build_networks(
     feeds: Sequence[Feed], agency: Agency, rules: NetworkRules, storage: Storage
 ) -> list[Network]:
-    """A network per version, lowest precedence first. Each reuses the segments of those before it."""
+    """Build the `paths` and `segments` of each GTFS version, lowest precedence first.
+
+    Each version reuses the segments of those before it.
+    """
     if not feeds:
         return []
     ordered = sorted(feeds, key=lambda feed: feed.precedence)
@@ -38,45 +41,45 @@ def build_networks(
     roads = (
         RoadGraph(read_extract(agency.osm, storage, plane), rules.segment_length_m) if agency.osm else None
     )
-    builder = _Builder(agency.id, plane, roads, rules)
+    builder = _NetworkBuilder(agency.id, plane, roads, rules)
     return [builder.build(feed) for feed in ordered]
 
 
-class _Builder:
-    """Holds what the versions of one agency share."""
+class _NetworkBuilder:
+    """Builds one agency's versions in turn, and holds the segments that they share."""
 
     def __init__(self, agency_id: str, plane: Plane, roads: RoadGraph | None, rules: NetworkRules) -> None:
         self._agency_id, self._plane, self._roads, self._rules = agency_id, plane, roads, rules
         self._pool = SegmentPool(rules)
-        self._tilings: dict[bytes, list[Span]] = {}
+        self._spans_by_line: dict[bytes, list[Span]] = {}
         self._segment_rows: dict[Segment, dict[str, Any]] = {}
 
     def build(self, feed: Feed) -> Network:
         route = partial(route_stops, self._roads, self._rules.stop_within_m) if self._roads else join_stops
         paths = draw_paths(feed, self._plane, self._rules.stop_within_m, route)
-        tilings = self._tile(paths)
-        rows = [self._path_row(feed, path, spans) for path, spans in zip(paths, tilings, strict=True)]
-        used = (self._segment_row(span.segment) for spans in tilings for span in spans)
+        path_spans = self._cut_paths(paths)
+        rows = [self._describe_path(feed, path, spans) for path, spans in zip(paths, path_spans, strict=True)]
+        used = (self._describe_segment(span.segment) for spans in path_spans for span in spans)
         segments = SEGMENTS.from_records(list({row["segment_id"]: row for row in used}.values()))
         network = Network(feed, PATHS.from_records(rows), segments.sort_by("segment_id"))
-        _announce(network, has_roads=self._roads is not None)
+        _log_summary(network, has_roads=self._roads is not None)
         return network
 
-    def _tile(self, paths: list[Path]) -> list[list[Span]]:
-        """A line that has been tiled before, in any version, keeps its segments."""
+    def _cut_paths(self, paths: list[DrawnPath]) -> list[list[Span]]:
+        """Cut each path into segments. A line that has been cut before, in any version, keeps its own."""
         corners = Corners([path.line for path in paths])
-        # Long drawn lines go first: they lay the unbroken runs of segments that the others reuse.
+        # Long drawn lines go first: they lay the unbroken chains of segments that the others reuse.
         for path in sorted(
-            paths, key=lambda path: (path.drawn_from == "stops", -distances_along(path.line)[-1])
+            paths, key=lambda path: (path.drawn_from == "stops", -measure_along(path.line)[-1])
         ):
-            if (key := path.line.tobytes()) not in self._tilings:
+            if (key := path.line.tobytes()) not in self._spans_by_line:
                 on_roads = (
                     match_line(self._roads, path.line, self._rules.road_within_m) if self._roads else []
                 )
-                self._tilings[key] = self._pool.tile(path.line, corners, on_roads)
-        return [self._tilings[path.line.tobytes()] for path in paths]
+                self._spans_by_line[key] = self._pool.cut_line(path.line, corners, on_roads)
+        return [self._spans_by_line[path.line.tobytes()] for path in paths]
 
-    def _segment_row(self, segment: Segment) -> dict[str, Any]:
+    def _describe_segment(self, segment: Segment) -> dict[str, Any]:
         if segment not in self._segment_rows:
             latitudes, longitudes = self._plane.to_degrees(segment.line)
             # Millionths of a degree, about 10 cm: the last bits of a float must not reach an id.
@@ -84,14 +87,14 @@ class _Builder:
             self._segment_rows[segment] = {
                 "agency_id": self._agency_id,
                 "segment_id": content_id(self._agency_id, segment.road.get("way_id"), place),
-                "length_m": distances_along(segment.line)[-1],
+                "length_m": measure_along(segment.line)[-1],
                 "latitudes": latitudes,
                 "longitudes": longitudes,
                 **segment.road,
             }
         return self._segment_rows[segment]
 
-    def _path_row(self, feed: Feed, path: Path, spans: list[Span]) -> dict[str, Any]:
+    def _describe_path(self, feed: Feed, path: DrawnPath, spans: list[Span]) -> dict[str, Any]:
         latitudes, longitudes = self._plane.to_degrees(path.line)
         return {
             **path.pattern,
@@ -102,14 +105,14 @@ class _Builder:
             "on_roads_m": sum(span.to_m - span.from_m for span in spans if span.segment.road),
             "latitudes": latitudes,
             "longitudes": longitudes,
-            "points_along_m": distances_along(path.line),
+            "points_along_m": measure_along(path.line),
             "stops_along_m": path.stops_along_m,
-            "segment_ids": [self._segment_row(span.segment)["segment_id"] for span in spans],
+            "segment_ids": [self._describe_segment(span.segment)["segment_id"] for span in spans],
             "segment_ends_m": [span.to_m for span in spans],
         }
 
 
-def _announce(network: Network, has_roads: bool) -> None:
+def _log_summary(network: Network, has_roads: bool) -> None:
     source, paths = network.feed.source, network.paths
     origins = Counter(paths["drawn_from"].to_pylist()).most_common()
     drawn = ", ".join(f"{count} from {origin}" for origin, count in origins)

@@ -1,4 +1,4 @@
-"""Which link of a supplied speed table speaks for each of our segments."""
+"""Which road link of a speed feed each segment takes its speed from. Here `link` always means a road link."""
 
 import itertools
 from collections import Counter, defaultdict
@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.spatial import KDTree
 
+from bustr_transit.arrow import list_rows
 from bustr_transit.geometry import Plane
 
 # Two maps of one street differ by a few lanes, while the next street is a block away.
@@ -26,12 +27,17 @@ _LONGEST_EDGE_M = 50_000.0
 
 
 def link_segments(links: pa.Table, segments: pa.Table) -> pa.Table:
-    """`segment_id` and `link_id`, from rows of `road_links` and `segments`. A segment has one link at most.
+    """Match rows of `segments` to rows of `road_links`, as a table of `segment_id` and `link_id`.
 
-    A pair of OpenStreetMap nodes is trusted first, then position and heading, then a bare way id.
+    A segment has one link at most. A pair of OpenStreetMap nodes is trusted first, then position and heading,
+    then a bare way id.
     """
     links = links.sort_by("link_id")
-    chosen = _by_way(links, segments) | _by_position(links, segments) | _by_nodes(links, segments)
+    chosen = (
+        _match_by_way(links, segments)
+        | _match_by_position(links, segments)
+        | _match_by_nodes(links, segments)
+    )
     return pa.table(
         {
             "segment_id": pa.array(list(chosen), pa.string()),
@@ -40,26 +46,26 @@ def link_segments(links: pa.Table, segments: pa.Table) -> pa.Table:
     ).sort_by("segment_id")
 
 
-def _by_way(links: pa.Table, segments: pa.Table) -> dict[str, str]:
-    """A link that names only a way holds for all of it, in both directions."""
+def _match_by_way(links: pa.Table, segments: pa.Table) -> dict[str, str]:
+    """Match by way id. A link that names only a way holds for all of it, in both directions."""
     bare = links.filter(pc.field("latitudes").is_null() & pc.field("from_node_id").is_null())
     found = pc.index_in(segments["way_id"], bare["way_id"], skip_nulls=True)
-    return _pairs(segments["segment_id"].filter(found.is_valid()), bare["link_id"].take(found.drop_null()))
+    return _to_dict(segments["segment_id"].filter(found.is_valid()), bare["link_id"].take(found.drop_null()))
 
 
-def _by_nodes(links: pa.Table, segments: pa.Table) -> dict[str, str]:
-    """A link covers the steps along one way between its nodes. A segment takes the one that covers most."""
-    roads = _Roads(segments)
+def _match_by_nodes(links: pa.Table, segments: pa.Table) -> dict[str, str]:
+    """Match by pairs of nodes. A segment takes the link that covers most of its node-to-node steps."""
+    graph = _NodeGraph(segments)
     nodes = pc.list_flatten(segments["node_ids"])
     driven = links.filter(pc.field("from_node_id").isin(nodes) & pc.field("to_node_id").isin(nodes))
     votes: dict[str, Counter[str]] = defaultdict(Counter)
     for link in driven.select(["link_id", "way_id", "from_node_id", "to_node_id"]).to_pylist():
-        for segment_id in roads.between(link["from_node_id"], link["to_node_id"], link["way_id"]):
+        for segment_id in graph.find_segments(link["from_node_id"], link["to_node_id"], link["way_id"]):
             votes[segment_id][link["link_id"]] += 1
     return {segment_id: tally.most_common(1)[0][0] for segment_id, tally in votes.items()}
 
 
-class _Roads:
+class _NodeGraph:
     """The steps from node to node that segments make."""
 
     def __init__(self, segments: pa.Table) -> None:
@@ -70,8 +76,8 @@ class _Roads:
                 self._onward[start].add((segment["way_id"], end))
                 self._segments[start, end].append(segment["segment_id"])
 
-    def between(self, first: int, last: int, way_id: str | None) -> list[str]:
-        """A segment for each step of the shortest walk along one way; none if buses do not drive it all."""
+    def find_segments(self, first: int, last: int, way_id: str | None) -> list[str]:
+        """Find a segment for each step of the shortest walk along one way; none unless buses drive it all."""
         walks = (
             list(self._walk(first, second, last, way))
             for way, second in sorted(self._onward[first])
@@ -81,6 +87,7 @@ class _Roads:
         return [segment_id for step in itertools.pairwise(nodes) for segment_id in self._segments[step]]
 
     def _walk(self, first: int, second: int, last: int, way_id: str) -> Iterator[int]:
+        """Yield the nodes of a way from `first` through `second`, until `last` or a dead end."""
         seen, ahead = {first}, [second]
         yield first
         while ahead and last not in seen:
@@ -91,7 +98,7 @@ class _Roads:
 
 
 class _Edges(NamedTuple):
-    """The straight edges of a table's lines, in metres."""
+    """Straight edges of a table's lines, in metres: each is of a `row`, and goes from `start` by `vector`."""
 
     row: np.ndarray
     start: np.ndarray
@@ -99,7 +106,7 @@ class _Edges(NamedTuple):
 
     @classmethod
     def of(cls, lines: pa.Table, plane: Plane) -> "_Edges":
-        row = pc.list_parent_indices(lines["latitudes"].combine_chunks()).to_numpy()
+        row = list_rows(lines["latitudes"].combine_chunks())
         points = plane.to_metres(pc.list_flatten(lines["latitudes"]), pc.list_flatten(lines["longitudes"]))
         edges = cls(row[1:], points[:-1], np.diff(points, axis=0))
         return edges.take((np.diff(row) == 0) & (edges.length_m > 0) & (edges.length_m < _LONGEST_EDGE_M))
@@ -112,22 +119,27 @@ class _Edges(NamedTuple):
         return _Edges(*(column[which] for column in self))
 
 
-def _by_position(links: pa.Table, segments: pa.Table) -> dict[str, str]:
+def _match_by_position(links: pa.Table, segments: pa.Table) -> dict[str, str]:
+    """Match by position and heading. A segment's samples vote for the nearest link that they lie along."""
     links = links.filter(pc.field("latitudes").is_valid())
     if not (links.num_rows and segments.num_rows):
         return {}
     plane = Plane.around(pc.list_flatten(segments["latitudes"]), pc.list_flatten(segments["longitudes"]))
     samples = _sample(_Edges.of(segments, plane))
-    sample, link = _nearest_links(samples, _Edges.of(links, plane))
-    segment = samples.row[sample]
-    tally, votes = np.unique(np.c_[segment, link], axis=0, return_counts=True)
-    segment, link = tally[_least_of_each(tally[:, 0], -votes)].T
-    covered = np.bincount(samples.row[sample])[segment] > _SAMPLES / 2
-    return _pairs(segments["segment_id"].take(segment[covered]), links["link_id"].take(link[covered]))
+    sample, link = _find_nearest_links(samples, _Edges.of(links, plane))
+    voters = samples.row[sample]
+    pairs, votes = np.unique(np.c_[voters, link], axis=0, return_counts=True)
+    segment, link = pairs[_find_cheapest(pairs[:, 0], -votes)].T
+    covered = np.bincount(voters)[segment] > _SAMPLES / 2
+    return _to_dict(segments["segment_id"].take(segment[covered]), links["link_id"].take(link[covered]))
 
 
 def _sample(edges: _Edges) -> _Edges:
-    """Evenly spaced points on each line, as edges of unit length that start there."""
+    """Return evenly spaced points on each line, as edges of unit length that start there.
+
+    The lines are laid end to end on one axis. Lines of 100 m and 50 m are sampled at 10, 30 ... 90 m and at
+    105, 115 ... 145 m.
+    """
     rows, first = np.unique(edges.row, return_index=True)
     starts_m = np.r_[0, edges.length_m.cumsum()]
     lengths_m = np.diff(starts_m[np.r_[first, -1]])
@@ -139,39 +151,41 @@ def _sample(edges: _Edges) -> _Edges:
     )
 
 
-def _nearest_links(samples: _Edges, links: _Edges) -> tuple[np.ndarray, np.ndarray]:
-    """The samples that lie along a link, and the row of the nearest such link."""
-    is_chord = np.bincount(links.row) == 1
-    sample, edge = _candidates(samples.start, links)
+def _find_nearest_links(samples: _Edges, links: _Edges) -> tuple[np.ndarray, np.ndarray]:
+    """Return the samples that lie along a link, and the row of the nearest such link."""
+    is_chord = np.bincount(links.row) == 1  # the link gives only its ends
+    sample, edge = _pair_nearby(samples.start, links)
     near, length_m = links.take(edge), links.length_m[edge]
     offset = samples.start[sample] - near.start
     share = np.clip((offset * near.vector).sum(axis=1) / length_m**2, 0, 1)
     distance_m = np.hypot(*(offset - share[:, None] * near.vector).T)
+    # The allowance for a bend is a parabola: none at the ends of a chord, and most in its middle.
     bend_m = is_chord[near.row] * np.minimum(4 * share * (1 - share) * _BEND_SHARE * length_m, _MOST_BEND_M)
     alignment = (samples.vector[sample] * near.vector).sum(axis=1) / length_m
     fits = np.flatnonzero((distance_m <= _NEAR_M + bend_m) & (alignment >= _LEAST_ALIGNMENT))
-    best = fits[_least_of_each(sample[fits], distance_m[fits])]
+    best = fits[_find_cheapest(sample[fits], distance_m[fits])]
     return sample[best], near.row[best]
 
 
-def _candidates(points: np.ndarray, edges: _Edges) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a point and an edge that may be within reach of it, in order of edge."""
+def _pair_nearby(points: np.ndarray, edges: _Edges) -> tuple[np.ndarray, np.ndarray]:
+    """Return pairs of a point and an edge that may be within reach of it, in order of edge."""
     reach_m, tree = _NEAR_M + _MOST_BEND_M, KDTree(points)
     # A table may cover a whole state, so only edges near our streets are cut into pieces.
     nearby = np.flatnonzero(tree.query(edges.start + edges.vector / 2)[0] <= edges.length_m / 2 + reach_m)
     counts = np.ceil(edges.length_m[nearby] / _PIECE_M).astype(int)
     edge = nearby.repeat(counts)
+    # The middle of each piece, as a share of its edge: counts [2, 1] give [0.25, 0.75, 0.5].
     share = (np.arange(len(edge)) - (counts.cumsum() - counts).repeat(counts) + 0.5) / counts.repeat(counts)
     pieces = KDTree(edges.start[edge] + share[:, None] * edges.vector[edge])
     pairs = np.sort(pieces.sparse_distance_matrix(tree, reach_m + _PIECE_M / 2, output_type="ndarray"))
     return pairs["j"], edge[pairs["i"]]
 
 
-def _least_of_each(group: np.ndarray, cost: np.ndarray) -> np.ndarray:
-    """The index of the cheapest row of each group; of equals, the first."""
+def _find_cheapest(group: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    """Return the index of the cheapest row of each group; of equals, the first."""
     order = np.lexsort((cost, group))
     return order[np.unique(group[order], return_index=True)[1]]
 
 
-def _pairs(segment_ids: pa.ChunkedArray, link_ids: pa.ChunkedArray) -> dict[str, str]:
+def _to_dict(segment_ids: pa.ChunkedArray, link_ids: pa.ChunkedArray) -> dict[str, str]:
     return dict(zip(segment_ids.to_pylist(), link_ids.to_pylist(), strict=True))

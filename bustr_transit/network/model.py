@@ -13,13 +13,15 @@ from schemas.tables.network import PATHS, SEGMENTS
 
 @dataclass(frozen=True, eq=False)
 class Network:
+    """One GTFS version, with its rows of `paths` and `segments`."""
+
     feed: Feed
     paths: pa.Table  # one row per pattern of the feed, by pattern_id
     segments: pa.Table  # those that the paths name, by segment_id
 
 
 def load_networks(lake: Lake, agency_id: str, first: date = date.min, last: date = date.max) -> list[Network]:
-    """The stored network of each version that `load_feeds` gives."""
+    """Read an agency's stored networks that cover any of these dates, lowest precedence first."""
     of_agency = pc.field("agency_id") == agency_id
     segments = lake.read(SEGMENTS, where=of_agency).sort_by("segment_id")
     networks = []

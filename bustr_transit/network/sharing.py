@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from bustr_transit.geometry import cut, distances_along, headings_at, points_at
+from bustr_transit.geometry import compute_headings, cut, interpolate_points, measure_along
 from schemas.config.network import NetworkRules
 
 # No segment is cut shorter: GPS could not time it. A shorter gap goes to the segments on either side.
-SLIVER_M = 25.0
+_SLIVER_M = 25.0
 # Lines are compared at points this far apart, which is how exactly a shared segment's ends are placed.
 _STEP_M = 2.5
-# Where along a segment it is compared with a line, and how far the line may run ahead or behind there.
+# Where along a segment it is compared with a line, and how far the line may be ahead or behind there.
 _PROBES = np.linspace(0, 1, 5)
 _SLACK_STEPS = np.arange(-6, 7)
 # Neighbouring segments may overlap this much on a line that cuts a corner.
@@ -31,6 +31,8 @@ _CELL_M = 200.0
 
 @dataclass(frozen=True, eq=False)
 class Segment:
+    """A short, directed stretch of street, in metres. Every path that drives it shares this one object."""
+
     line: np.ndarray
     road: dict[str, Any] = field(default_factory=dict)  # the columns of `segments` that describe a way
 
@@ -47,31 +49,31 @@ class Corners:
     """Where lines start, end or turn. Routes join and leave a street there, so segments should end there."""
 
     def __init__(self, lines: Sequence[np.ndarray]) -> None:
-        found = np.vstack([_corners_of(line) for line in lines])
+        found = np.vstack([_find_corners(line) for line in lines])
         self._points, self._headings = found[:, :2], found[:, 2:]
         self._tree = KDTree(self._points)
 
-    def along(self, line: np.ndarray, within_m: float) -> np.ndarray:
-        """Distances along a line of the corners that lead on or off it, in order."""
-        vertices_m = distances_along(line)
+    def find_along(self, line: np.ndarray, within_m: float) -> np.ndarray:
+        """Find the distances along a line of the corners that lead on or off it, in order."""
+        vertices_m = measure_along(line)
         steps_m = np.arange(0, vertices_m[-1], _STEP_M)
-        steps = KDTree(points_at(line, vertices_m, steps_m))
+        steps = KDTree(interpolate_points(line, vertices_m, steps_m))
         near = np.unique(steps.sparse_distance_matrix(self._tree, within_m, output_type="ndarray")["j"])
         at_m = steps_m[steps.query(self._points[near])[1]]
         agreement = [
-            (headings_at(line, vertices_m, at_m + by_m, _TURN_SPAN_M) * self._headings[near]).sum(axis=1)
+            (compute_headings(line, vertices_m, at_m + by_m, _TURN_SPAN_M) * self._headings[near]).sum(axis=1)
             for by_m in (-_TURN_SPAN_M / 2, _TURN_SPAN_M / 2)
         ]
         return np.sort(at_m[np.maximum(*agreement) > _TURN_COSINE])
 
 
-def _corners_of(line: np.ndarray) -> np.ndarray:
-    """Rows of a point and a heading: two for a turn, the way in and the way out."""
-    vertices_m = distances_along(line)
+def _find_corners(line: np.ndarray) -> np.ndarray:
+    """Return rows of x, y and a heading: one for each end, and two for each turn (in and out)."""
+    vertices_m = measure_along(line)
     at_m = np.append(np.arange(0, vertices_m[-1], 2 * _STEP_M), vertices_m[-1])
-    points = points_at(line, vertices_m, at_m)
+    points = interpolate_points(line, vertices_m, at_m)
     into, out = (
-        headings_at(line, vertices_m, at_m + side * _TURN_SPAN_M / 2, _TURN_SPAN_M) for side in (-1, 1)
+        compute_headings(line, vertices_m, at_m + side * _TURN_SPAN_M / 2, _TURN_SPAN_M) for side in (-1, 1)
     )
     straightness = (into * out).sum(axis=1)
     inner = straightness[1:-1]
@@ -90,24 +92,25 @@ class SegmentPool:
         self._lengths_m: list[float] = []
         self._by_cell: dict[tuple[int, int], list[int]] = defaultdict(list)
 
-    def tile(self, line: np.ndarray, corners: Corners, on_roads: Sequence[Span] = ()) -> list[Span]:
-        """Spans that cover a line from end to end: those on roads, then shared ones, then new ones."""
-        vertices_m = distances_along(line)
+    def cut_line(self, line: np.ndarray, corners: Corners, on_roads: Sequence[Span] = ()) -> list[Span]:
+        """Cover a line from end to end with segments: those on roads, then known ones, then new ones."""
+        vertices_m = measure_along(line)
         spans = list(on_roads)
-        for from_m, to_m in _gaps(spans, 0.0, vertices_m[-1]):
-            shared = self._followed(cut(line, vertices_m, from_m, to_m))
+        for from_m, to_m in _find_gaps(spans, 0.0, vertices_m[-1]):
+            shared = self._find_followed(cut(line, vertices_m, from_m, to_m))
             shared = [Span(from_m + start_m, from_m + end_m, segment) for start_m, end_m, segment in shared]
             spans += shared
-            for start_m, end_m in _gaps(shared, from_m, to_m):
-                cuts_m = start_m + self._cuts(cut(line, vertices_m, start_m, end_m), corners)
+            for start_m, end_m in _find_gaps(shared, from_m, to_m):
+                cuts_m = start_m + self._choose_cuts(cut(line, vertices_m, start_m, end_m), corners)
                 spans += [Span(*ends, self._add(cut(line, vertices_m, *ends))) for ends in pairwise(cuts_m)]
         spans.sort(key=lambda span: span.from_m + span.to_m)
+        # Neighbours may overlap or leave a sliver between them, so they meet halfway.
         joints_m = [0.0, *((a.to_m + b.from_m) / 2 for a, b in pairwise(spans)), vertices_m[-1]]
         return [Span(*ends, span.segment) for ends, span in zip(pairwise(joints_m), spans, strict=True)]
 
     def _add(self, line: np.ndarray) -> Segment:
-        vertices_m = distances_along(line)
-        probes = points_at(line, vertices_m, _PROBES * vertices_m[-1])
+        vertices_m = measure_along(line)
+        probes = interpolate_points(line, vertices_m, _PROBES * vertices_m[-1])
         x, y = probes[len(probes) // 2] // _CELL_M
         self._by_cell[int(x), int(y)].append(len(self._segments))
         self._segments.append(Segment(line))
@@ -115,12 +118,12 @@ class SegmentPool:
         self._lengths_m.append(vertices_m[-1])
         return self._segments[-1]
 
-    def _cuts(self, line: np.ndarray, corners: Corners) -> np.ndarray:
-        """Where to cut a new street: at its corners, and evenly between them."""
-        length_m = distances_along(line)[-1]
+    def _choose_cuts(self, line: np.ndarray, corners: Corners) -> np.ndarray:
+        """Return where to cut a new street: at its corners, and evenly between them."""
+        length_m = measure_along(line)[-1]
         fixed_m = [0.0]
-        for at_m in corners.along(line, self._rules.share_within_m):
-            if fixed_m[-1] + SLIVER_M <= at_m <= length_m - SLIVER_M:
+        for at_m in corners.find_along(line, self._rules.share_within_m):
+            if fixed_m[-1] + _SLIVER_M <= at_m <= length_m - _SLIVER_M:
                 fixed_m.append(at_m)
         even = [
             np.linspace(a, b, int(np.ceil((b - a) / self._rules.segment_length_m - 1e-6)) + 1)[1:]
@@ -128,48 +131,57 @@ class SegmentPool:
         ]
         return np.concatenate([[0.0], *even])
 
-    def _near(self, points: np.ndarray) -> list[int]:
-        """The segments whose middle may be within reach of any of these points."""
+    def _find_near(self, points: np.ndarray) -> list[int]:
+        """Return the segments whose middle may be within reach of any of these points."""
         reach = 2 * self._rules.share_within_m * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
         cells = ((points[::4, None] + reach) // _CELL_M).astype(int).reshape(-1, 2)
         return sorted(
             at for cell in set(zip(*cells.T.tolist(), strict=True)) for at in self._by_cell.get(cell, ())
         )
 
-    def _followed(self, line: np.ndarray) -> list[Span]:
-        """The known segments that a line follows from their start to their end, without overlaps."""
+    def _find_followed(self, line: np.ndarray) -> list[Span]:
+        """Return the known segments that a line follows from their start to their end, without overlaps."""
         within_m = self._rules.share_within_m
-        vertices_m = distances_along(line)
+        vertices_m = measure_along(line)
         steps_m = np.linspace(0, vertices_m[-1], int(vertices_m[-1] / _STEP_M) + 2)
-        steps = points_at(line, vertices_m, steps_m)
-        if not (near := self._near(steps)):
+        steps = interpolate_points(line, vertices_m, steps_m)
+        if not (near := self._find_near(steps)):
             return []
+        # From here on there is a row for each time that the line passes the middle of a segment.
         probes = np.array([self._probes[at] for at in near])
-        passed, middle = _passes(probes[:, len(_PROBES) // 2], steps, 1.5 * within_m)
+        passed, middle_steps = _find_passes(probes[:, len(_PROBES) // 2], steps, 1.5 * within_m)
         probes, lengths_m = probes[passed], np.array([self._lengths_m[at] for at in near])[passed]
 
-        expected = middle[:, None] + np.rint((_PROBES - 0.5) * lengths_m[:, None] / steps_m[1]).astype(int)
-        tried = np.clip(expected[..., None] + _SLACK_STEPS, 0, len(steps) - 1)
-        nearest = ((steps[tried] - probes[:, :, None]) ** 2).sum(axis=-1).argmin(axis=-1)
-        feet = np.take_along_axis(tried, nearest[..., None], axis=-1)[..., 0]
+        feet = _find_feet(probes, lengths_m, middle_steps, steps, steps_m[1])
         offsets = steps[feet] - probes
         offsets_m = np.linalg.norm(offsets, axis=-1)
         from_m, to_m = steps_m[feet[:, 0]], steps_m[feet[:, -1]]
-        follows = (
-            (offsets_m.mean(axis=1) <= within_m)
-            & (offsets_m.max(axis=1) <= 1.5 * within_m)
-            & (np.linalg.norm(offsets[:, -1] - offsets[:, 0], axis=1) <= _MOST_DRIFT * lengths_m)
-            & (to_m - from_m >= np.maximum(0.7 * lengths_m, 1.5 * _OVERLAP_M))
-        )
+        is_near = (offsets_m.mean(axis=1) <= within_m) & (offsets_m.max(axis=1) <= 1.5 * within_m)
+        is_parallel = np.linalg.norm(offsets[:, -1] - offsets[:, 0], axis=1) <= _MOST_DRIFT * lengths_m
+        goes_forward = to_m - from_m >= np.maximum(0.7 * lengths_m, 1.5 * _OVERLAP_M)
+        found = np.flatnonzero(is_near & is_parallel & goes_forward)
         # Of two ways to cover a stretch, the nearer wins, and then the one with fewer joints.
         worth = np.minimum(to_m - from_m, lengths_m) * (1 - 0.2 * offsets_m.mean(axis=1) / within_m) - _STEP_M
-        found = np.flatnonzero(follows)
-        chosen = found[_best_cover(from_m[found], to_m[found], worth[found])]
+        chosen = found[_choose_cover(from_m[found], to_m[found], worth[found])]
         return [Span(from_m[at], to_m[at], self._segments[near[passed[at]]]) for at in chosen]
 
 
-def _passes(points: np.ndarray, steps: np.ndarray, within_m: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each time that a line's steps come closest to a point: which point, and which step."""
+def _find_feet(
+    probes: np.ndarray, lengths_m: np.ndarray, middle_steps: np.ndarray, steps: np.ndarray, step_m: float
+) -> np.ndarray:
+    """Return the step of a line that is nearest to each probe of each segment, about where it is expected.
+
+    If steps are 2.5 m apart and a segment of 100 m has its middle at step 50, its five probes are expected at
+    steps 30, 40, 50, 60 and 70. Looking only there keeps the two passes of an out-and-back line apart.
+    """
+    expected = middle_steps[:, None] + np.rint((_PROBES - 0.5) * lengths_m[:, None] / step_m).astype(int)
+    tried = np.clip(expected[..., None] + _SLACK_STEPS, 0, len(steps) - 1)  # by segment, probe and slack
+    nearest = ((steps[tried] - probes[:, :, None]) ** 2).sum(axis=-1).argmin(axis=-1)
+    return np.take_along_axis(tried, nearest[..., None], axis=-1)[..., 0]
+
+
+def _find_passes(points: np.ndarray, steps: np.ndarray, within_m: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return each time that a line's steps come closest to a point: which point, and which step."""
     pairs = KDTree(points).sparse_distance_matrix(KDTree(steps), within_m, output_type="ndarray")
     pairs = pairs[np.lexsort((pairs["j"], pairs["i"]))]
     point, step = pairs["i"], pairs["j"]
@@ -181,8 +193,12 @@ def _passes(points: np.ndarray, steps: np.ndarray, within_m: float) -> tuple[np.
     return point[closest], step[closest]
 
 
-def _best_cover(from_m: np.ndarray, to_m: np.ndarray, worth: np.ndarray) -> list[int]:
-    """Weighted interval scheduling: the intervals, in order, that are worth most and barely overlap."""
+def _choose_cover(from_m: np.ndarray, to_m: np.ndarray, worth: np.ndarray) -> list[int]:
+    """Choose the intervals, in order, that are worth most and barely overlap (weighted interval scheduling).
+
+    Taken in order of their ends, `best[n]` is the most that the first n can be worth, and `earlier[n]` is how
+    many end before interval n begins.
+    """
     order = np.argsort(to_m, kind="stable").tolist()
     ends_m = to_m[order].tolist()
     earlier = [bisect_right(ends_m, from_m[at] + _OVERLAP_M) for at in order]
@@ -199,7 +215,7 @@ def _best_cover(from_m: np.ndarray, to_m: np.ndarray, worth: np.ndarray) -> list
     return chosen[::-1]
 
 
-def _gaps(spans: Sequence[Span], from_m: float, to_m: float) -> list[tuple[float, float]]:
-    """The stretches that ordered spans leave bare, slivers aside."""
+def _find_gaps(spans: Sequence[Span], from_m: float, to_m: float) -> list[tuple[float, float]]:
+    """Return the stretches that ordered spans leave uncovered, but for slivers."""
     starts_m, ends_m = [from_m, *(span.to_m for span in spans)], [*(span.from_m for span in spans), to_m]
-    return [(a, b) for a, b in zip(starts_m, ends_m, strict=True) if b - a >= SLIVER_M or not spans]
+    return [(a, b) for a, b in zip(starts_m, ends_m, strict=True) if b - a >= _SLIVER_M or not spans]

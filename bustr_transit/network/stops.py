@@ -1,9 +1,11 @@
 """Where along a line its stops are, given that the bus serves them in order."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import njit
 
-from bustr_transit.geometry import Projection, distances_along, foot_on_edge, points_at
+from bustr_transit.geometry import Projection, interpolate_points, measure_along, project_onto_edge
 
 # Order is enforced between edges, so two stops can be out of order by no more than this.
 _LONGEST_EDGE_M = 20.0
@@ -14,27 +16,32 @@ _FAR_KERB_M = 8.0
 _TERMINAL_LEAN, _TERMINAL_LEAN_M = 0.01, 15.0
 
 
+class _PlacedStops(NamedTuple):
+    along_m: np.ndarray
+    offset_m: np.ndarray
+    sides: np.ndarray
+
+
 def place_stops(line: np.ndarray, stops: np.ndarray) -> Projection:
-    """The places that never go backwards and are, in sum, nearest to the stops."""
-    vertices_m = distances_along(line)
+    """Place stops on a line so that they never go backwards and are, in sum, as near to it as can be."""
+    vertices_m = measure_along(line)
     along_m = np.union1d(vertices_m, np.arange(0, vertices_m[-1], _LONGEST_EDGE_M))
-    points = points_at(line, vertices_m, along_m)
-    _, _, sides = _place(points, along_m, stops, 0.0)
+    points = interpolate_points(line, vertices_m, along_m)
+    sides = _place(points, along_m, stops, 0.0).sides
     # Most stops are unambiguous, and they tell which side of the road this city drives on.
-    stops_m, offsets_m, _ = _place(points, along_m, stops, float(np.sign(sides.sum())))
-    return Projection(np.maximum.accumulate(stops_m), offsets_m)
+    placed = _place(points, along_m, stops, float(np.sign(sides.sum())))
+    return Projection(np.maximum.accumulate(placed.along_m), placed.offset_m)
 
 
 @njit(cache=True)
-def _side(point: np.ndarray, start: np.ndarray, end: np.ndarray) -> float:
-    """1 for a point to the left of an edge, -1 to the right."""
+def _find_side(point: np.ndarray, start: np.ndarray, end: np.ndarray) -> float:
+    """Return 1 for a point to the left of an edge, -1 to the right."""
     return np.sign((end[0] - start[0]) * (point[1] - start[1]) - (end[1] - start[1]) * (point[0] - start[0]))
 
 
 @njit(cache=True)
-def _place(
-    line: np.ndarray, along_m: np.ndarray, stops: np.ndarray, kerb: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _place(line: np.ndarray, along_m: np.ndarray, stops: np.ndarray, kerb: float) -> _PlacedStops:
+    """Choose each stop's edge by dynamic programming. `kerb` is the side that doors open on; 0 if unknown."""
     count, edges = len(stops), len(line) - 1
     # After each stop, cost[e] is the least for the stops so far with the last on edge e or an earlier one.
     cost = np.zeros(edges)
@@ -42,8 +49,8 @@ def _place(
     for stop in range(count):
         least, least_edge = np.inf, 0
         for edge in range(edges):
-            _, distance_m = foot_on_edge(stops[stop], line[edge], line[edge + 1])
-            if _side(stops[stop], line[edge], line[edge + 1]) * kerb < 0:
+            _, distance_m = project_onto_edge(stops[stop], line[edge], line[edge + 1])
+            if _find_side(stops[stop], line[edge], line[edge + 1]) * kerb < 0:
                 distance_m += min(_FAR_KERB_M, 2 * distance_m)
             if stop == 0 or stop == count - 1:
                 from_end_m = along_m[edge] if stop == 0 else along_m[-1] - along_m[edge + 1]
@@ -56,7 +63,7 @@ def _place(
     edge = edges - 1
     for stop in range(count - 1, -1, -1):
         edge = chosen[stop, edge]
-        share, offsets_m[stop] = foot_on_edge(stops[stop], line[edge], line[edge + 1])
+        share, offsets_m[stop] = project_onto_edge(stops[stop], line[edge], line[edge + 1])
         stops_m[stop] = min(along_m[edge] + share * (along_m[edge + 1] - along_m[edge]), along_m[-1])
-        sides[stop] = _side(stops[stop], line[edge], line[edge + 1])
-    return stops_m, offsets_m, sides
+        sides[stop] = _find_side(stops[stop], line[edge], line[edge + 1])
+    return _PlacedStops(stops_m, offsets_m, sides)

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bustr_transit.geometry import Plane, cut, distances_along, headings_at, points_at, project
+from bustr_transit.geometry import Plane, compute_headings, cut, interpolate_points, measure_along, project
 
 DEGREE_M = 111_195.08
 ELL = np.array([[0.0, 0.0], [300.0, 0.0], [300.0, 400.0]])
@@ -32,9 +32,9 @@ def test_metres_survive_a_round_trip_through_degrees(latitude, longitude, east, 
 
 
 def test_walking_a_line_turns_its_corner_and_stops_at_its_ends():
-    along_m = distances_along(ELL)
-    assert points_at(ELL, along_m, [-5, 350, 900]).tolist() == [[0, 0], [300, 50], [300, 400]]
-    assert headings_at(ELL, along_m, [100, 500], 20).tolist() == [[1, 0], [0, 1]]
+    along_m = measure_along(ELL)
+    assert interpolate_points(ELL, along_m, [-5, 350, 900]).tolist() == [[0, 0], [300, 50], [300, 400]]
+    assert compute_headings(ELL, along_m, [100, 500], 20).tolist() == [[1, 0], [0, 1]]
     assert cut(ELL, along_m, 250, 350).tolist() == [[250, 0], [300, 0], [300, 50]]
 
 

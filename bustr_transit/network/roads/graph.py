@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from bustr_transit.geometry import cut, distances_along
+from bustr_transit.geometry import cut, measure_along
 from bustr_transit.network.roads.osm import Extract
 from bustr_transit.network.sharing import Segment
 
@@ -26,69 +26,90 @@ class Candidates(NamedTuple):
     heading: np.ndarray  # of the road there
 
 
+class _Parts(NamedTuple):
+    """Ways cut up, in the order of their nodes. A block is the stretch between two junctions or ends."""
+
+    rows: np.ndarray  # the rows of the extract at which its block begins and ends
+    shares: np.ndarray  # how far through its block it begins and ends
+    nodes: np.ndarray  # the numbers of the nodes at which it begins and ends
+    start_m: np.ndarray  # on the odometer
+    length_m: np.ndarray
+
+
 class RoadGraph:
-    """Ways are cut at every junction, and evenly in between. Each cut gives a piece per open direction."""
+    """The roads of an extract, as numbered pieces and the turns between them.
+
+    Ways are cut into parts at every junction, and evenly in between. A part gives a piece for each direction
+    in which a bus may drive it. `turns[a, b]` is the cost of turning from piece `a` onto piece `b`.
+    """
 
     def __init__(self, extract: Extract, longest_m: float) -> None:
         self._extract, self._longest_m = extract, longest_m
         self._segments: dict[int, Segment] = {}
-        joined = np.diff(extract.way_of) == 0
+        joined = np.diff(extract.way_of) == 0  # whether each row and the next are of one way
         _, node_of = np.unique(extract.node_ids, return_inverse=True)
         arms = np.bincount(np.concatenate([node_of[:-1][joined], node_of[1:][joined]]))[node_of]
         self._is_junction = arms > 2
-        # One odometer runs through all the ways, so that a piece is a pair of readings.
-        self._odometer_m = np.concatenate(
-            [[0.0], np.cumsum(np.where(joined, np.hypot(*np.diff(extract.points, axis=0).T).clip(1e-3), 1.0))]
-        )
+        # One odometer counts through all the ways, so that a piece is a pair of readings.
+        steps_m = np.where(joined, np.hypot(*np.diff(extract.points, axis=0).T).clip(1e-3), 1.0)
+        self._odometer_m = np.concatenate([[0.0], np.cumsum(steps_m)])
         self._east, self._north = np.ascontiguousarray(extract.points.T)
 
-        # A block runs between two rows of the extract that are a junction or the end of a way.
+        parts = self._cut_ways(joined, node_of)
+        ways = extract.way_of[parts.rows[:, 0]]
+        # From here on there is a value for each piece: its part, and 1 if it goes against the way's nodes.
+        part, backward = np.nonzero(np.array([way.is_open for way in extract.ways])[ways])
+        self._rows, self._shares, self.lengths_m = parts.rows[part], parts.shares[part], parts.length_m[part]
+        self._sign = 1 - 2 * backward
+        self._start_m = parts.start_m[part] + backward * self.lengths_m
+        self.costs_per_m = np.array([way.cost_per_m for way in extract.ways])[ways[part]]
+        self.turns = self._price_turns(parts.nodes[part, backward], parts.nodes[part, 1 - backward], part)
+        self._middles = KDTree(self._locate(np.arange(len(part)), self.lengths_m / 2))
+
+    def _cut_ways(self, joined: np.ndarray, node_of: np.ndarray) -> _Parts:
+        """Cut each block into equal parts, none longer than the limit.
+
+        With a limit of 100 m, blocks of 250 m and 80 m have `counts` [3, 1]. Their four parts have `block`
+        [0, 0, 0, 1] and `place` [0, 1, 2, 0].
+        """
         ends = np.flatnonzero(self._is_junction | np.append(True, ~joined) | np.append(~joined, True))
-        first, last = ends[:-1][joined[ends[:-1]]], ends[1:][joined[ends[:-1]]]
+        is_block = joined[ends[:-1]]  # not the step from the end of one way to the start of the next
+        first, last = ends[:-1][is_block], ends[1:][is_block]
         block_m = self._odometer_m[last] - self._odometer_m[first]
-        counts = np.ceil(block_m / longest_m).astype(int)
+        counts = np.ceil(block_m / self._longest_m).astype(int)
         block = np.repeat(np.arange(len(first)), counts)
         place = np.arange(len(block)) - np.repeat(np.cumsum(counts) - counts, counts)
         length_m = (block_m / counts)[block]
-        low_m = self._odometer_m[first][block] + place * length_m
         made_up = len(node_of) + np.arange(len(block))  # nodes for the cuts within a block
-        low_node = np.where(place == 0, node_of[first][block], made_up - 1)
-        high_node = np.where(place == counts[block] - 1, node_of[last][block], made_up)
-
-        way = extract.way_of[first][block]
-        part, backward = np.nonzero(np.array([way.is_open for way in extract.ways])[way])
-        self._rows = np.column_stack([first, last])[block[part]]
-        self._shares = (np.column_stack([place, place + 1]) / counts[block, None])[part]
-        self._sign = 1 - 2 * backward
-        self._start_m = low_m[part] + backward * length_m[part]
-        self.lengths_m = length_m[part]
-        self.costs_per_m = np.array([way.cost_per_m for way in extract.ways])[way[part]]
-        tail, head = (
-            np.where(backward, b[part], a[part]) for a, b in ((low_node, high_node), (high_node, low_node))
+        from_node = np.where(place == 0, node_of[first][block], made_up - 1)
+        to_node = np.where(place == counts[block] - 1, node_of[last][block], made_up)
+        return _Parts(
+            rows=np.column_stack([first, last])[block],
+            shares=np.column_stack([place, place + 1]) / counts[block, None],
+            nodes=np.column_stack([from_node, to_node]),
+            start_m=self._odometer_m[first][block] + place * length_m,
+            length_m=length_m,
         )
-        self.turns = self._turns(tail, head, part)
-        self._middles = KDTree(self._points_on(np.arange(len(part)), self.lengths_m / 2))
 
-    def _points_on(self, pieces: np.ndarray, along_m: np.ndarray) -> np.ndarray:
+    def _locate(self, pieces: np.ndarray, along_m: np.ndarray) -> np.ndarray:
         readings_m = self._start_m[pieces] + self._sign[pieces] * np.clip(along_m, 0, self.lengths_m[pieces])
         return np.stack(
             [np.interp(readings_m, self._odometer_m, axis) for axis in (self._east, self._north)], -1
         )
 
-    def _headings_on(self, pieces: np.ndarray, along_m: np.ndarray) -> np.ndarray:
-        chords = self._points_on(pieces, along_m + 5) - self._points_on(pieces, along_m - 5)
+    def _find_headings(self, pieces: np.ndarray, along_m: np.ndarray) -> np.ndarray:
+        chords = self._locate(pieces, along_m + 5) - self._locate(pieces, along_m - 5)
         return chords / np.linalg.norm(chords, axis=1, keepdims=True).clip(1e-9)
 
-    def _turns(self, tail: np.ndarray, head: np.ndarray, part: np.ndarray) -> csr_array:
+    def _price_turns(self, tail: np.ndarray, head: np.ndarray, part: np.ndarray) -> csr_array:
+        """Return the cost of each turn: from a piece onto any whose `tail` node is the first one's `head`."""
         pieces, shape = np.arange(len(tail)), (len(tail), max(tail.max(), head.max()) + 1)
         into, out_of = (csr_array((np.ones(len(tail)), (pieces, node)), shape) for node in (head, tail))
         turns = (into @ out_of.T).tocsr()
         turns.sort_indices()
         before, after = np.repeat(pieces, np.diff(turns.indptr)), turns.indices
-        leaving, entering = (
-            self._headings_on(pieces, self.lengths_m),
-            self._headings_on(pieces, 0 * self.lengths_m),
-        )
+        leaving = self._find_headings(pieces, self.lengths_m)
+        entering = self._find_headings(pieces, np.zeros(len(pieces)))
         bend = 1 - (leaving[before] * entering[after]).sum(axis=1).clip(-1, 1)
         # Doubling back through a gap between carriageways is a turn like any other.
         turns.data = np.where(
@@ -96,8 +117,8 @@ class RoadGraph:
         )
         return turns
 
-    def candidates(self, points: np.ndarray, within_m: float) -> Candidates:
-        """The nearest place on each piece that passes within reach of each point."""
+    def find_candidates(self, points: np.ndarray, within_m: float) -> Candidates:
+        """Find the nearest place on each piece that passes within reach of each point."""
         reach_m = within_m + self._longest_m / 2
         pairs = KDTree(points).sparse_distance_matrix(self._middles, reach_m, output_type="ndarray")
         pairs = pairs[pairs["v"] <= within_m + self.lengths_m[pairs["j"]] / 2]
@@ -105,21 +126,22 @@ class RoadGraph:
         # The nearest of some points spread along the piece, then a step along the road to the foot.
         distinct, which = np.unique(piece, return_inverse=True)
         tried_m = self.lengths_m[distinct, None] * np.linspace(0, 1, 9)
-        away = self._points_on(distinct[:, None], tried_m)[which] - points[point, None]
+        away = self._locate(distinct[:, None], tried_m)[which] - points[point, None]
         along_m = tried_m[which, (away**2).sum(axis=-1).argmin(axis=1)]
-        heading = self._headings_on(piece, along_m)
-        step_m = ((points[point] - self._points_on(piece, along_m)) * heading).sum(axis=1)
+        heading = self._find_headings(piece, along_m)
+        step_m = ((points[point] - self._locate(piece, along_m)) * heading).sum(axis=1)
         along_m = np.clip(along_m + step_m, 0, self.lengths_m[piece])
-        offset = points[point] - self._points_on(piece, along_m)
+        offset = points[point] - self._locate(piece, along_m)
 
         offset_m = np.linalg.norm(offset, axis=1)
         order = np.lexsort((piece, offset_m.round(3), point))
+        # Each place's rank among those of its point, nearest first: points [0, 0, 1] rank [0, 1, 0].
         rank = np.arange(len(order)) - np.searchsorted(point[order], point[order])
         kept = order[(offset_m[order] <= within_m) & (rank < _MOST_CANDIDATES)]
         return Candidates(point[kept], piece[kept], along_m[kept], offset[kept], heading[kept])
 
-    def segment(self, piece: int) -> Segment:
-        """A piece's line and what is known of its road."""
+    def to_segment(self, piece: int) -> Segment:
+        """Return a piece as a segment, with what is known of its road. It is the same object each time."""
         if piece not in self._segments:
             self._segments[piece] = self._describe(piece)
         return self._segments[piece]
@@ -128,8 +150,9 @@ class RoadGraph:
         extract, backward = self._extract, bool(self._sign[piece] < 0)
         first, last = self._rows[piece]
         rows = np.arange(first, last + 1)[:: self._sign[piece]]
-        along_m = distances_along(extract.points[rows])
+        along_m = measure_along(extract.points[rows])
         from_m, to_m = along_m[-1] * (1 - self._shares[piece, ::-1] if backward else self._shares[piece])
+        # The nodes that a bus passes on the piece, and those with the nearest beyond either end added.
         passed = rows[(along_m > from_m) & (along_m <= to_m)]
         spanned = rows[np.searchsorted(along_m, from_m, "right") - 1 : np.searchsorted(along_m, to_m) + 1]
         oncoming = "forward" if backward else "backward"

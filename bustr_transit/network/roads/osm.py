@@ -13,7 +13,7 @@ import osmium
 import pyarrow.fs as pafs
 
 from bustr_transit.geometry import Plane
-from bustr_transit.network.roads import tags as meaning
+from bustr_transit.network.roads import tags as tag_rules
 from schemas.config.platform import Storage
 from schemas.errors import InputError
 from schemas.storage import filesystem
@@ -24,6 +24,8 @@ _REMEDY = "Set `osm` to an OpenStreetMap extract (.pbf, .osm, .osm.gz or .osm.bz
 
 @dataclass(frozen=True)
 class Way:
+    """One OpenStreetMap way, as a bus may drive it."""
+
     way_id: int
     road_class: str
     cost_per_m: float
@@ -33,7 +35,7 @@ class Way:
 
 @dataclass(frozen=True, eq=False)
 class Extract:
-    """`way_of`, `node_ids` and `points` have a row per node of each way, in order."""
+    """Ways laid end to end: `way_of`, `node_ids` and `points` have a row for each node of each way."""
 
     ways: list[Way]
     way_of: np.ndarray
@@ -43,6 +45,7 @@ class Extract:
 
 
 def read_extract(location: str, storage: Storage, plane: Plane) -> Extract:
+    """Read the roads and traffic signals of an OpenStreetMap file, local or in object storage."""
     files, path = filesystem(location, storage)
     if files.get_file_info(path).type != pafs.FileType.File:
         raise InputError(f"{location}: no such file", _REMEDY)
@@ -67,46 +70,46 @@ def _read(path: str, plane: Plane) -> Extract:
     locations = osmium.NodeLocationsForWays(osmium.index.create_map("flex_mem"))
     locations.ignore_errors()
 
-    def highways(kind: osmium.osm.osm_entity_bits) -> Iterable[Any]:
+    def read_highways(kind: osmium.osm.osm_entity_bits) -> Iterable[Any]:
         located = osmium.FileProcessor(path, kind).with_filter(locations)
         return located.with_filter(osmium.filter.KeyFilter("highway"))
 
     # Nodes have a pass of their own, since Overpass lists them after the ways.
     signals = {
         node.id: node.tags.get("traffic_signals:direction") or node.tags.get("direction")
-        for node in highways(osmium.osm.NODE)
+        for node in read_highways(osmium.osm.NODE)
         if "traffic_signals" in node.tags["highway"]
     }
-    for item in highways(osmium.osm.WAY):
-        if way := _describe(item.id, dict(_items(item.tags))):
-            for run in _located_runs(item):
+    for item in read_highways(osmium.osm.WAY):
+        if way := _describe(item.id, dict(_iterate(item.tags))):
+            for stretch in _split_at_missing_nodes(item):
                 ways.append(way)
-                counts.append(len(run) // 3)
-                nodes.extend(run)
+                counts.append(len(stretch) // 3)
+                nodes.extend(stretch)
     way_of = np.repeat(np.arange(len(ways)), counts)
     node_ids, north, east = np.array(nodes).reshape(-1, 3).T
     return Extract(ways, way_of, node_ids, plane.to_metres(north / _PER_DEGREE, east / _PER_DEGREE), signals)
 
 
-def _items(listed: Any) -> Iterable[Any]:
-    """Stops at the last item: osmium ends a loop with a C++ exception, which costs more than the loop."""
+def _iterate(listed: Any) -> Iterable[Any]:
+    """Iterate without passing the end, where osmium throws a C++ exception that costs more than the loop."""
     return islice(listed, len(listed))
 
 
 def _describe(way_id: int, tags: dict[str, str]) -> Way | None:
-    if (cost := meaning.cost_per_m(tags)) is None:
+    if (cost := tag_rules.read_cost_per_m(tags)) is None:
         return None
-    limits = meaning.speed_limit_mps(tags, "forward"), meaning.speed_limit_mps(tags, "backward")
-    return Way(way_id, tags["highway"], cost, meaning.directions(tags), limits)
+    forward, backward = (tag_rules.read_speed_limit_mps(tags, way) for way in ("forward", "backward"))
+    return Way(way_id, tags["highway"], cost, tag_rules.read_directions(tags), (forward, backward))
 
 
-def _located_runs(way: osmium.osm.Way) -> list[list[int]]:
-    """Flat lists of each node's id, y and x. Nodes missing beyond an extract's edge break a way into runs."""
-    runs: list[list[int]] = [[]]
-    for node in _items(way.nodes):
+def _split_at_missing_nodes(way: osmium.osm.Way) -> list[list[int]]:
+    """Split a way where it leaves the extract. Each stretch is a flat list: id, y, x, id, y, x..."""
+    stretches: list[list[int]] = [[]]
+    for node in _iterate(way.nodes):
         place = node.location
         if not place.valid():
-            runs.append([])
-        elif not runs[-1] or runs[-1][-3] != node.ref:
-            runs[-1] += node.ref, place.y, place.x
-    return [run for run in runs if len(run) > 3]
+            stretches.append([])
+        elif not stretches[-1] or stretches[-1][-3] != node.ref:
+            stretches[-1] += node.ref, place.y, place.x
+    return [stretch for stretch in stretches if len(stretch) > 3]

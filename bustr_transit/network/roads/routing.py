@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bustr_transit.geometry import cut, distances_along
+from bustr_transit.geometry import cut, measure_along
 from bustr_transit.network.roads.graph import RoadGraph
-from bustr_transit.network.roads.viterbi import Drive, likeliest_drives
+from bustr_transit.network.roads.viterbi import Drive, DriveCosts, find_drives
 
 # A metre between a stop and its road costs this many metres of driving.
 _OFFSET_WEIGHT = 4.0
@@ -16,24 +16,29 @@ _MOST_DETOUR, _BLOCK_M = 4.0, 1000.0
 
 
 def route_stops(graph: RoadGraph, within_m: float, stops: np.ndarray) -> tuple[np.ndarray, str]:
-    """A line through the stops: along roads where they lead there, and straight where they do not."""
-    found = graph.candidates(stops, within_m)
-    costs = _OFFSET_WEIGHT * np.linalg.norm(found.offset, axis=1)
-    off_road = np.full(len(stops), _OFFSET_WEIGHT * within_m)
-    jumps = _MOST_DETOUR * np.diff(distances_along(stops)) + _BLOCK_M
-    sides = np.sign(found.heading[:, 0] * found.offset[:, 1] - found.heading[:, 1] * found.offset[:, 0])
+    """Draw a line through the stops, along roads where it can. Return it and its `drawn_from`."""
+    found = graph.find_candidates(stops, within_m)
+    costs = DriveCosts(
+        per_m=graph.costs_per_m,
+        candidates=_OFFSET_WEIGHT * np.linalg.norm(found.offset, axis=1),
+        off_road=np.full(len(stops), _OFFSET_WEIGHT * within_m),
+        jumps=_MOST_DETOUR * np.diff(measure_along(stops)) + _BLOCK_M,
+    )
     # A first pass tells which side of the road this city drives on.
-    _, passed = likeliest_drives(graph, graph.costs_per_m, found, costs, off_road, jumps)
-    costs += _FAR_KERB_M * (sides * sides[passed].sum() < 0)
-    drives, _ = likeliest_drives(graph, graph.costs_per_m, found, costs, off_road, jumps)
+    sides = np.sign(found.heading[:, 0] * found.offset[:, 1] - found.heading[:, 1] * found.offset[:, 0])
+    _, chosen = find_drives(graph, found, costs)
+    at_far_kerb = sides * sides[chosen].sum() < 0
+    drives, _ = find_drives(
+        graph, found, costs._replace(candidates=costs.candidates + _FAR_KERB_M * at_far_kerb)
+    )
 
     parts, done = [], 0
     for drive in drives:
-        parts += [stops[done : drive.points[0]], _line_of(graph, drive)]
+        parts += [stops[done : drive.points[0]], _draw_drive(graph, drive)]
         done = drive.points[-1] + 1
     return np.vstack([*parts, stops[done:]]), "roads" if drives else "stops"
 
 
-def _line_of(graph: RoadGraph, drive: Drive) -> np.ndarray:
-    line = np.vstack([graph.segment(piece).line for piece in drive.pieces])
-    return cut(line, distances_along(line), drive.points_along_m[0], drive.points_along_m[-1])
+def _draw_drive(graph: RoadGraph, drive: Drive) -> np.ndarray:
+    line = np.vstack([graph.to_segment(piece).line for piece in drive.pieces])
+    return cut(line, measure_along(line), drive.points_along_m[0], drive.points_along_m[-1])

@@ -24,14 +24,14 @@ _BY_PERMISSION = {"pedestrian", "track"}
 _BUS_MODES = ("bus", "psv")
 _ACCESS_KEYS = (*_BUS_MODES, "motor_vehicle", "vehicle", "access")  # the most specific first
 _ALLOWED = {"yes", "designated", "permissive", "official", "only"}
-# Depots, campuses and bus stations are often tagged private though routes enter them: dear, but open.
+# Depots and bus stations are often tagged private though routes enter them, so they only cost more.
 _RESTRICTED = {"private", "destination", "customers", "delivery", "permit"}
 _RESTRICTED_FACTOR = 2.0
 _MPS_PER_UNIT = {"": 1 / 3.6, "km/h": 1 / 3.6, "kmh": 1 / 3.6, "kph": 1 / 3.6, "mph": 0.44704}
 
 
-def cost_per_m(tags: Mapping[str, str]) -> float | None:
-    """How unwillingly a bus takes a way, with 1 for a main road. None if it cannot."""
+def read_cost_per_m(tags: Mapping[str, str]) -> float | None:
+    """Read the routing cost of a metre of a way, where a main road costs 1. None if it is closed to buses."""
     road_class = tags.get("highway", "").removesuffix("_link")
     if tags.get("area") == "yes" or (road_class not in _COST_PER_M and road_class not in _BY_PERMISSION):
         return None
@@ -46,8 +46,8 @@ def cost_per_m(tags: Mapping[str, str]) -> float | None:
     return _COST_PER_M[road_class] * (_RESTRICTED_FACTOR if access in _RESTRICTED else 1.0)
 
 
-def directions(tags: Mapping[str, str]) -> tuple[bool, bool]:
-    """Whether a bus may drive a way in the order of its nodes, and against it."""
+def read_directions(tags: Mapping[str, str]) -> tuple[bool, bool]:
+    """Read whether a bus may drive a way in the order of its nodes, and against it."""
     implied = tags.get("junction") in ("roundabout", "circular") or tags.get("highway") == "motorway"
     general = tags.get("oneway", "yes" if implied else "no")
     oneway = next((tags[key] for key in ("oneway:bus", "oneway:psv") if key in tags), general)
@@ -68,8 +68,8 @@ def _has_bus_lane(tags: Mapping[str, str], direction: str) -> bool:
     )
 
 
-def speed_limit_mps(tags: Mapping[str, str], direction: str) -> float | None:
-    """The limit for a bus driving `forward` or `backward`. None unless it is given as a number."""
+def read_speed_limit_mps(tags: Mapping[str, str], direction: str) -> float | None:
+    """Read the limit for a bus driving `forward` or `backward`. None unless it is given as a number."""
     for key in ("maxspeed:bus", f"maxspeed:{direction}", "maxspeed"):
         found = re.match(r"(\d+(?:\.\d+)?) *([a-z/]*)", tags.get(key, ""))
         if found and found[2] in _MPS_PER_UNIT and float(found[1]) > 0:

@@ -13,127 +13,152 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from bustr_transit.arrow import group_bounds
 from bustr_transit.network.roads.graph import Candidates, RoadGraph
 
 # Noise may put a point this far behind the one before it on the same piece.
 _SLIP_M = 15.0
+_NONE = -1  # in place of a candidate or a piece
 
 
 class Drive(NamedTuple):
-    """An unbroken run along roads through consecutive points."""
+    """An unbroken drive along roads through consecutive points."""
 
     points: np.ndarray
     points_along_m: np.ndarray  # from the start of the first piece
     pieces: np.ndarray
 
 
-class _Roads(NamedTuple):
-    lengths_m: np.ndarray
-    costs_per_m: np.ndarray
-    first_turn: np.ndarray
+class DriveCosts(NamedTuple):
+    """What each choice costs, in metres."""
+
+    per_m: np.ndarray  # of driving each piece
+    candidates: np.ndarray  # of each candidate being its point's place
+    off_road: np.ndarray  # of each point being on no road
+    jumps: np.ndarray  # of leaving the roads between each point and the next
+
+
+class _Trellis(NamedTuple):
+    """The graph and the candidates, as compiled code takes them."""
+
+    lengths_m: np.ndarray  # of each piece
+    turn_starts: np.ndarray  # piece `p` has turns `turn_starts[p]` up to `turn_starts[p + 1]`
     turn_to: np.ndarray
     turn_costs: np.ndarray
+    candidate_starts: np.ndarray  # likewise, of each point
+    piece: np.ndarray  # of each candidate
+    along_m: np.ndarray  # of each candidate
 
 
-def likeliest_drives(
-    graph: RoadGraph,
-    costs_per_m: np.ndarray,
-    found: Candidates,
-    costs: np.ndarray,
-    off_road: np.ndarray,
-    jumps: np.ndarray,
-) -> tuple[list[Drive], np.ndarray]:
-    """The drives, and the candidates that they pass.
+class _Entry(NamedTuple):
+    """The cheapest way onto the start of a piece."""
 
-    `costs` is that of each candidate, `off_road` that of each point having none, and `jumps` that of
-    leaving the roads between each point and the next.
-    """
-    turn_to = np.asarray(graph.turns.indices, np.int64)
-    roads = _Roads(graph.lengths_m, costs_per_m, graph.turns.indptr, turn_to, graph.turns.data)
-    first = np.searchsorted(found.point, np.arange(len(off_road) + 1))
-    chosen, driven, entered, trail = _decode(roads, first, found.piece, found.along_m, costs, off_road, jumps)
+    cost: float
+    previous: int  # the piece entered before it, or _NONE if it comes straight from the source's
+    source: int  # the candidate that the drive began at
+
+
+class _Decoded(NamedTuple):
+    """The likeliest states. Candidate `c` is reached by pieces `trail[slice(*entered[c])]`, last first."""
+
+    chosen: np.ndarray  # each point's candidate, or _NONE
+    is_driven: np.ndarray  # whether each point was reached by road from the one before
+    entered: np.ndarray
+    trail: np.ndarray
+
+
+def find_drives(graph: RoadGraph, found: Candidates, costs: DriveCosts) -> tuple[list[Drive], np.ndarray]:
+    """Find the likeliest drives through a row of points. Return them, and the candidates that were chosen."""
+    trellis = _Trellis(
+        lengths_m=graph.lengths_m,
+        turn_starts=graph.turns.indptr,
+        turn_to=np.asarray(graph.turns.indices, np.int64),
+        turn_costs=graph.turns.data,
+        candidate_starts=group_bounds(found.point, len(costs.off_road)),
+        piece=found.piece,
+        along_m=found.along_m,
+    )
+    chosen, is_driven, entered, trail = _decode(trellis, costs)
 
     drives = []
-    for points in np.split(np.arange(len(chosen)), np.flatnonzero(~driven)):
+    for points in np.split(np.arange(len(chosen)), np.flatnonzero(~is_driven)):
         if len(points) < 2:
             continue
+        # A leg is the pieces entered on the way to one point: none, if it is on the same piece as the last.
+        # With legs [7], [] and [8, 9], the pieces are 7, 8, 9 and the points lie on numbers 0, 0 and 2.
         states = chosen[points]
         legs = [found.piece[states[:1]], *(trail[start:end][::-1] for start, end in entered[states[1:]])]
-        pieces = np.concatenate(legs)
+        pieces, lies_on = np.concatenate(legs), np.cumsum([len(leg) for leg in legs]) - 1
         starts_m = np.cumsum(graph.lengths_m[pieces]) - graph.lengths_m[pieces]
-        along_m = starts_m[np.cumsum([len(leg) for leg in legs]) - 1] + found.along_m[states]
+        along_m = starts_m[lies_on] + found.along_m[states]
         drives.append(Drive(points, np.maximum.accumulate(along_m), pieces))
-    return drives, chosen[chosen >= 0]
+    return drives, chosen[chosen != _NONE]
 
 
 @njit(cache=True)
-def _decode(
-    roads: _Roads,
-    first: np.ndarray,
-    piece: np.ndarray,
-    along_m: np.ndarray,
-    costs: np.ndarray,
-    off_road: np.ndarray,
-    jumps: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each point's candidate (-1 for none) and whether it was driven to; and for each candidate, the
-    slice of the trail that lists, last first, the pieces entered on the way to it."""
-    count = len(off_road)
-    total, driven_from = np.zeros(len(piece)), np.full(len(piece), -1)
+def _decode(trellis: _Trellis, costs: DriveCosts) -> _Decoded:
+    """Run the Viterbi algorithm. A candidate is reached by a jump, by a drive, or along its own piece."""
+    piece, along_m, starts = trellis.piece, trellis.along_m, trellis.candidate_starts
+    total, driven_from = np.zeros(len(piece)), np.full(len(piece), _NONE)
     entered, trail = np.zeros((len(piece), 2), np.int64), [0]
-    best, best_total = np.full(count, -1), 0.0
-    for point in range(count):
-        jumped = best_total + (jumps[point - 1] if point else 0.0)
-        before, here = (first[max(point - 1, 0)], first[point]), (first[point], first[point + 1])
-        reached = _search(roads, piece, along_m, total, before, jumped if here[1] > here[0] else 0.0)
-        best_total = jumped + off_road[point]
-        for state in range(*here):
-            rate, least, last = roads.costs_per_m[piece[state]], jumped, -1
-            if piece[state] in reached and reached[piece[state]][0] + along_m[state] * rate < least:
-                least, last = reached[piece[state]][0] + along_m[state] * rate, piece[state]
-            for source in range(*before):
+    best, best_total = np.full(len(costs.off_road), _NONE), 0.0
+    for point in range(len(best)):
+        jumped = best_total + (costs.jumps[point - 1] if point else 0.0)
+        sources, states = (
+            range(starts[max(point - 1, 0)], starts[point]),
+            range(starts[point], starts[point + 1]),
+        )
+        reached = _search_roads(trellis, costs.per_m, total, sources, jumped if len(states) else 0.0)
+        best_total = jumped + costs.off_road[point]
+        for state in states:
+            rate, least, last = costs.per_m[piece[state]], jumped, _NONE
+            if piece[state] in reached and reached[piece[state]].cost + along_m[state] * rate < least:
+                least, last = reached[piece[state]].cost + along_m[state] * rate, piece[state]
+            for source in sources:
                 ahead_m = along_m[state] - along_m[source]
                 stayed = total[source] + abs(ahead_m) * rate
                 if piece[source] == piece[state] and ahead_m > -_SLIP_M and stayed < least:
-                    least, last, driven_from[state] = stayed, -1, source
+                    least, last, driven_from[state] = stayed, _NONE, source
             entered[state, 0] = len(trail)
-            while last >= 0:
+            while last != _NONE:
                 trail.append(last)
-                _, last, driven_from[state] = reached[last]
+                last, driven_from[state] = reached[last].previous, reached[last].source
             entered[state, 1] = len(trail)
-            total[state] = least + costs[state]
+            total[state] = least + costs.candidates[state]
             if total[state] < best_total:
                 best[point], best_total = state, total[state]
-
-    chosen, driven = best.copy(), np.zeros(count, np.bool_)
-    for point in range(count - 1, 0, -1):
-        if chosen[point] >= 0 and driven_from[chosen[point]] >= 0:
-            chosen[point - 1], driven[point] = driven_from[chosen[point]], True
-    return chosen, driven, entered, np.array(trail)
+    chosen, is_driven = _backtrack(best, driven_from)
+    return _Decoded(chosen, is_driven, entered, np.array(trail))
 
 
 @njit(cache=True)
-def _search(
-    roads: _Roads,
-    piece: np.ndarray,
-    along_m: np.ndarray,
-    total: np.ndarray,
-    sources: tuple[int, int],
-    limit: float,
-) -> dict[int, tuple[float, int, int]]:
-    """Dijkstra. For each piece: the cost at its start, the piece entered before it, and the source."""
-    reached = {-1: (0.0, -1, -1)}  # an entry gives Numba the types
+def _backtrack(best: np.ndarray, driven_from: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each point's candidate, and whether it was driven to. Before a jump, a point takes its best."""
+    chosen, is_driven = best.copy(), np.zeros(len(best), np.bool_)
+    for point in range(len(best) - 1, 0, -1):
+        if chosen[point] != _NONE and driven_from[chosen[point]] != _NONE:
+            chosen[point - 1], is_driven[point] = driven_from[chosen[point]], True
+    return chosen, is_driven
+
+
+@njit(cache=True)
+def _search_roads(
+    trellis: _Trellis, costs_per_m: np.ndarray, total: np.ndarray, sources: range, limit: float
+) -> dict[int, _Entry]:
+    """Run Dijkstra's search from some candidates, each at its `total` cost, until costs pass `limit`."""
+    reached = {_NONE: _Entry(0.0, _NONE, _NONE)}  # an entry gives Numba the types
     # The queue holds ends of pieces: the cost there, the piece, the same if it was entered, and the source.
     queue = [(0.0, 0, 0, 0)][:0]
-    for source in range(*sources):
-        rest = (roads.lengths_m[piece[source]] - along_m[source]) * roads.costs_per_m[piece[source]]
-        heapq.heappush(queue, (total[source] + rest, piece[source], -1, source))
+    for source in sources:
+        piece = trellis.piece[source]
+        rest = (trellis.lengths_m[piece] - trellis.along_m[source]) * costs_per_m[piece]
+        heapq.heappush(queue, (total[source] + rest, piece, _NONE, source))
     while queue and queue[0][0] < limit:
-        cost, at, entered, source = heapq.heappop(queue)
-        for turn in range(roads.first_turn[at], roads.first_turn[at + 1]):
-            onto, start = roads.turn_to[turn], cost + roads.turn_costs[turn]
-            if onto not in reached or start < reached[onto][0]:
-                reached[onto] = (start, entered, source)
-                end = start + roads.lengths_m[onto] * roads.costs_per_m[onto]
+        cost, piece, entered, source = heapq.heappop(queue)
+        for turn in range(trellis.turn_starts[piece], trellis.turn_starts[piece + 1]):
+            onto, start = trellis.turn_to[turn], cost + trellis.turn_costs[turn]
+            if onto not in reached or start < reached[onto].cost:
+                reached[onto] = _Entry(start, entered, source)
+                end = start + trellis.lengths_m[onto] * costs_per_m[onto]
                 heapq.heappush(queue, (end, onto, onto, source))
     return reached

@@ -5,14 +5,14 @@ from datetime import date
 import numpy as np
 import pytest
 
+from bustr_transit.arrow import to_timestamps
 from bustr_transit.matching.matcher import Matcher
-from bustr_transit.matching.tables import instants_of
 from schemas.config.matching import Matching
 from schemas.tables.observations import REPORTED_VISITS
-from tests.bustr_transit.matching.town import EIGHT, Line, Result, east, network, west
+from tests.bustr_transit.matching.town import EIGHT, Pattern, Result, east, network, west
 
-BRANCH = Line("branch", [(0, 0), (2000, 0), (2000, 1000)])
-LOOP = Line("loop", [(0, 0), (500, 0), (500, 500), (0, 500), (0, 0)], route="r2")
+BRANCH = Pattern("branch", [(0, 0), (2000, 0), (2000, 1000)])
+LOOP = Pattern("loop", [(0, 0), (500, 0), (500, 500), (0, 500), (0, 0)], route="r2")
 
 
 def match_visits(*visits, trip=None):
@@ -22,12 +22,12 @@ def match_visits(*visits, trip=None):
         agency_id="town",
         week="2024-W10",
         service_date=date(2024, 3, 5),
-        trip_id_performed="run 1",
+        trip_id_performed="trip 1",
         trip_stop_sequence=np.arange(len(visits)) + 1,
         stop_id=list(stop_ids),
         trip_id_scheduled=trip,
-        actual_arrival_time=instants_of(EIGHT + np.array(arrivals_s, float)),
-        actual_departure_time=instants_of(EIGHT + np.array(departures_s, float)),
+        actual_arrival_time=to_timestamps(EIGHT + np.array(arrivals_s, float)),
+        actual_departure_time=to_timestamps(EIGHT + np.array(departures_s, float)),
         source="visits.csv",
     )
     result = Result(Matcher([network(east(), west(), BRANCH, LOOP)], Matching()).match_visits(reported))
@@ -41,7 +41,7 @@ def test_the_pattern_is_found_though_visits_are_missing():
     assert result.stop_visits.stop_index.tolist() == [0, 2, 5]
     assert result.stop_visits.delay_s.tolist() == [30, 40, 60]
     assert result.stop_visits.actual_departure_time.tolist() == [30, 150, 310]
-    assert set(result.stop_visits.trip_id_performed) == {"run 1"}
+    assert set(result.stop_visits.trip_id_performed) == {"trip 1"}
 
 
 @pytest.mark.parametrize("name", ["east", "branch"])

@@ -21,37 +21,39 @@ def simulated(tmp_path_factory):
 
 
 def test_matching_recovers_the_simulators_truth(simulated):
-    figures = score_simulated(simulated)
-    assert figures["pings on a trip matched %"] > 99.5
-    assert figures["on the true trip %"] > 99
-    assert figures["on the true service date %"] == 100
-    assert figures["within 25 m %"] > 98
-    assert figures["layover pings flagged %"] > 99
-    assert figures["stop visits found %"] > 98
-    assert figures["mean arrival error s"] < 12
+    metrics = score_simulated(simulated)
+    assert metrics["pings on a trip matched %"] > 99.5
+    assert metrics["on the true trip %"] > 99
+    assert metrics["on the true service date %"] == 100
+    assert metrics["within 25 m %"] > 98
+    assert metrics["layover pings flagged %"] > 99
+    assert metrics["stop visits found %"] > 98
+    assert metrics["mean arrival error s"] < 12
 
 
 def test_a_day_is_matched_alike_without_the_days_far_from_it(simulated):
     whole = simulated.match()
     day = sorted(set(whole[TRAJECTORIES]["service_date"].to_pylist()))[3]
-    apart = pc.days_between(simulated.reports["event_time"].cast("date32"), day)
-    near = replace(simulated, reports=simulated.reports.filter(pc.less_equal(pc.abs(apart), 1))).match()
+    apart = pc.days_between(simulated.observations["event_time"].cast("date32"), day)
+    near = replace(
+        simulated, observations=simulated.observations.filter(pc.less_equal(pc.abs(apart), 1))
+    ).match()
     for table in (TRAJECTORIES, MATCHED_PINGS, STOP_VISITS, TRAVERSALS):
         of_day = pc.field("service_date") == day
         assert whole[table].filter(of_day).equals(near[table].filter(of_day))
 
 
-def test_toronto_runs_the_way_that_its_tags_say(real_data):
-    figures = score_toronto(City.load(real_data / "toronto"))
-    assert figures["scored pings matched %"] >= 90
-    assert figures["in the tag's direction %"] >= 97
+def test_toronto_drives_the_way_that_its_tags_say(real_data):
+    metrics = score_toronto(City.load(real_data / "toronto"))
+    assert metrics["scored pings matched %"] >= 90
+    assert metrics["in the tag's direction %"] >= 97
 
 
 def test_wmata_is_at_the_stops_that_it_says(real_data):
-    figures = score_wmata(City.load(real_data / "wmata"))
-    assert figures["matched %"] >= 90
-    assert figures["within one stop %"] >= 97
+    metrics = score_wmata(City.load(real_data / "wmata"))
+    assert metrics["matched %"] >= 90
+    assert metrics["within one stop %"] >= 97
 
 
-def test_every_run_in_kandy_is_found(real_data):
+def test_every_trajectory_in_kandy_is_found(real_data):
     assert score_kandy(City.load(real_data / "kandy"))["trajectories"] == 4936

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.bustr_transit.matching.town import EIGHT, HOUR, Line, east, match, pings, west
+from tests.bustr_transit.matching.town import EIGHT, HOUR, Pattern, east, match, pings, west
 
-LOOP = Line("loop", [(0, 0), (1000, 0), (1000, 1000), (0, 1000), (0, 0)])
+LOOP = Pattern("loop", [(0, 0), (1000, 0), (1000, 1000), (0, 1000), (0, 0)])
 
 
 def test_pings_are_placed_at_their_distance_and_offset():
@@ -27,7 +27,7 @@ def test_direction_comes_from_the_movement(route):
 
 
 def test_with_no_route_the_street_decides_between_routes():
-    turning = Line("turning", [(0, 0), (1000, 0), (1000, 2000)], route="r2")
+    turning = Pattern("turning", [(0, 0), (1000, 0), (1000, 2000)], route="r2")
     result = match([east(), turning], pings(turning.drive(), route=None, trip="unheard of"))
     assert result.trajectories.route_id.tolist() == ["r2"]
     assert not result.reasons
@@ -47,24 +47,28 @@ def test_each_lap_of_a_loop_is_a_trajectory(trip):
 
 
 def test_out_and_back_street_keeps_moving_forward():
-    spur = Line("spur", [(0, 0), (1000, 0), (1000, 800), (1000, 0), (2000, 0)])
+    spur = Pattern("spur", [(0, 0), (1000, 0), (1000, 800), (1000, 0), (2000, 0)])
     result = match([spur], pings(spur.drive(every_s=12)))
     assert result.matched_pings.along_m.tolist() == pytest.approx(range(0, 3601, 120), abs=1)
 
 
 @pytest.mark.parametrize("driven", ["east", "branch", "short"])
 def test_a_branch_or_short_turn_is_told_from_its_trunk(driven):
-    lines = [east(), Line("branch", [(0, 0), (2000, 0), (2000, 1000)]), Line("short", [(0, 0), (1600, 0)])]
-    line = next(line for line in lines if line.name == driven)
-    assert match(lines, pings(line.drive())).patterns == [driven]
+    patterns = [
+        east(),
+        Pattern("branch", [(0, 0), (2000, 0), (2000, 1000)]),
+        Pattern("short", [(0, 0), (1600, 0)]),
+    ]
+    pattern = next(pattern for pattern in patterns if pattern.name == driven)
+    assert match(patterns, pings(pattern.drive())).patterns == [driven]
 
 
-def test_an_unscheduled_short_turn_makes_two_partial_runs():
+def test_an_unscheduled_short_turn_makes_two_partial_trajectories():
     result = match([east(), west()], pings(east().drive(to_m=1800), west().drive(EIGHT + 220, from_m=1400)))
     assert result.patterns == ["east", "west"]
 
 
-def test_jitter_at_a_red_light_neither_reverses_nor_splits_the_run():
+def test_jitter_at_a_red_light_neither_reverses_nor_splits_the_trajectory():
     along_m = [0, 200, 400, 600, 790, 805, 780, 810, 795, 1000, 1200, 1400]
     result = match([east(), west()], pings(east().track(EIGHT, along_m)))
     assert result.patterns == ["east"]
@@ -72,14 +76,14 @@ def test_jitter_at_a_red_light_neither_reverses_nor_splits_the_run():
 
 
 @pytest.mark.parametrize("spike", [(1400, 900), (2900, 0)], ids=["off the street", "further down it"])
-def test_one_wild_fix_is_dropped_alone(spike):
+def test_one_wild_ping_is_dropped_alone(spike):
     track = east().drive()
     track[5, 1:] = spike
     result = match([east(), west()], pings(track))
     assert (result.patterns, result.reasons) == (["east"], {"off_route": 1})
 
 
-def test_two_buses_on_one_trip_id_keep_their_own_runs():
+def test_two_buses_on_one_trip_id_keep_their_own_trajectories():
     first = pings(east().drive(), vehicle="a", trip="east-0800")
     second = pings(east().drive(EIGHT + 90), vehicle="b", trip="east-0800")
     both, alone = match([east()], pa.concat_tables([first, second])), match([east()], second)
@@ -89,17 +93,19 @@ def test_two_buses_on_one_trip_id_keep_their_own_runs():
 
 
 def test_a_trip_id_left_on_for_the_way_back_is_overruled():
-    lines = [east(), west(trips={"back": 8 * HOUR + 400})]
-    result = match(lines, pings(east().drive(), west().drive(EIGHT + 400), trip="east-0800"))
+    patterns = [east(), west(trips={"back": 8 * HOUR + 400})]
+    result = match(patterns, pings(east().drive(), west().drive(EIGHT + 400), trip="east-0800"))
     assert result.trajectories.trip_id.tolist() == ["east-0800", "back"]
     assert result.trajectories.trip_is_reported.tolist() == [True, False]
 
 
-def test_a_trip_id_settles_which_of_two_like_patterns_an_unfinished_run_is_on():
-    lines = [east(), Line("branch", [(0, 0), (2000, 0), (2000, 1000)])]
-    for line in lines:
-        result = match(lines, pings(line.drive(from_m=600, to_m=1200), route=None, trip=f"{line.name}-0800"))
-        assert result.patterns == [line.name]
+def test_a_trip_id_settles_which_of_two_like_patterns_an_unfinished_trajectory_is_on():
+    patterns = [east(), Pattern("branch", [(0, 0), (2000, 0), (2000, 1000)])]
+    for pattern in patterns:
+        result = match(
+            patterns, pings(pattern.drive(from_m=600, to_m=1200), route=None, trip=f"{pattern.name}-0800")
+        )
+        assert result.patterns == [pattern.name]
 
 
 def test_a_bus_waiting_to_start_its_reported_trip_is_matched():
@@ -108,8 +114,8 @@ def test_a_bus_waiting_to_start_its_reported_trip_is_matched():
     assert result.matched_pings.is_layover.all()
 
 
-def test_a_garage_run_is_rejected_and_the_service_run_kept():
-    from_garage = Line("garage", [(1500, -2000), (1500, 400), (0, 400)]).drive(EIGHT - 420)
+def test_a_drive_from_the_garage_is_rejected_and_the_service_kept():
+    from_garage = Pattern("garage", [(1500, -2000), (1500, 400), (0, 400)]).drive(EIGHT - 420)
     result = match([east(), west()], pings(from_garage, east().drive()))
     assert (result.patterns, result.reasons) == (["east"], {"off_route": len(from_garage)})
 
@@ -122,7 +128,7 @@ def test_a_drive_from_the_garage_along_the_route_is_out_of_service():
 
 
 def test_a_drive_round_the_block_before_the_trip_is_a_false_start():
-    out = Line("block", [(0, 0), (700, 0), (700, 300), (0, 300)]).drive(EIGHT - 200)
+    out = Pattern("block", [(0, 0), (700, 0), (700, 300), (0, 300)]).drive(EIGHT - 200)
     result = match([east()], pings(out, east().drive(), trip="east-0800"))
     assert result.trajectories.start_time.tolist() == [0]
     assert set(result.reasons) == {"false_start", "off_route"}
@@ -130,11 +136,11 @@ def test_a_drive_round_the_block_before_the_trip_is_a_false_start():
 
 @pytest.mark.parametrize(("hour", "pattern"), [(8, "east"), (22, "night")])
 def test_like_patterns_are_told_apart_by_their_hours(hour, pattern):
-    night = Line("night", east().points, trips={"late": 22 * HOUR})
+    night = Pattern("night", east().points, trips={"late": 22 * HOUR})
     assert match([east(), night], pings(night.drive(EIGHT + (hour - 8) * HOUR))).patterns == [pattern]
 
 
-def test_a_bus_parked_between_runs_is_not_a_long_layover():
+def test_a_bus_parked_between_trajectories_is_not_a_long_layover():
     parked = west().track(EIGHT + 400, np.arange(120) % 3, every_s=60)
     result = match([east(), west()], pings(east().drive(), parked, west().drive(EIGHT + 7600)))
     assert result.patterns == ["east", "west"]
@@ -143,13 +149,13 @@ def test_a_bus_parked_between_runs_is_not_a_long_layover():
 
 
 def test_pings_four_minutes_apart_are_enough():
-    out = Line("out", [(0, 0), (4000, 0), (4000, 3000), (1400, 3000)])
-    back = Line("back", out.points[::-1])
+    out = Pattern("out", [(0, 0), (4000, 0), (4000, 3000), (1400, 3000)])
+    back = Pattern("back", out.points[::-1])
     result = match([out, back], pings(out.drive(every_s=240), back.drive(EIGHT + 1500, every_s=240)))
     assert (result.patterns, result.reasons) == (["out", "back"], {})
 
 
-def test_a_ping_every_second_with_noise_is_one_run():
+def test_a_ping_every_second_with_noise_is_one_trajectory():
     track = east().drive(every_s=1)
     track[:, 1:] += np.random.default_rng(0).normal(0, 8, (len(track), 2))
     result = match([east(), west()], pings(track))
@@ -183,7 +189,7 @@ def test_any_wandering_is_accounted_for_row_by_row(moves):
     assert not (result.stop_visits.dwell < 0).any()
 
 
-def test_a_new_trip_after_an_unseen_layover_is_not_the_end_of_the_last_run():
+def test_a_new_trip_after_an_unseen_layover_is_not_the_end_of_the_last_trajectory():
     # Silent from 400 m short of the terminal until, seven minutes later, it is 100 m into the way back.
     out = pings(east().track(EIGHT, np.arange(0, 2601, 200)), trip="east-0800")
     back = pings(west().track(EIGHT + 680, np.arange(100, 3000, 200)), trip="west-0800")

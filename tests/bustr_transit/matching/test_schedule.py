@@ -2,8 +2,12 @@
 
 from datetime import date
 
+import numpy as np
+import pyarrow as pa
 import pytest
 
+from bustr_transit.matching.matcher import Matcher
+from schemas.config.matching import Matching
 from tests.bustr_transit.matching.town import EIGHT, HOUR, at, east, match, network, pings
 
 EVERY_TEN = {f"08{minute:02d}": 8 * HOUR + 60 * minute for minute in (0, 10, 20)}
@@ -11,8 +15,8 @@ EVERY_TEN = {f"08{minute:02d}": 8 * HOUR + 60 * minute for minute in (0, 10, 20)
 
 @pytest.mark.parametrize(("minute", "trip"), [(1, "0800"), (6, "0800"), (9, "0810"), (24, "0820")])
 def test_the_inferred_trip_takes_a_bus_to_be_late_rather_than_early(minute, trip):
-    run = match([east(trips=EVERY_TEN)], pings(east().drive(EIGHT + 60 * minute))).trajectories.iloc[0]
-    assert (run.trip_id, run.trip_is_reported) == (trip, False)
+    trajectory = match([east(trips=EVERY_TEN)], pings(east().drive(EIGHT + 60 * minute))).trajectories.iloc[0]
+    assert (trajectory.trip_id, trajectory.trip_is_reported) == (trip, False)
 
 
 def test_a_reported_trip_is_believed_when_it_is_late():
@@ -20,7 +24,7 @@ def test_a_reported_trip_is_believed_when_it_is_late():
     assert visits.delay_s.tolist() == pytest.approx([1200] * 7, abs=0.1)
 
 
-def test_a_run_far_from_any_trip_has_no_schedule():
+def test_a_trajectory_far_from_any_trip_has_no_schedule():
     result = match([east()], pings(east().drive(EIGHT + 5 * HOUR), trip="east-0800"))
     assert result.trajectories.trip_id.isna().tolist() == [True]
     assert result.stop_visits.delay_s.isna().all()
@@ -49,23 +53,23 @@ def test_a_bus_is_on_time_on_the_day_that_clocks_change(day):
 
 
 def test_headway_service_is_timed_from_its_real_start():
-    line = east(trips={"template": 0}, window=(6 * HOUR, 20 * HOUR, 600, False))
-    at_half_speed = line.track(EIGHT + 137, range(0, 3001, 100))
-    visits = match([line], pings(at_half_speed)).stop_visits
+    pattern = east(trips={"template": 0}, window=(6 * HOUR, 20 * HOUR, 600, False))
+    at_half_speed = pattern.track(EIGHT + 137, range(0, 3001, 100))
+    visits = match([pattern], pings(at_half_speed)).stop_visits
     assert visits.delay_s.tolist() == pytest.approx(range(0, 301, 50), abs=8)
 
 
 def test_exact_headways_are_a_timetable():
-    line = east(trips={"template": 0}, window=(6 * HOUR, 20 * HOUR, 600, True))
-    visits = match([line], pings(line.drive(EIGHT + 137))).stop_visits
+    pattern = east(trips={"template": 0}, window=(6 * HOUR, 20 * HOUR, 600, True))
+    visits = match([pattern], pings(pattern.drive(EIGHT + 137))).stop_visits
     assert visits.delay_s.tolist() == pytest.approx([137] * 7, abs=0.1)
 
 
 @pytest.mark.parametrize(("clock", "day"), [("01:00", 5), ("03:10", 6)])
 def test_round_the_clock_headways_change_date_at_three(clock, day):
-    line = east(trips={"template": 0}, window=(0, 24 * HOUR, 600, False))
-    run = match([line], pings(line.drive(at(f"2024-03-06 {clock}")))).trajectories.iloc[0]
-    assert (run.service_date, run.trip_id) == (date(2024, 3, day), "template")
+    pattern = east(trips={"template": 0}, window=(0, 24 * HOUR, 600, False))
+    trajectory = match([pattern], pings(pattern.drive(at(f"2024-03-06 {clock}")))).trajectories.iloc[0]
+    assert (trajectory.service_date, trajectory.trip_id) == (date(2024, 3, day), "template")
 
 
 VERSIONS = [
@@ -89,3 +93,14 @@ def test_pings_outside_every_version_are_rejected_in_their_own_week():
     assert result.reasons == {"no_feed_in_force": 16}
     row = result.rejected_rows.iloc[0]
     assert (row.week, row.stage, row.source, row.input) == ("2024-W10", "match", "avl.csv", "pings")
+
+
+def test_a_lone_ping_is_matched_only_if_it_lies_on_the_trip_that_it_reports():
+    on_trip = pings(east().track(EIGHT + 90, [700]), vehicle="a", trip="east-0800")
+    off_path = pings(east().track(EIGHT + 90, [700]) + np.array([0, 0, 500]), vehicle="b", trip="east-0800")
+    no_trip = pings(east().track(EIGHT + 90, [700]), vehicle="c")
+    matcher = Matcher([network(east())], Matching())
+    (row,) = matcher.match_to_reported_trips(pa.concat_tables([on_trip, off_path, no_trip])).to_pylist()
+    assert (row["vehicle_id"], row["trip_id"], row["trip_is_reported"]) == ("a", "east-0800", True)
+    assert row["start_m"] == pytest.approx(700, abs=0.1)
+    assert matcher.match_to_reported_trips(no_trip).num_rows == 0

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from bustr_transit.geometry import Plane, distances_along, points_at
+from bustr_transit.geometry import Plane, interpolate_points, measure_along
 from bustr_transit.matching.matcher import Matcher
 from bustr_transit.network.model import Network
 from bustr_transit.timetable import Feed
@@ -30,7 +30,7 @@ EIGHT = at("2024-03-05 08:00")  # a Tuesday
 
 
 @dataclass
-class Line:
+class Pattern:
     """A pattern with a stop every 500 m and a segment every 100 m."""
 
     name: str
@@ -42,14 +42,14 @@ class Line:
 
     def __post_init__(self):
         self.trips = self.trips or {f"{self.name}-0800": 8 * HOUR}
-        self.line = np.array(self.points, float)
-        self.along_m = distances_along(self.line)
+        self.shape = np.array(self.points, float)
+        self.along_m = measure_along(self.shape)
         self.length_m = self.along_m[-1]
         self.stops_m = np.append(np.arange(0, self.length_m - 1, 500), self.length_m)
         self.stop_ids = [f"{x:.0f},{y:.0f}" for x, y in self.at(self.stops_m)]
 
     def at(self, along_m):
-        return points_at(self.line, self.along_m, along_m)
+        return interpolate_points(self.shape, self.along_m, along_m)
 
     def drive(self, start_s=EIGHT, from_m=0, to_m=None, every_s=20):
         """Rows of time, x and y."""
@@ -61,39 +61,47 @@ class Line:
 
 
 def east(**settings):
-    return Line("east", [(0, 0), (3000, 0)], **settings)
+    return Pattern("east", [(0, 0), (3000, 0)], **settings)
 
 
 def west(**settings):
-    return Line("west", [(3000, 10), (0, 10)], **settings)
+    return Pattern("west", [(3000, 10), (0, 10)], **settings)
 
 
-def network(*lines, feed_id="feed", first=date(2024, 3, 1), last=date(2024, 11, 30), precedence=0):
+def network(*patterns, feed_id="feed", first=date(2024, 3, 1), last=date(2024, 11, 30), precedence=0):
     """Routes are named after their ids: `r1` is `Line r1`. There is also a railway, `rail`."""
     shared = {"agency_id": "town", "feed_id": feed_id}
-    paths, patterns, trips = [], [], []
-    for line in lines:
-        of_line = shared | {"pattern_id": line.name, "route_id": line.route, "stop_ids": line.stop_ids}
-        latitudes, longitudes = PLANE.to_degrees(line.line)
-        ends_m = np.append(np.arange(100, line.length_m - 1, 100), line.length_m)
-        patterns.append(of_line | {"route_name": f"Line {line.route}"})
+    paths, pattern_rows, trips = [], [], []
+    for pattern in patterns:
+        of_pattern = shared | {
+            "pattern_id": pattern.name,
+            "route_id": pattern.route,
+            "stop_ids": pattern.stop_ids,
+        }
+        latitudes, longitudes = PLANE.to_degrees(pattern.shape)
+        ends_m = np.append(np.arange(100, pattern.length_m - 1, 100), pattern.length_m)
+        pattern_rows.append(of_pattern | {"route_name": f"Line {pattern.route}"})
         paths.append(
-            of_line
-            | {"latitudes": latitudes, "longitudes": longitudes, "points_along_m": line.along_m}
-            | {"drawn_from": line.drawn_from, "length_m": line.length_m, "stops_along_m": line.stops_m}
-            | {"segment_ids": [f"{line.name}:{end_m:.0f}" for end_m in ends_m], "segment_ends_m": ends_m}
+            of_pattern
+            | {"latitudes": latitudes, "longitudes": longitudes, "points_along_m": pattern.along_m}
+            | {
+                "drawn_from": pattern.drawn_from,
+                "length_m": pattern.length_m,
+                "stops_along_m": pattern.stops_m,
+            }
+            | {"segment_ids": [f"{pattern.name}:{end_m:.0f}" for end_m in ends_m], "segment_ends_m": ends_m}
         )
         names = ("window_starts_s", "window_ends_s", "window_headways_s", "window_is_exact")
-        windows = {name: [line.window[i]] if line.window else [] for i, name in enumerate(names)}
-        for trip_id, leaves_s in line.trips.items():
-            times_s = (leaves_s + line.stops_m / SPEED_MPS).astype(int).tolist()
+        windows = {name: [pattern.window[i]] if pattern.window else [] for i, name in enumerate(names)}
+        for trip_id, leaves_s in pattern.trips.items():
+            times_s = (leaves_s + pattern.stops_m / SPEED_MPS).astype(int).tolist()
             trips.append(
-                of_line
+                of_pattern
                 | windows
                 | {"trip_id": trip_id, "service_id": "daily", "arrivals_s": times_s, "departures_s": times_s}
                 | {"stop_sequences": [10 * (i + 1) for i in range(len(times_s))]}
             )
-    routes = sorted({line.route for line in lines} | {"rail"})
+    routes = sorted({pattern.route for pattern in patterns} | {"rail"})
     days = [first + timedelta(days) for days in range((last - first).days + 1)]
     feed = Feed(
         **shared,
@@ -110,7 +118,7 @@ def network(*lines, feed_id="feed", first=date(2024, 3, 1), last=date(2024, 11, 
             is_modelled=[route != "rail" for route in routes],
         ),
         stops=STOPS.empty(),
-        patterns=PATTERNS.from_records(patterns),
+        patterns=PATTERNS.from_records(pattern_rows),
         trips=TRIPS.from_records(trips),
         service_dates=SERVICE_DATES.build(**shared, service_id="daily", service_date=days),
         shapes=SHAPES.empty(),
@@ -148,9 +156,9 @@ class Result:
         self.patterns = self.trajectories.pattern_id.tolist()
 
 
-def match(lines, reports, **rules):
-    networks = lines if isinstance(lines[0], Network) else [network(*lines)]
-    result = Result(Matcher(networks, Matching(**rules)).match_pings(reports))
-    assert len(result.matched_pings) + len(result.rejected_rows) == reports.num_rows
+def match(patterns, rows, **rules):
+    networks = patterns if isinstance(patterns[0], Network) else [network(*patterns)]
+    result = Result(Matcher(networks, Matching(**rules)).match_pings(rows))
+    assert len(result.matched_pings) + len(result.rejected_rows) == rows.num_rows
     assert result.matched_pings.groupby("trajectory_id").along_m.is_monotonic_increasing.all()
     return result

@@ -1,6 +1,6 @@
 import pytest
 
-from bustr_transit.network.roads.tags import cost_per_m, directions, speed_limit_mps
+from bustr_transit.network.roads.tags import read_cost_per_m, read_directions, read_speed_limit_mps
 
 
 def tags(text):
@@ -23,7 +23,7 @@ def tags(text):
     ],
 )
 def test_which_ways_a_bus_may_drive(text, is_open):
-    assert (cost_per_m(tags(text)) is not None) == is_open
+    assert (read_cost_per_m(tags(text)) is not None) == is_open
 
 
 @pytest.mark.parametrize(
@@ -42,7 +42,7 @@ def test_which_ways_a_bus_may_drive(text, is_open):
     ],
 )
 def test_which_directions_a_bus_may_drive(text, open_ways):
-    assert directions(tags(text)) == open_ways
+    assert read_directions(tags(text)) == open_ways
 
 
 @pytest.mark.parametrize(
@@ -56,4 +56,4 @@ def test_which_directions_a_bus_may_drive(text, open_ways):
     ],
 )
 def test_speed_limits(text, limit_mps):
-    assert speed_limit_mps(tags(text), "forward") == pytest.approx(limit_mps)
+    assert read_speed_limit_mps(tags(text), "forward") == pytest.approx(limit_mps)

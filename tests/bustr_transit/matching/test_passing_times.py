@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.bustr_transit.matching.town import EIGHT, Line, east, match, pings, west
+from tests.bustr_transit.matching.town import EIGHT, Pattern, east, match, pings, west
 
 
 def durations(result):
@@ -39,7 +39,7 @@ def test_a_red_light_near_the_terminal_is_not_a_layover():
     assert result.matched_pings.is_layover.sum() == 1
 
 
-def test_the_arrival_ends_one_run_and_the_wait_begins_the_next():
+def test_the_arrival_ends_one_trajectory_and_the_wait_begins_the_next():
     wait = west().track(EIGHT + 320, np.arange(10) % 3)
     result = match([east(), west()], pings(east().drive(), wait, west().drive(EIGHT + 520)))
     assert result.trajectories.reports.tolist() == [16, 26]
@@ -63,8 +63,8 @@ def test_a_repeated_position_with_no_leap_is_a_stand():
     assert durations(result)[700] == pytest.approx(5 + 40 + 10)
 
 
-def test_a_detour_stays_in_its_run_but_times_no_segment_or_stop():
-    detour = Line("detour", [(0, 0), (800, 0), (800, 400), (1600, 400), (1600, 0), (3000, 0)])
+def test_a_detour_stays_in_its_trajectory_but_times_no_segment_or_stop():
+    detour = Pattern("detour", [(0, 0), (800, 0), (800, 400), (1600, 400), (1600, 0), (3000, 0)])
     result = match([east(), west()], pings(detour.drive(from_m=50)[:-1]))
     assert (result.patterns, set(result.reasons)) == (["east"], {"off_route"})
     assert not set(durations(result)) & set(range(900, 1701, 100))

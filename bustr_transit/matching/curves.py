@@ -1,0 +1,122 @@
+"""Each trajectory as a line on a time-distance diagram, drawn from its pings or from its stop visits."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from bustr_transit.arrow import Lists
+from bustr_transit.matching.trajectories import TrajectoryPings, TrajectoryRules
+
+# The speed of a town bus that is moving. What it leaves over of a hop's time, the bus spent standing.
+CRUISE_MPS = 8.0
+# With more stops than this missing in a row, the bus may not have followed the pattern.
+_MOST_MISSING_STOPS = 3
+
+
+class CurvePoints(NamedTuple):
+    """Points of distance against time, joined by straight lines."""
+
+    time_s: np.ndarray
+    along_m: np.ndarray
+    is_layover: np.ndarray
+    follows_gap: np.ndarray  # the line from the point before is not to be trusted
+
+
+class TimeDistanceCurves(NamedTuple):
+    """Many curves end to end. Trajectory `t` drove `paths[t]` through points `starts[t]` up to the next."""
+
+    starts: np.ndarray
+    paths: np.ndarray
+    points: CurvePoints
+
+
+@njit(cache=True)
+def draw_ping_curves(
+    trajectories: TrajectoryPings, pings: np.ndarray, terminals: np.ndarray, rules: TrajectoryRules
+) -> TimeDistanceCurves:
+    """Draw a point for each ping of each trajectory.
+
+    One ping at a terminal can show both an arrival and the next departure, but is in only one trajectory. So
+    a curve also takes the ping on either side of its own, if that shows the bus at its terminal.
+    """
+    size = len(trajectories.rows) + 2 * len(trajectories.paths)
+    points = CurvePoints(np.empty(size), np.empty(size), np.ones(size, np.bool_), np.zeros(size, np.bool_))
+    starts, count = np.zeros_like(trajectories.starts), 0
+    for trajectory, path in enumerate(trajectories.paths):
+        first, last = trajectories.starts[trajectory], trajectories.starts[trajectory + 1] - 1
+        ends = terminals[path]
+
+        row, missing_m = trajectories.rows[first], trajectories.along_m[first] - ends.first_stop_m
+        may_extend = not (trajectories.starts_trace[trajectory] or trajectories.is_layover[first])
+        if may_extend and _is_at_terminal(pings[row - 1], pings[row], ends.first_point, missing_m, rules):
+            points.time_s[count], points.along_m[count] = pings[row - 1].time_s, ends.first_stop_m
+            count += 1
+
+        count = _append_pings(points, count, trajectories, first, last)
+
+        row, missing_m = trajectories.rows[last], ends.last_stop_m - trajectories.along_m[last]
+        may_extend = not (trajectories.ends_trace[trajectory] or trajectories.is_layover[last])
+        if may_extend and _is_at_terminal(pings[row + 1], pings[row], ends.last_point, missing_m, rules):
+            points.time_s[count], points.along_m[count] = pings[row + 1].time_s, ends.last_stop_m
+            count += 1
+        starts[trajectory + 1] = count
+    return TimeDistanceCurves(starts, trajectories.paths, points)
+
+
+def draw_visit_curves(
+    visits: Lists, paths: np.ndarray, stops_m: Lists, max_wait_s: float
+) -> TimeDistanceCurves:
+    """Draw two points for each reported stop visit: visit `v` arrives at point 2v and leaves at 2v + 1.
+
+    `visits` has a list of VISIT for each trajectory. A trajectory drives from its first departure to its last
+    arrival, so both points of its first visit are at the departure, and both of its last at the arrival.
+    """
+    firsts, lasts, stops = visits.starts[:-1], visits.starts[1:] - 1, visits.values["stop"]
+    leaves_s = visits.values["known_s"].copy()
+    arrives_s = np.fmin(visits.values["arrival_s"], leaves_s)
+    arrives_s[firsts], leaves_s[lasts] = leaves_s[firsts], arrives_s[lasts]
+    time_s = np.column_stack([arrives_s, leaves_s]).ravel()
+
+    follows_gap = np.diff(time_s, prepend=time_s[:1]) > max_wait_s
+    follows_gap[2::2] |= np.diff(stops) > _MOST_MISSING_STOPS + 1
+    # With no departure from the first stop, the first hop hides a layover. So may the last, with no arrival.
+    is_layover = np.zeros(len(time_s), np.bool_)
+    is_layover[2 * firsts + 1] = np.isnan(visits.firsts["departure_s"])
+    is_layover[2 * lasts] = np.isnan(visits.lasts["arrival_s"])
+    points = CurvePoints(time_s, np.repeat(stops_m.values[stops], 2), is_layover, follows_gap)
+    return TimeDistanceCurves(2 * visits.starts, paths, points)
+
+
+@njit(cache=True, _nrt=False, forceinline=True)
+def _append_pings(
+    points: CurvePoints, count: int, trajectories: TrajectoryPings, first: int, last: int
+) -> int:
+    """Append pings `first` to `last` to the `count` points so far, and return the new count.
+
+    A repeated position is either a stand or a stale reading, and the next hop tells which. If a bus repeats
+    itself at 20 s and 40 s and is 400 m on at 60 s, the drive took it 50 s: both repeats move back to 10 s.
+    """
+    time_s, along_m = points.time_s, points.along_m
+    fresh = count  # the last point that was no repeat
+    for i in range(first, last + 1):
+        time_s[count], along_m[count] = trajectories.time_s[i], trajectories.along_m[i]
+        points.is_layover[count] = trajectories.is_layover[i]
+        points.follows_gap[count] = trajectories.follows_gap[i] and i > first
+        if not trajectories.is_repeat[i]:
+            left_s = max(time_s[fresh], time_s[count] - (along_m[count] - along_m[fresh]) / CRUISE_MPS)
+            for repeat in range(fresh + 1, count):
+                time_s[repeat] = min(time_s[repeat], left_s)
+            fresh = count
+        count += 1
+    return count
+
+
+@njit(cache=True)
+def _is_at_terminal(
+    beside: np.record, own: np.record, terminal: np.ndarray, missing_m: float, rules: TrajectoryRules
+) -> bool:
+    """Tell whether the ping `beside` a trajectory is at its terminal, `missing_m` of path from its `own`."""
+    hop_s, hop_m = abs(own.time_s - beside.time_s), np.hypot(own.x - beside.x, own.y - beside.y)
+    is_near = np.hypot(beside.x - terminal[0], beside.y - terminal[1]) <= rules.terminal_m
+    return is_near and hop_s <= rules.max_gap_s and missing_m <= 2 * hop_m + rules.terminal_m
