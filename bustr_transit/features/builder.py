@@ -18,7 +18,7 @@ from bustr_transit.features.time_of_day_speeds import TimeOfDaySpeeds
 from bustr_transit.features.traversal_log import AsOf
 from bustr_transit.features.usual_traffic import fill_usual_traffic
 from bustr_transit.features.weather import Weather
-from bustr_transit.network.links import link_segments
+from bustr_transit.network.road_links import match_road_links
 from schemas.config.features import SpeedRules
 from schemas.tables.shingles import FEATURES, SpeedSource
 from schemas.weeks import service_day_origin_s
@@ -54,7 +54,7 @@ class FeatureBuilder:
         self._recent = RecentSpeeds(quantum_index, traversals, inputs.segment_days, origin_s, rules)
         self._supplied = SuppliedSpeeds(
             segments["segment_id"],
-            link_segments(inputs.road_links.sort_by("link_id"), segments),
+            match_road_links(inputs.road_links.sort_by("link_id"), segments),
             inputs.road_speeds,
             inputs.road_profiles,
             rules.supplied_max_age_s,

@@ -8,7 +8,7 @@ from bustr_transit.arrow import to_floats
 from schemas.tables.links import LINK_TIMES
 
 
-def link_times(visits: pa.Table) -> pa.Table:
+def compute_link_times(visits: pa.Table) -> pa.Table:
     """Compute `link_times` from the `stop_visits` of whole trajectories, in order along each.
 
     Where a visit is missing, so are the links on both sides of it.

@@ -2,7 +2,7 @@ from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
-from bustr_transit.matching.links import link_times
+from bustr_transit.matching.links import compute_link_times
 from jobs.spark.aggregates import compute_headways
 from jobs.spark.session import get_spark
 from schemas.tables.movement import STOP_VISITS
@@ -48,7 +48,7 @@ def rows_of(rows, *names):
 
 def test_a_link_runs_from_a_departure_to_the_next_stops_arrival_and_never_skips_a_stop():
     names = ("trajectory_id", "from_stop_id", "to_stop_id", "length_m", "running_s", "dwell_s", "known_time")
-    assert rows_of(link_times(visits(VISITS)), *names) == {
+    assert rows_of(compute_link_times(visits(VISITS)), *names) == {
         ("first", "A", "B", 300, 100, None, NOON + timedelta(seconds=130)),
         ("first", "B", "C", 300, 70, 30, NOON + timedelta(seconds=200)),
     }
@@ -56,7 +56,7 @@ def test_a_link_runs_from_a_departure_to_the_next_stops_arrival_and_never_skips_
 
 @pytest.mark.parametrize("count", [0, 1])
 def test_fewer_than_two_visits_make_no_link(count):
-    assert not len(link_times(visits(VISITS[:count])))
+    assert not len(compute_link_times(visits(VISITS[:count])))
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ from datetime import timedelta
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.matching.links import link_times
+from bustr_transit.matching.links import compute_link_times
 from bustr_transit.matching.matcher import Matcher
 from bustr_transit.network.model import Network, load_networks
 from jobs.spark.executors.funnel import count_outcomes
@@ -51,7 +51,7 @@ class MatchWork:
             else:
                 rows = matcher.match_visits(REPORTED_VISITS.conform(observations))
                 kept_weeks = rows[STOP_VISITS]["week"]
-            rows[LINK_TIMES] = link_times(rows[STOP_VISITS])
+            rows[LINK_TIMES] = compute_link_times(rows[STOP_VISITS])
             rows[FUNNEL] = self._count_funnel(kept_weeks, rows[REJECTED_ROWS])
             yield {table: part.filter(pc.field("week").isin(self.weeks)) for table, part in rows.items()}
 

@@ -26,7 +26,7 @@ _PIECE_M = 50.0
 _LONGEST_EDGE_M = 50_000.0
 
 
-def link_segments(links: pa.Table, segments: pa.Table) -> pa.Table:
+def match_road_links(links: pa.Table, segments: pa.Table) -> pa.Table:
     """Match rows of `segments` to rows of `road_links`, as a table of `segment_id` and `link_id`.
 
     A segment has one link at most. A pair of OpenStreetMap nodes is trusted first, then position and heading,

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bustr_transit.network.links import link_segments
+from bustr_transit.network.road_links import match_road_links
 from schemas.tables.network import SEGMENTS
 from schemas.tables.observations import ROAD_LINKS
 
@@ -16,7 +16,7 @@ def line(*points):
 
 
 def linked(links, segments):
-    pairs = link_segments(
+    pairs = match_road_links(
         ROAD_LINKS.from_records([{"link_id": name, **link} for name, link in links.items()]),
         SEGMENTS.from_records(
             [{"segment_id": name, **line((0, 0), (100, 0)), **segment} for name, segment in segments.items()]
