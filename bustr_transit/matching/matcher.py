@@ -69,14 +69,7 @@ class Matcher:
         next_stop_times = self._schedule.find_first_stop_times(assigned)[numbers] + next_stops
         return {
             TRAJECTORIES: trajectories,
-            TRAVERSALS: self._build_traversals(trajectories, curves),
-            STOP_VISITS: tables.build_stop_visits(
-                self._schedule,
-                trajectories,
-                visits,
-                assigned=assigned,
-                performed_ids=trajectories["trajectory_id"],
-            ),
+            **self._build_passings(trajectories, curves, visits, assigned, trajectories["trajectory_id"]),
             MATCHED_PINGS: MATCHED_PINGS.build(
                 **tables.inherit_columns(MATCHED_PINGS, trajectories, numbers),
                 event_time=pings["event_time"].take(kept.rows),
@@ -113,14 +106,7 @@ class Matcher:
         rejected = reported.filter(reasons.is_valid())
         return {
             TRAJECTORIES: trajectories,
-            TRAVERSALS: self._build_traversals(trajectories, curves),
-            STOP_VISITS: tables.build_stop_visits(
-                self._schedule,
-                trajectories,
-                visits,
-                assigned=assigned,
-                performed_ids=firsts["trip_id_performed"],
-            ),
+            **self._build_passings(trajectories, curves, visits, assigned, firsts["trip_id_performed"]),
             MATCHED_PINGS: MATCHED_PINGS.empty(),
             REJECTED_ROWS: tables.reject_rows(rejected, reasons.drop_null(), "stop_visits"),
         }
@@ -233,9 +219,22 @@ class Matcher:
             reports=np.diff(aligned.visits.starts),
         )
 
-    def _build_traversals(self, trajectories: pa.Table, curves: TimeDistanceCurves) -> pa.Table:
+    def _build_passings(
+        self,
+        trajectories: pa.Table,
+        curves: TimeDistanceCurves,
+        visits: np.ndarray,
+        assigned: np.ndarray,
+        performed_ids: pa.ChunkedArray,
+    ) -> Rows:
+        """Build `traversals` and `stop_visits`: the segments and the stops that `trajectories` passed."""
         traversals = find_traversals(curves, self._index.segment_ends_m, float(self._rules.max_speed_mps))
-        return tables.build_traversals(self._index, trajectories, traversals)
+        return {
+            TRAVERSALS: tables.build_traversals(self._index, trajectories, traversals),
+            STOP_VISITS: tables.build_stop_visits(
+                self._schedule, trajectories, visits, assigned=assigned, performed_ids=performed_ids
+            ),
+        }
 
     def _make_ids(self, paths: np.ndarray, *columns: pa.ChunkedArray) -> list[str]:
         """Hash each trajectory's agency, pattern and values of `columns` into its id."""
