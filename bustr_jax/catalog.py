@@ -10,7 +10,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from bustr_jax.data.shingles import SHINGLE_INPUTS
-from bustr_transit.features.builder import INPUTS
+from bustr_transit.features.inputs import INPUTS
 from schemas.errors import ConfigError, SetupError
 from schemas.models import BASELINES
 from schemas.table import Table

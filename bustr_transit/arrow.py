@@ -1,15 +1,15 @@
 """Move between Arrow columns and the plain NumPy arrays that compiled loops take."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-Column = pa.Array | pa.ChunkedArray
+_Column: TypeAlias = pa.Array | pa.ChunkedArray
 
 
-def to_epoch_s(instants: Column) -> np.ndarray:
+def to_epoch_s(instants: _Column) -> np.ndarray:
     """Convert microsecond timestamps to epoch seconds, and null to NaN."""
     return instants.cast(pa.int64()).to_numpy(zero_copy_only=False) / 1e6
 
@@ -22,12 +22,12 @@ def to_timestamps(epoch_s: np.ndarray) -> pa.Array:
     return pa.array(micros.astype(np.int64), pa.timestamp("us", "UTC"), mask=mask)
 
 
-def to_floats(values: Column) -> np.ndarray:
+def to_floats(values: _Column) -> np.ndarray:
     """Convert numbers, booleans or digits to float64, and null to NaN. Very large integers are rounded."""
     return values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
-def index_in(values: Column, among: Column) -> np.ndarray:
+def index_in(values: _Column, among: _Column) -> np.ndarray:
     """Find the first row of `among` that holds each value, or -1 if none does."""
     return pc.index_in(values, among).fill_null(-1).to_numpy().astype(np.int64)
 
@@ -47,17 +47,17 @@ def group_bounds(sorted_groups: np.ndarray, count: int) -> np.ndarray:
     return np.searchsorted(sorted_groups, np.arange(count + 1))
 
 
-def flatten_lists(lists: Column) -> np.ndarray:
+def flatten_lists(lists: _Column) -> np.ndarray:
     """Lay a column's lists end to end: [[7, 8], [], [9]] gives [7, 8, 9]."""
     return pc.list_flatten(lists).to_numpy(zero_copy_only=False)
 
 
-def list_lengths(lists: Column) -> np.ndarray:
+def list_lengths(lists: _Column) -> np.ndarray:
     """Count the values in each list: [[7, 8], [], [9]] gives [2, 0, 1]. A null list has none."""
     return pc.list_value_length(lists).fill_null(0).to_numpy().astype(np.int64)
 
 
-def list_rows(lists: Column) -> np.ndarray:
+def list_rows(lists: _Column) -> np.ndarray:
     """Find the row that each flattened value came from: [[7, 8], [], [9]] gives [0, 0, 2]."""
     return pc.list_parent_indices(lists).to_numpy()
 
@@ -74,7 +74,7 @@ class Lists(NamedTuple):
     values: np.ndarray
 
     @classmethod
-    def of(cls, column: Column, dtype: type = np.float64) -> Self:
+    def of(cls, column: _Column, dtype: type = np.float64) -> Self:
         """Copy an Arrow column of lists."""
         return cls(np.r_[0, np.cumsum(list_lengths(column))], flatten_lists(column).astype(dtype))
 

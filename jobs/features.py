@@ -4,7 +4,7 @@ import logging
 
 import pyarrow.compute as pc
 
-from bustr_transit.features.builder import INPUTS
+from bustr_transit.features.inputs import INPUTS
 from expectations.gate import Publication
 from expectations.week_checks import check_shingle_weeks
 from jobs.ledger.builds import find_stale_weeks, record_build

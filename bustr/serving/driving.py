@@ -48,7 +48,7 @@ def predict_stop_times(
     which may be just behind it. A long stretch is predicted in legs. With `advance_clock` each leg starts
     when the one before it ends; without it they all start at the same moment.
     """
-    quantum_index, buses = builder.layout, np.arange(len(remaining.pattern))
+    quantum_index, buses = builder.quantum_index, np.arange(len(remaining.pattern))
     stop_counts = np.array([len(along) for along in quantum_index.stops_along_m])
     bus = np.repeat(buses, stop_counts[remaining.pattern] - first_stop)
     bounds = group_bounds(bus, len(buses))
@@ -68,10 +68,10 @@ def predict_stop_times(
             remaining.pattern[going], start_m, start_m + leg_m[going], clock_s[going], progress
         )
         estimate = forecaster.estimate(builder, stretches, tracked=progress is not None)
-        quanta = quantum_index.quanta(stretches.pattern, stretches.start_m, stretches.end_m)
-        owner, is_stop = going[quanta.stretch], quantum_index.is_stop[quanta.index]
+        quanta = quantum_index.find_quanta(stretches.pattern, stretches.start_m, stretches.end_m)
+        owner, is_stop = going[quanta.stretch], quantum_index.is_stop[quanta.row]
         # A segment's time goes to the call at the stop after it, and a stop's time to the call at that stop.
-        call = (stops_before[quanta.index] + to_call[owner]).clip(bounds[owner], bounds[owner + 1] - 1)
+        call = (stops_before[quanta.row] + to_call[owner]).clip(bounds[owner], bounds[owner + 1] - 1)
         low_s, _, high_s = estimate.percentiles_s.T
         variance_per_s = ((high_s - low_s) / 2) ** 2 / estimate.seconds.clip(min=1)
         running_s += np.bincount(call, estimate.quantum_seconds * ~is_stop, len(bus))

@@ -21,7 +21,7 @@ from bustr_transit.arrow import to_epoch_s, to_timestamps
 from bustr_transit.clock import to_local_time, to_service_date
 from bustr_transit.features.builder import FeatureBuilder
 from bustr_transit.features.quanta import QuantumIndex
-from bustr_transit.features.stretches import Progress, Stretches
+from bustr_transit.features.stretches import OwnProgress, Stretches
 from bustr_transit.timetable import Feed
 from schemas.errors import ConfigError
 from schemas.tables.movement import TRAJECTORIES
@@ -200,7 +200,7 @@ class Predictor:
                 rows, pattern, start_m, end_m = map(np.array, zip(*batch, strict=True))
                 unknown, progress = np.full(len(rows), np.nan), None
                 if buses.vehicle_ids.null_count < len(found):
-                    progress = Progress(
+                    progress = OwnProgress(
                         buses.vehicle_ids.take(rows), buses.start_s[rows], start_m, *[unknown] * 3
                     )
                 stretches = Stretches(pattern, start_m, end_m, start_s[rows], progress)
@@ -244,7 +244,7 @@ class Predictor:
         raise ConfigError(f"There is no pattern {pattern_id!r}", "The table `patterns` lists them.")
 
     def _read_builder(self, feed: Feed, day: date) -> FeatureBuilder:
-        return self._forecaster.history.conditions(self._timetables.quantum_index(feed), day)
+        return self._forecaster.history.load_builder(self._timetables.quantum_index(feed), day)
 
     def _list_shares(self, feed: Feed, estimate: Estimate) -> tuple[Share, ...]:
         places = self._places(feed)

@@ -60,7 +60,7 @@ def retime(forecaster: Forecaster, quantum_index: QuantumIndex, last: date) -> R
     calls = []
     for day_type, alike in trips.groupby(trips.service_id.map(day_types).fillna(0).astype(int)):
         day = find_next_day(DAY_TYPES[day_type], last)
-        builder = forecaster.history.typical(quantum_index, day, last)
+        builder = forecaster.history.load_typical_builder(quantum_index, day, last)
         for first in range(0, len(alike), _BATCH):
             batch = alike.iloc[first : first + _BATCH]
             start_s = service_day_origin_s(day, feed.timezone) + batch.typical_s.to_numpy(float)

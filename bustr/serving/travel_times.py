@@ -41,7 +41,7 @@ def publish_travel_times(run: Run) -> None:
     parts = [TRAVEL_TIMES.empty()]
     for agency in run.config.agency:
         forecaster = Forecaster(run, agency.id)
-        if last := forecaster.history.last_day(split.test.last):
+        if last := forecaster.history.find_last_day(split.test.last):
             parts.append(build_travel_times(forecaster, last, split.week))
     rows = pa.concat_tables(parts)
     scope = {"week": [split.week], "agency_id": [agency.id for agency in run.config.agency]}
@@ -94,7 +94,10 @@ def _predict_day(
         quantum_index, np.tile(patterns, _HALF_HOURS), np.repeat(start_s, len(patterns))
     )
     calls = predict_stop_times(
-        forecaster, forecaster.history.typical(quantum_index, day, last), stretches, advance_clock=False
+        forecaster,
+        forecaster.history.load_typical_builder(quantum_index, day, last),
+        stretches,
+        advance_clock=False,
     )
     return np.diff(calls.arrival_s)[calls.stop_index[1:] > 0].clip(min=0).reshape(_HALF_HOURS, -1)
 

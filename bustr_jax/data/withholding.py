@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_jax.data.scanning import AREA, has_flagged_quantum, name_routes, scan_shingles
-from bustr_transit.features.cells import LEVELS, cells_at
+from bustr_transit.features.cells import LEVELS, find_cells
 from schemas.config import Config
 from schemas.errors import ConfigError
 from schemas.ids import content_id
@@ -55,7 +55,7 @@ class Withheld:
             return []
         if isinstance(wanted, float):
             return self._draw_share(self._find_areas(self.split.train), wanted)
-        cells = cells_at(*np.array(wanted).T)[LEVELS.index(12.5)].tolist()
+        cells = find_cells(*np.array(wanted).T)[LEVELS.index(12.5)].tolist()
         driven = self._find_areas(self._all_days)
         if unknown := [point for point, cell in zip(wanted, cells, strict=True) if cell not in driven]:
             raise ConfigError(

@@ -8,8 +8,7 @@ import pyarrow as pa
 
 from bustr_transit.arrow import to_epoch_s, to_lists, to_timestamps
 from bustr_transit.clock import DAY_S, Clock
-from bustr_transit.features.inputs import INPUTS as INPUTS
-from bustr_transit.features.inputs import DayInputs, load_day_inputs
+from bustr_transit.features.inputs import DayInputs
 from bustr_transit.features.quanta import Quanta, QuantumIndex
 from bustr_transit.features.recent_speeds import RecentSpeeds
 from bustr_transit.features.stretches import Stretches
@@ -63,14 +62,6 @@ class FeatureBuilder:
         self._usual_traffic_from_s = np.inf
         if assume_usual_traffic and self._time_of_day.days_seen:
             self._usual_traffic_from_s = to_epoch_s(traversals["known_time"]).max(initial=-np.inf)
-
-    @property
-    def layout(self) -> QuantumIndex:
-        return self.quantum_index
-
-    @classmethod
-    def of(cls, index: QuantumIndex, _day: object, inputs: DayInputs, rules: SpeedRules) -> Self:
-        return cls(index, inputs, rules)
 
     def replace_traversals(self, traversals: pa.Table, segment_days: pa.Table, now_s: float) -> Self:
         """Copy the builder with newer rows behind its recent speeds. All else is shared, so this is quick."""
@@ -181,6 +172,3 @@ def _find_main_source(quanta: Quanta, source: np.ndarray) -> np.ndarray:
     # Each bin is one cell of a table with a row for each stretch and a column for each source.
     lengths_m = np.bincount(quanta.stretch * sources + source, quanta.length_m, stretches * sources)
     return lengths_m.reshape(stretches, sources).argmax(axis=1)
-
-
-read_inputs = load_day_inputs

@@ -20,6 +20,3 @@ def _find_parents(leaves: np.ndarray, level: float) -> np.ndarray:
     # An id is three bits of face, two bits a level, then a marker bit. Half a level keeps one of the two.
     marker = np.uint64(1 << (60 - round(2 * level)))
     return (leaves & ~(marker - np.uint64(1))) | marker
-
-
-cells_at = find_cells

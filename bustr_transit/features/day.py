@@ -73,6 +73,3 @@ def _sum_shingles(shingles: pa.Table) -> dict[str, float]:
         name: float(shingles[name].to_numpy().sum(dtype=float))
         for name in ("length_m", "duration_s", "car_time_s")
     }
-
-
-shingle_day = build_day_shingles

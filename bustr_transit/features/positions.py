@@ -89,8 +89,6 @@ class TimedPositions:
         )
         return Stretches(self.pattern[starts], start_m, end_m, start_s, progress)
 
-    stretches = make_stretches
-
     @cached_property
     def _predecessors(self) -> _Predecessors:
         return _find_predecessors(

@@ -37,10 +37,6 @@ class Quanta(NamedTuple):
     length_m: np.ndarray
     offset_m: np.ndarray  # from the start of the segment
 
-    @property
-    def index(self) -> np.ndarray:  # type: ignore[override]
-        return self.row
-
     def sum_by_stretch(self, values: np.ndarray) -> np.ndarray:
         """Sum a value of each quantum over each stretch."""
         return np.add.reduceat(values, self.bounds[:-1], dtype=np.float64)
@@ -112,8 +108,6 @@ class QuantumIndex:
         length_m = np.maximum(np.minimum(axis.to_m[row], end[stretch]) - from_m, 0).astype(np.float32)
         offset_m = (from_m - axis.segment_from_m[row]).astype(np.float32)
         return Quanta(bounds, stretch, row, axis.segment[row], length_m, offset_m)
-
-    quanta = find_quanta
 
     def measure_to_stop_m(self, pattern: np.ndarray, along_m: np.ndarray) -> np.ndarray:
         """Measure the distance along the pattern to the nearest stop, ahead or behind."""

@@ -30,6 +30,3 @@ class Stretches:
     end_m: np.ndarray
     start_s: np.ndarray  # epoch seconds
     progress: OwnProgress | None = None  # None for buses that nobody tracks
-
-
-Progress = OwnProgress

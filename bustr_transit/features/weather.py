@@ -39,8 +39,6 @@ class Weather:
             chosen[better], nearest[better] = last[better], distance[better]
         return self._values.take(pa.array(chosen, mask=chosen < 0))
 
-    at = look_up
-
 
 def _carry_over(values: pa.ChunkedArray, time_s: np.ndarray, station_starts: np.ndarray) -> pa.ChunkedArray:
     """Fill each blank with its station's last value from within the hour."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from bustr_jax.models.travel_time.model import Prediction
 from bustr_jax.training.curve import CurvePoint
-from bustr_transit.features.cells import cells_at
+from bustr_transit.features.cells import find_cells
 from schemas.config import Config
 from schemas.records import ModelRecord
 from schemas.run import Home, Run
@@ -19,7 +19,7 @@ from schemas.weeks import DateRange, WeekRange, shift_week, week_of
 MONDAY = date(2024, 1, 1)  # of 2024-W01
 # Each route drives ten segments eastward from its own point, 11 km from the next route's.
 ROUTES = {"a": (10.0, 20.0), "b": (10.1, 20.0), "c": (10.2, 20.0), "d": (10.3, 20.0)}
-_CELLS = {route: cells_at(*np.array([point]).T)[:, 0].tolist() for route, point in ROUTES.items()}
+_CELLS = {route: find_cells(*np.array([point]).T)[:, 0].tolist() for route, point in ROUTES.items()}
 
 
 def place(route, segment):

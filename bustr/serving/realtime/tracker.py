@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_transit.arrow import index_in, mark_changes, to_epoch_s
-from bustr_transit.features.fleet import TRAVERSAL_COLUMNS
+from bustr_transit.features.inputs import TRAVERSAL_COLUMNS
 from bustr_transit.matching.matcher import Matcher
 from bustr_transit.network.model import Network
 from schemas.config.matching import Matching

@@ -55,8 +55,6 @@ class LiveTraffic:
         recent = pa.concat_tables([self._stored_recent, tracked.filter(self._is_recent)])
         return self._builder.replace_traversals(recent, self._segment_days, now_s)
 
-    conditions = update_builder
-
 
 def _sum_by_segment(tables: list[pa.Table], day: date) -> pa.Table:
     """Sum rows of `segment_days` and of `traversals` into one row for each segment, dated `day`."""

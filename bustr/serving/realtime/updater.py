@@ -19,7 +19,7 @@ from bustr.serving.realtime.trip_assignment import TripAssignment
 from bustr_transit.arrow import index_in
 from bustr_transit.clock import to_service_date
 from bustr_transit.features.builder import FeatureBuilder
-from bustr_transit.features.reports import TimedPositions
+from bustr_transit.features.positions import TimedPositions
 from bustr_transit.matching.path_index import AT_STOP_M
 from bustr_transit.timetable import Feed, in_force
 from schemas.errors import InputError
@@ -97,7 +97,7 @@ class Updater:
                 history, quantum_index, day, self._now_s, min(self._first_s, self._now_s), tracked
             )
             self._traffic[feed] = traffic
-        return traffic.conditions(tracked, self._now_s)
+        return traffic.update_builder(tracked, self._now_s)
 
     def _forecast_tracked(
         self, feed: Feed, buses: TrackedBuses, builder: Callable[[], FeatureBuilder]
@@ -120,7 +120,7 @@ class Updater:
         if not trips:
             return
         whole = span_patterns(quantum_index, positions.pattern[latest], positions.time_s[latest])
-        stretches = positions.stretches(np.array(latest), whole.end_m)
+        stretches = positions.make_stretches(np.array(latest), whole.end_m)
         # A bus at its terminal leaves when it is due, or now if that has passed.
         is_waiting = positions.is_layover[latest] | (stretches.start_m <= whole.start_m + AT_STOP_M)
         due_s = [

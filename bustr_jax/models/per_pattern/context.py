@@ -13,7 +13,8 @@ from bustr_jax.models.per_pattern.skips import Skips
 from bustr_jax.models.travel_time.model import TravelTimeModel
 from bustr_jax.registry import Registry
 from bustr_transit.arrow import to_timestamps
-from bustr_transit.features.builder import FeatureBuilder, read_inputs
+from bustr_transit.features.builder import FeatureBuilder
+from bustr_transit.features.inputs import load_day_inputs
 from bustr_transit.features.quanta import QuantumIndex
 from bustr_transit.features.stretches import Stretches
 from bustr_transit.network.model import load_networks
@@ -50,7 +51,9 @@ class EvaluationContext:
         days = service_dates_of(to_timestamps(asked_s), data.pattern.timezone).to_numpy(zero_copy_only=False)
         for day in np.unique(days):
             builder = self._get_builder(data, day.item())
-            pattern = builder.layout.pattern_ids.index(data.pattern.pattern_id).as_py() if builder else -1
+            pattern = (
+                builder.quantum_index.pattern_ids.index(data.pattern.pattern_id).as_py() if builder else -1
+            )
             if builder is None or pattern < 0:
                 continue
             on_day = np.flatnonzero(days == day)
@@ -64,8 +67,8 @@ class EvaluationContext:
         if (agency_id, day) not in self._builders:
             networks = {network.feed: network for network in load_networks(data.lake, agency_id, day, day)}
             feed = in_force(list(networks), day)
-            inputs = read_inputs(data.lake, agency_id, day, rules)
+            inputs = load_day_inputs(data.lake, agency_id, day, rules)
             self._builders[agency_id, day] = (
-                FeatureBuilder.of(QuantumIndex(networks[feed]), day, inputs, rules) if feed else None
+                FeatureBuilder(QuantumIndex(networks[feed]), inputs, rules) if feed else None
             )
         return self._builders[agency_id, day]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import date
 from typing import NamedTuple
 
-from bustr_transit.features.day import shingle_day
+from bustr_transit.features.day import build_day_shingles
 from bustr_transit.features.quanta import QuantumIndex
 from bustr_transit.network.model import load_networks
 from schemas.config import Config
@@ -34,4 +34,4 @@ class ShingleWork:
         if feed_id not in self._indexes:
             networks = load_networks(self._lake, self._agency_id, day, day)
             self._indexes = {feed_id: QuantumIndex(next(n for n in networks if n.feed.feed_id == feed_id))}
-        return shingle_day(self._lake, self._indexes[feed_id], day, self._config)
+        return build_day_shingles(self._lake, self._indexes[feed_id], day, self._config)

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 from bustr import BustrError, Predictor, Query
 from bustr.cli.predict import app
-from bustr_transit.features.day import shingle_day
+from bustr_transit.features.day import build_day_shingles
 from bustr_transit.features.quanta import QuantumIndex
 from bustr_transit.network.model import load_networks
 from schemas.tables.results import PREDICTIONS
@@ -144,7 +144,7 @@ def test_predict_gives_the_evaluations_own_numbers_for_the_same_shingles(tmp_pat
 
     run = build(tmp_path, lambda day, hour: 6 + (day + hour) % 5)
     layout = QuantumIndex(load_networks(run.lake, "lagoon")[0])
-    parts = [rows for day in DAYS for rows in shingle_day(run.lake, layout, day, run.config)]
+    parts = [rows for day in DAYS for rows in build_day_shingles(run.lake, layout, day, run.config)]
     run.lake.replace(SHINGLES, pa.concat_tables(rows[SHINGLES] for rows in parts if SHINGLES in rows), {})
     train(run)
     evaluate(run)

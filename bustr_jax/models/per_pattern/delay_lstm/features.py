@@ -130,7 +130,7 @@ def _read_weather(
     weather = Weather(rows, _WEATHER_MAX_AGE_S)
     latitudes = np.array(pattern.latitudes)[stop.ravel()]
     longitudes = np.array(pattern.longitudes)[stop.ravel()]
-    readings = weather.at(latitudes, longitudes, known_s.ravel())
+    readings = weather.look_up(latitudes, longitudes, known_s.ravel())
 
     def read(name: str) -> np.ndarray:
         return to_floats(readings[name]).reshape(stop.shape)

@@ -1,1 +1,0 @@
-from bustr_transit.features.inputs import TRAVERSAL_COLUMNS as TRAVERSAL_COLUMNS

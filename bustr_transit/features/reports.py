@@ -1,1 +1,0 @@
-from bustr_transit.features.positions import TimedPositions as TimedPositions
