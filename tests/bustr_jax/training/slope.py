@@ -25,14 +25,14 @@ class Slope(nnx.Module):
         return (self.dropout(inputs) if self.dropout else inputs) @ self.slope[...]
 
 
-def squared_error(line, batch):
-    return jnp.mean((line(batch.rows["x"]) - batch.rows["y"]) ** 2)
+def squared_error(network, batch):
+    return jnp.mean((network(batch.rows["x"]) - batch.rows["y"]) ** 2)
 
 
-def distance(line):
-    return float(np.abs(line.slope[...] - SLOPE).sum())
+def distance(network):
+    return float(np.abs(network.slope[...] - SLOPE).sum())
 
 
 def make_spec(**changes):
     batches = ShuffledBatches(DATASET, 16, seed=0)
-    return replace(TrainSpec("line", squared_error, ADAM, batches, distance, 200, 20), **changes)
+    return replace(TrainSpec("slope", squared_error, ADAM, batches, distance, 200, 20), **changes)

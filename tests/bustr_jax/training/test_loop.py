@@ -11,41 +11,41 @@ from tests.bustr_jax.training.slope import SLOPE, Slope, distance, make_spec
 def scripted(scores, seen):
     """A score that follows a script, and notes the weights that it was shown."""
 
-    def score(line):
-        seen.append(np.array(line.slope[...]))
+    def score(network):
+        seen.append(np.array(network.slope[...]))
         return scores[len(seen) - 1]
 
     return score
 
 
 def test_it_fits_a_line_in_exactly_the_steps_asked_for():
-    line = Slope()
-    curve = train(line, make_spec(steps=190))
+    network = Slope()
+    curve = train(network, make_spec(steps=190))
     assert [point.step for point in curve] == [*range(20, 181, 20), 190]
-    np.testing.assert_allclose(line.slope[...], SLOPE, atol=0.01)
+    np.testing.assert_allclose(network.slope[...], SLOPE, atol=0.01)
 
 
 def test_the_best_check_is_kept_and_patience_ends_the_fit():
-    line, seen = Slope(), []
-    curve = train(line, make_spec(score=scripted([5, 2, 3, 2, 4, 1], seen), patience=3))
+    network, seen = Slope(), []
+    curve = train(network, make_spec(score=scripted([5, 2, 3, 2, 4, 1], seen), patience=3))
     assert len(curve) == 5
-    np.testing.assert_array_equal(line.slope[...], seen[1])
+    np.testing.assert_array_equal(network.slope[...], seen[1])
 
 
 def test_the_last_check_is_kept_on_request():
-    line, seen = Slope(), []
-    train(line, make_spec(score=scripted([1, 2, 3], seen), steps=60, keep_best=False))
-    np.testing.assert_array_equal(line.slope[...], seen[2])
+    network, seen = Slope(), []
+    train(network, make_spec(score=scripted([1, 2, 3], seen), steps=60, keep_best=False))
+    np.testing.assert_array_equal(network.slope[...], seen[2])
 
 
 def test_averaged_weights_trail_weights_that_move_at_a_steady_rate():
-    def downhill(line, batch):
-        return -line.slope[...].sum()
+    def downhill(network, batch):
+        return -network.slope[...].sum()
 
-    line = Slope()
+    network = Slope()
     spec = make_spec(loss=downhill, optimizer=optax.sgd(1.0), check_every=200, average_steps=10)
-    train(line, spec)
-    np.testing.assert_allclose(line.slope[...], 200 - 9, atol=0.01)  # the mean age of what it averages
+    train(network, spec)
+    np.testing.assert_allclose(network.slope[...], 200 - 9, atol=0.01)  # the mean age of what it averages
 
 
 def test_a_loss_that_is_not_a_number_stops_training():
@@ -88,7 +88,7 @@ def test_a_damaged_checkpoint_costs_only_the_time(tmp_path, monkeypatch):
     interrupt(tmp_path, monkeypatch)
     for path in filter(lambda path: path.is_file(), tmp_path.rglob("*")):
         path.write_bytes(b"damaged")
-    line = Slope(0.2)
-    curve = train(line, make_spec(), checkpoints=tmp_path)
+    network = Slope(0.2)
+    curve = train(network, make_spec(), checkpoints=tmp_path)
     assert curve[0].validation_mape != 9
-    assert distance(line) < 1.5
+    assert distance(network) < 1.5

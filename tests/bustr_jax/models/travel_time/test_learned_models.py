@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
 
-from bustr_jax.catalog import model_class
+from bustr_jax.catalog import import_model_class
 from bustr_jax.models.travel_time.model import Shards
 from schemas.errors import SetupError
 from schemas.tables.shingles import FEATURES
@@ -29,7 +29,7 @@ class TestEveryModel:
 
     def test_it_answers_the_same_after_saving(self, name, tmp_path):
         fitted(name).save(tmp_path)
-        loaded = model_class(name).load(tmp_path)
+        loaded = import_model_class(name).load(tmp_path)
         np.testing.assert_equal(vars(loaded.predict(UNLABELLED)), vars(fitted(name).predict(UNLABELLED)))
         assert loaded.curve == fitted(name).curve
 
@@ -56,7 +56,7 @@ def test_a_network_learns_from_its_shards_and_not_from_the_sample_in_memory():
     data = make_training_data(3000)
     shards = Shards(3000, 2, lambda at: data.train.slice(1500 * at, 1500))
     misleading = with_column(data.train, "duration_s", 3 * data.train["duration_s"].to_numpy())
-    model = model_class("bustr_plus").fit(replace(data, train=misleading, shards=shards))
+    model = import_model_class("bustr_plus").fit(replace(data, train=misleading, shards=shards))
     assert np.abs(model.predict(UNLABELLED).seconds / TEST["duration_s"].to_numpy() - 1).mean() < 0.06
 
 
@@ -74,4 +74,4 @@ def test_the_quanta_add_up_and_show_where_the_time_goes(name):
 def test_a_missing_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "lightgbm", None)
     with pytest.raises(SetupError, match=r"bustr\[lightgbm\]"):
-        model_class("lightgbm")
+        import_model_class("lightgbm")

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from bustr_jax.catalog import model_class
+from bustr_jax.catalog import import_model_class
 from bustr_jax.models.travel_time.model import TrainingData
 from schemas.config.training import Training
 from schemas.tables.shingles import SHINGLES
@@ -81,7 +81,7 @@ def fitted(name):
     if name == "lightgbm":
         pytest.importorskip(name)
     deeptte = {"steps": 300, "batch_size": 64, "lstm_size": 16}
-    return model_class(name).fit(make_training_data(3000, deeptte=deeptte))
+    return import_model_class(name).fit(make_training_data(3000, deeptte=deeptte))
 
 
 def with_column(rows, name, values):
