@@ -13,11 +13,11 @@ from bustr.serving.departures import classify_days, find_next_day
 from bustr.serving.driving import predict_stop_times, span_patterns
 from bustr.serving.forecaster import Forecaster
 from bustr_transit.arrow import index_in
+from bustr_transit.clock import HOUR_S
 from bustr_transit.features.quanta import QuantumIndex
 from schemas.tables.travel_times import DAY_TYPES
 from schemas.weeks import service_day_origin_s
 
-_HOUR_S = 3600
 _BATCH = 4000  # trips driven at once, which bounds memory
 
 
@@ -97,7 +97,7 @@ def _copy_by_hour(trip: dict[str, Any], taken: set[str]) -> Iterator[dict[str, A
     for number, hour in enumerate(hours):
         trip_id = source_id
         while number and trip_id in taken:
-            trip_id += f"-{hour.start_s // _HOUR_S:02d}{hour.start_s // 60 % 60:02d}"
+            trip_id += f"-{hour.start_s // HOUR_S:02d}{hour.start_s // 60 % 60:02d}"
         taken.add(trip_id)
         middle_s = max(hour.start_s, (hour.start_s + hour.end_s - hour.headway_s) / 2)
         yield shared | hour._asdict() | {"trip_id": trip_id, "typical_s": middle_s}
@@ -106,6 +106,6 @@ def _copy_by_hour(trip: dict[str, Any], taken: set[str]) -> Iterator[dict[str, A
 def _split_by_hour(window: FrequencyWindow) -> Iterator[FrequencyWindow]:
     """Split a window into hours. The cuts fall on departures, so that each departure stays where it was."""
     departures_s = range(window.start_s, window.end_s, window.headway_s)
-    starts_s = [next(within) for _, within in groupby(departures_s, lambda at_s: at_s // _HOUR_S)]
+    starts_s = [next(within) for _, within in groupby(departures_s, lambda at_s: at_s // HOUR_S)]
     for start_s, end_s in zip(starts_s, [*starts_s[1:], window.end_s], strict=False):
         yield window._replace(start_s=start_s, end_s=end_s)

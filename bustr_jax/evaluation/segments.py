@@ -5,6 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_jax.data.shingles import SplitShingles
+from bustr_transit.arrow import flatten_lists, list_rows
 from schemas.split import of_agencies
 from schemas.tables.movement import SEGMENT_DAYS
 from schemas.tables.results import SEGMENT_ERRORS
@@ -18,9 +19,9 @@ def compute_segment_errors(
     Only whole shingles are timed, so a segment takes the errors of all that cross it. Its speed is from
     `segment_days`.
     """
-    on_road = ~pc.list_flatten(test["quantum_is_stop"]).to_numpy()
-    row = pc.list_parent_indices(test["quantum_place"]).to_numpy()[on_road]
-    place = pc.list_flatten(test["quantum_place"]).to_numpy()[on_road]
+    on_road = ~flatten_lists(test["quantum_is_stop"])
+    row = list_rows(test["quantum_place"])[on_road]
+    place = flatten_lists(test["quantum_place"])[on_road]
     # A stop cuts its segment into two quanta, which are one crossing.
     enters = np.r_[True, (place[1:] != place[:-1]) | (row[1:] != row[:-1])]
     row, coded = row[enters], pc.dictionary_encode(place[enters])

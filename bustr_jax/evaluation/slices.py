@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from bustr_jax.data.scanning import AREA, has_flagged_quantum, name_routes
 from bustr_jax.data.shingles import SplitShingles
+from bustr_transit.clock import DAY_S, HOUR_S
 from schemas.tables.results import LENGTH_BANDS, WEEKDAYS
 
 Slices = dict[str, np.ndarray]  # the row numbers of each
@@ -22,7 +23,7 @@ def find_slices(test: pa.Table, shingles: SplitShingles) -> Slices:
         "day": test["service_date"].cast(pa.string()),
         "weekday": _look_up_names(WEEKDAYS, test["weekday"].to_numpy()),
         "hour": _look_up_names(
-            [f"{hour:02d}" for hour in range(24)], test["time_of_day_s"].to_numpy() // 3600
+            [f"{hour:02d}" for hour in range(24)], test["time_of_day_s"].to_numpy() // HOUR_S
         ),
         "length": _look_up_names(LENGTH_BANDS, length_km.clip(max=len(LENGTH_BANDS) - 1)),
         "weather": _classify_weather(test),
@@ -64,7 +65,7 @@ def _find_local_start(test: pa.Table) -> np.ndarray:
     A shingle whose `weekday` is Tuesday, in the service day of a Monday, has a spill of one day.
     """
     spill = (test["weekday"].to_numpy() - pc.day_of_week(test["service_date"]).to_numpy() + 1) % 7 - 1
-    return test["service_date"].to_numpy() + (spill * 86_400 + test["time_of_day_s"].to_numpy()).astype(
+    return test["service_date"].to_numpy() + (spill * DAY_S + test["time_of_day_s"].to_numpy()).astype(
         "m8[s]"
     )
 

@@ -1,16 +1,15 @@
 """One pattern in one split: all that a per-pattern model is given."""
 
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import timedelta
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_jax.models.per_pattern.patterns import PatternInfo
-from bustr_transit.clock import Clock
+from bustr_transit.clock import Clock, to_local_time
 from schemas.config.tasks import Tasks
 from schemas.errors import NotEnoughDataError
 from schemas.lake import Lake
@@ -53,7 +52,7 @@ class PatternData:
 
     def days_around(self, epoch_s: float) -> DateRange:
         """Find the service dates whose buses may be under way at an instant."""
-        today = datetime.fromtimestamp(epoch_s, ZoneInfo(self.pattern.timezone)).date()
+        today = to_local_time(epoch_s, self.pattern.timezone).date()
         return DateRange(today - timedelta(days=1), today)
 
     def sample(self, count: int, most: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.arrow import index_in, to_epoch_s
+from bustr_transit.arrow import group_bounds, index_in, to_epoch_s
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Durations:
         The result is shaped (end, place), and is NaN where no bus was seen.
         """
         means_s = np.empty((len(ends_s), self.places))
-        bounds = np.searchsorted(self.place, np.arange(self.places + 1))
+        bounds = group_bounds(self.place, self.places)
         for place, rows in enumerate(map(slice, bounds[:-1], bounds[1:])):
             first, end = np.searchsorted(self.known_s[rows], [ends_s - width_s, ends_s])
             sums_s = np.r_[0, np.cumsum(self.duration_s[rows])]
