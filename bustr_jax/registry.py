@@ -1,7 +1,7 @@
 """Stored models of every task, and which one is in use. Only loading a model imports JAX.
 
     HOME/models/RUN_ID/NAME/record.json    names the folder beside it that holds the model's files
-    HOME/models/TASK.json                  the ledger of switches; the last is the model in use
+    HOME/models/TASK.json                  the log of switches; the last is the model in use
 
 Both are replaced in one step, so a reader needs no lock and a killed writer changes nothing.
 """
@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 from filelock import FileLock
 
 from schemas.errors import ConfigError, InputError, NotEnoughDataError
-from schemas.records import Action, Ledger, ModelRecord, Switch
+from schemas.records import Action, ModelRecord, Switch, SwitchLog
 from schemas.run import Home
 from schemas.tables.results import TRAVEL_TIME
 
@@ -97,14 +97,14 @@ class Registry:
             stored = ModelRecord.read(path)
             stored.model_copy(update={"figures": stored.figures | metrics}).write(path)
 
-    def ledger(self, task: str = TRAVEL_TIME) -> Ledger:
+    def read_switch_log(self, task: str = TRAVEL_TIME) -> SwitchLog:
         """Read every switch of a task's model in use."""
-        path = self._ledger_path(task)
-        return Ledger.read(path) if path.exists() else Ledger()
+        path = self._switch_log_path(task)
+        return SwitchLog.read(path) if path.exists() else SwitchLog()
 
     def in_use(self, task: str = TRAVEL_TIME) -> ModelRecord | None:
         """Read the record of a task's model in use, if it has one."""
-        model_id = self.ledger(task).in_use
+        model_id = self.read_switch_log(task).in_use
         return self.get(model_id) if model_id else None
 
     def require_in_use(self) -> ModelRecord:
@@ -121,16 +121,16 @@ class Registry:
 
         Returns whether the switch after those seen is to this model, now or from an earlier attempt.
         """
-        with self._lock_ledger(record.task):
-            if len(self.ledger(record.task).switches) == switches_seen:
+        with self._lock_switch_log(record.task):
+            if len(self.read_switch_log(record.task).switches) == switches_seen:
                 self._append(record, "promoted")
-            return self.ledger(record.task).switches[switches_seen].model_id == record.id
+            return self.read_switch_log(record.task).switches[switches_seen].model_id == record.id
 
     def promote_by_hand(self, record: ModelRecord) -> None:
         """Put a model in use at a person's word, provided that its files are there."""
         self.files(record)
-        with self._lock_ledger(record.task):
-            if self.ledger(record.task).in_use != record.id:
+        with self._lock_switch_log(record.task):
+            if self.read_switch_log(record.task).in_use != record.id:
                 self._append(record, "promoted_by_hand")
 
     def roll_back(self, task: str = TRAVEL_TIME) -> ModelRecord:
@@ -139,10 +139,10 @@ class Registry:
             f"{self.home.models}: no earlier {task} model was in use",
             "Choose one from `bustr models list`, and give it to `bustr models promote`.",
         )
-        if not self._ledger_path(task).exists():
+        if not self._switch_log_path(task).exists():
             raise refusal
-        with self._lock_ledger(task):
-            if (model_id := self.ledger(task).fallback) is None:
+        with self._lock_switch_log(task):
+            if (model_id := self.read_switch_log(task).fallback) is None:
                 raise refusal
             record = self.get(model_id)
             self.files(record)
@@ -167,12 +167,13 @@ class Registry:
 
     def _append(self, record: ModelRecord, action: Action) -> None:
         switch = Switch(model_id=record.id, week=record.week, action=action)
-        Ledger(switches=(*self.ledger(record.task).switches, switch)).write(self._ledger_path(record.task))
+        earlier = self.read_switch_log(record.task).switches
+        SwitchLog(switches=(*earlier, switch)).write(self._switch_log_path(record.task))
 
-    def _lock_ledger(self, task: str) -> FileLock:
+    def _lock_switch_log(self, task: str) -> FileLock:
         return FileLock(self.home.models / f".{task}.lock")
 
-    def _ledger_path(self, task: str) -> Path:
+    def _switch_log_path(self, task: str) -> Path:
         return self.home.models / f"{task}.json"
 
     def _folder(self, run_id: str, name: str) -> Path:

@@ -41,6 +41,9 @@ def is_evaluated(pinned: PinnedSplit, task: TaskSpec, fingerprint: str) -> bool:
     return (
         record is not None
         and record.fingerprint == fingerprint
-        and (record.verdict is None or has_taken_effect(record.verdict, pinned.registry.ledger(task.name)))
+        and (
+            record.verdict is None
+            or has_taken_effect(record.verdict, pinned.registry.read_switch_log(task.name))
+        )
         and run.lake.dataset(EVALUATIONS, [split.week]).count_rows(of_task) > 0
     )

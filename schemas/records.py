@@ -129,7 +129,7 @@ class Switch(Entry):
     at: datetime = Field(default_factory=_now)
 
 
-class Ledger(Record):
+class SwitchLog(Record):
     """Every change of the model in use for one kind of prediction, oldest first. It only grows."""
 
     switches: tuple[Switch, ...] = ()
@@ -161,13 +161,13 @@ class Comparison(Entry):
     passed: bool
 
 
-Outcome = Literal["promoted", "turned_down", "backfill", "held", "no_candidate"]
+PromotionOutcome = Literal["promoted", "turned_down", "backfill", "held", "no_candidate"]
 
 
 class Verdict(Entry):
     """Whether a run's candidate was promoted, and why."""
 
-    outcome: Outcome
+    outcome: PromotionOutcome
     reason: str  # one sentence
     candidate: str | None  # a model's id
     incumbent: str | None

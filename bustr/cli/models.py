@@ -26,7 +26,7 @@ def list_models(home: HomeOption = DEFAULT_HOME, as_json: JsonOption = False) ->
     """List the stored models, oldest first. A star marks the one in use."""
     registry = _open_registry(home)
     records = registry.records()
-    in_use = {registry.ledger(task).in_use for task in {record.task for record in records}}
+    in_use = {registry.read_switch_log(task).in_use for task in {record.task for record in records}}
     if as_json:
         listed = [
             {"id": record.id, "in_use": record.id in in_use, **record.model_dump(mode="json")}
@@ -55,10 +55,10 @@ def show(
     if as_json:
         print(record.model_dump_json(indent=1))
         return
-    ledger = registry.ledger(record.task)
-    switches = [switch for switch in ledger.switches if switch.model_id == record.id]
+    switch_log = registry.read_switch_log(record.task)
+    switches = [switch for switch in switch_log.switches if switch.model_id == record.id]
     facts = {
-        "model": record.id + (" (in use)" if ledger.in_use == record.id else ""),
+        "model": record.id + (" (in use)" if switch_log.in_use == record.id else ""),
         "task": record.task,
         "trained": f"{record.created_at:%Y-%m-%d %H:%M} UTC in {record.training_s:.0f} s, seed {record.seed}",
         "days": f"train {record.train}, validation {record.validation}, test {record.test}",

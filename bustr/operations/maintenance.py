@@ -77,8 +77,9 @@ class _Maintenance:
         yield from self._shorten_logs()
 
     def _choose_models_to_keep(self, records: Sequence[ModelRecord]) -> list[ModelRecord]:
-        ledgers = [Registry(self.run.home).ledger(task) for task in {record.task for record in records}]
-        needed = {model_id for ledger in ledgers for model_id in (ledger.in_use, ledger.fallback)}
+        tasks = {record.task for record in records}
+        switch_logs = [Registry(self.run.home).read_switch_log(task) for task in tasks]
+        needed = {model_id for each in switch_logs for model_id in (each.in_use, each.fallback)}
         weeks = sorted({record.week for record in records})[-self.run.config.retention.model_weeks :]
         return [record for record in records if record.week in weeks or record.id in needed]
 

@@ -20,7 +20,7 @@ from bustr.operations.lake_summary import (
 from bustr.pipeline import STAGES
 from bustr_jax.registry import Registry
 from schemas.ids import content_id
-from schemas.records import Outcome, RunRecord
+from schemas.records import PromotionOutcome, RunRecord
 from schemas.run import Run
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class RunStatus(BaseModel):
 
     run_id: str
     week: str
-    outcome: Outcome
+    outcome: PromotionOutcome
     reason: str
     at: datetime
     report: str | None  # its file in HOME/reports
@@ -168,5 +168,5 @@ def _read_model(run: Run) -> ModelInUse | None:
     registry = Registry(run.home)
     if (record := registry.in_use()) is None:
         return None
-    since = registry.ledger().switches[-1].at
+    since = registry.read_switch_log().switches[-1].at
     return ModelInUse(id=record.id, since=since, test_mape=record.figures.get("test_mape"))

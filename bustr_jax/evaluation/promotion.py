@@ -8,7 +8,7 @@ from bustr_jax.evaluation.bootstrap import Bootstrap
 from bustr_jax.registry import Registry
 from schemas.config.evaluation import Evaluation
 from schemas.models import BASELINES
-from schemas.records import Comparison, Ledger, ModelRecord, Outcome, RunRecord, Verdict
+from schemas.records import Comparison, ModelRecord, PromotionOutcome, RunRecord, SwitchLog, Verdict
 from schemas.split import Split
 from schemas.tables.results import INCUMBENT
 
@@ -26,20 +26,20 @@ class PromotionCheck:
     split: Split
     candidate: ModelRecord | None
     incumbent: ModelRecord | None
-    switches_seen: int  # the length of the ledger that named the incumbent
+    switches_seen: int  # the length of the switch log that named the incumbent
     overruled: bool  # whether a person chose the incumbent, with this week's models or later ones to hand
 
     @classmethod
     def of(cls, registry: Registry, split: Split, candidate: ModelRecord | None) -> Self:
-        """Look up the incumbent in the registry's ledger."""
-        ledger = _read_ledger_as_first_seen(registry, split, candidate)
-        by_hand = bool(ledger.switches) and ledger.switches[-1].action != "promoted"
+        """Look up the incumbent in the registry's switch log."""
+        switch_log = _read_switch_log_as_first_seen(registry, split, candidate)
+        by_hand = bool(switch_log.switches) and switch_log.switches[-1].action != "promoted"
         return cls(
             split,
             candidate,
-            registry.get(ledger.in_use) if ledger.in_use else None,
-            len(ledger.switches),
-            by_hand and split.week <= max(switch.week for switch in ledger.switches),
+            registry.get(switch_log.in_use) if switch_log.in_use else None,
+            len(switch_log.switches),
+            by_hand and split.week <= max(switch.week for switch in switch_log.switches),
         )
 
     @property
@@ -79,7 +79,7 @@ class PromotionCheck:
 
     def _decide(
         self, comparisons: Sequence[Comparison], trajectories: int, rules: Evaluation
-    ) -> tuple[Outcome, str]:
+    ) -> tuple[PromotionOutcome, str]:
         if self.candidate is None:
             wanted = rules.candidate or "model other than the baselines"
             return "no_candidate", f"No {wanted} was trained, so there is nothing to promote."
@@ -109,24 +109,30 @@ class PromotionCheck:
         return "promoted", f"{merit}." if self.incumbent else f"{merit}, and is the first model in use."
 
 
-def _read_ledger_as_first_seen(registry: Registry, split: Split, candidate: ModelRecord | None) -> Ledger:
+def _read_switch_log_as_first_seen(
+    registry: Registry, split: Split, candidate: ModelRecord | None
+) -> SwitchLog:
     """A rerun faces the incumbent that the first run faced, and not its own candidate or a later one."""
-    ledger, earlier = registry.ledger(), RunRecord.find(registry.home, split.run_id)
+    switch_log, earlier = registry.read_switch_log(), RunRecord.find(registry.home, split.run_id)
     candidate_id = candidate.id if candidate else None
-    if earlier and earlier.verdict.candidate == candidate_id and has_taken_effect(earlier.verdict, ledger):
-        first_seen = Ledger(switches=ledger.switches[: earlier.verdict.switches_seen])
+    if (
+        earlier
+        and earlier.verdict.candidate == candidate_id
+        and has_taken_effect(earlier.verdict, switch_log)
+    ):
+        first_seen = SwitchLog(switches=switch_log.switches[: earlier.verdict.switches_seen])
         is_retired = first_seen.in_use is not None and not registry.find(*first_seen.in_use.split("/"))
         if not is_retired:
             return first_seen
-    return ledger
+    return switch_log
 
 
-def has_taken_effect(verdict: Verdict, ledger: Ledger) -> bool:
-    """Tell whether the ledger shows what a verdict decided.
+def has_taken_effect(verdict: Verdict, switch_log: SwitchLog) -> bool:
+    """Tell whether the switch log shows what a verdict decided.
 
     It does not if the run was killed before it made its promotion, or if a person switched models first.
     """
-    following = ledger.switches[verdict.switches_seen :]
+    following = switch_log.switches[verdict.switches_seen :]
     return verdict.outcome != "promoted" or (bool(following) and following[0].model_id == verdict.candidate)
 
 

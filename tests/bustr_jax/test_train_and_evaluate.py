@@ -90,7 +90,7 @@ def test_a_forced_rerun_gives_the_same_verdict_and_rows_and_leaves_other_runs_al
     def state():
         tables = (PREDICTIONS, EVALUATIONS, SEGMENT_ERRORS)
         rows = [run.lake.read(t).sort_by([(name, "ascending") for name in t.key]) for t in tables]
-        return verdict(run), registry.ledger(), rows
+        return verdict(run), registry.read_switch_log(), rows
 
     before, version = state(), run.lake.open(EVALUATIONS).version()
     train(run)
