@@ -37,7 +37,7 @@ class ModelSpec:
     """Where a model's code is, and what it needs."""
 
     task: TaskSpec
-    model_class: str  # under `bustr_jax.models`
+    class_path: str  # under `bustr_jax.models`
     extra: str | None = None  # a package that it needs, which is also the name of the extra that installs it
 
 
@@ -94,7 +94,7 @@ def import_model_class(name: str) -> Any:
             f"The model {name} needs the package {spec.extra}, which is not installed",
             f"Run `pip install 'bustr[{spec.extra}]'`, or leave the model out.",
         )
-    return resolve_name(f"bustr_jax.models.{spec.model_class}")
+    return resolve_name(f"bustr_jax.models.{spec.class_path}")
 
 
 def select_settings(name: str, config: dict[str, Any]) -> dict[str, Any]:
@@ -105,6 +105,3 @@ def select_settings(name: str, config: dict[str, Any]) -> dict[str, Any]:
     section = CATALOG[name].task.config_section
     settings = config[section] if section else {}
     return {key: value for key, value in settings.items() if key == name or key not in CATALOG}
-
-
-model_class = import_model_class  # ALIAS

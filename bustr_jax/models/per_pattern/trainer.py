@@ -1,4 +1,4 @@
-"""Fit per-pattern models for the train stage: one network for each of the busiest patterns."""
+"""Fit per-pattern models for the train stage: one for each of the busiest patterns."""
 
 import logging
 from pathlib import Path
