@@ -1,8 +1,8 @@
 """The LSTM layer of `deeptte`, `convlstm`, `pcf` and `delay_lstm`.
 
-Flax NNX's cells have no peepholes and no convolution, which two of the papers need. `nnx.RNN` also projects
-its inputs one step at a time, where this layer projects all steps in one product before the loop.
-`benchmarks/training_layers.py` measures both.
+Flax NNX's cells have no peepholes and no convolution, which two of the papers need. Linen has a ConvLSTM,
+but on CPU its gradient takes over ten times as long. As a plain LSTM this layer is about as quick as
+`nnx.RNN`, so it serves the other two as well. `benchmarks/training_layers.py` measures both.
 """
 
 from collections.abc import Callable
@@ -45,12 +45,12 @@ class Lstm(nnx.Module):
         self.peepholes = nnx.Param(jnp.zeros((3, cells))) if peepholes else None
 
     def __call__(self, sequence: jax.Array) -> jax.Array:
-        recurrent = self.from_state.kernel[...]
         peep_input, peep_forget, peep_output = (0, 0, 0) if self.peepholes is None else self.peepholes[...]
 
-        def advance(carry: _Carry, projected: jax.Array) -> tuple[_Carry, jax.Array]:
+        def advance(carry: _Carry, inputs: jax.Array) -> tuple[_Carry, jax.Array]:
             hidden, cell = carry
-            gates = projected + self._stack_neighbours(hidden) @ recurrent
+            gates = self.from_input(self._stack_neighbours(inputs))
+            gates += self.from_state(self._stack_neighbours(hidden))
             input_gate, forget_gate, candidate, output_gate = jnp.split(gates, 4, axis=-1)
             kept = nnx.sigmoid(forget_gate + peep_forget * cell + 1) * cell  # + 1: it starts out remembering
             cell = kept + nnx.sigmoid(input_gate + peep_input * cell) * self.activation(candidate)
@@ -60,7 +60,7 @@ class Lstm(nnx.Module):
             return (hidden, cell), hidden
 
         zeros = jnp.zeros((*sequence.shape[1:-1], self.cells))
-        return jax.lax.scan(advance, (zeros, zeros), self.from_input(self._stack_neighbours(sequence)))[1]
+        return jax.lax.scan(advance, (zeros, zeros), sequence)[1]
 
     def _stack_neighbours(self, values: jax.Array) -> jax.Array:
         """Put each place's neighbours beside it, so that a convolution is one matrix product.

@@ -11,10 +11,7 @@ import pyarrow.compute as pc
 from scipy.optimize import nnls
 from scipy.sparse import csr_array
 
-from bustr_jax.data.columns import (
-    count_quanta,
-    read_column,
-)
+from bustr_jax.data.columns import count_quanta, read_column
 from bustr_jax.models.travel_time.model import Prediction, TrainingData
 from bustr_jax.training.curve import CurvePoint
 from bustr_transit.arrow import index_in

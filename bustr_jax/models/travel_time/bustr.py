@@ -14,12 +14,7 @@ import numpy as np
 import pyarrow as pa
 from flax import nnx
 
-from bustr_jax.data.columns import (
-    count_quanta,
-    mark_cell_entries,
-    read_column,
-    sum_quanta,
-)
+from bustr_jax.data.columns import count_quanta, mark_cell_entries, read_column, sum_quanta
 from bustr_jax.data.encoding import CELL_COLUMNS, encode_cells, encode_context
 from bustr_jax.data.vocabulary import UNKNOWN, Vocabularies, Vocabulary, fit_vocabularies
 from bustr_jax.models.travel_time.model import Prediction, TrainingData

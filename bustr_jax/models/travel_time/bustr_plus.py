@@ -9,11 +9,7 @@ import numpy as np
 import optax
 import pyarrow as pa
 
-from bustr_jax.data.columns import (
-    count_quanta,
-    read_column,
-    sample_rows,
-)
+from bustr_jax.data.columns import count_quanta, read_column, sample_rows
 from bustr_jax.data.encoding import encode_column, encode_context, encode_labelled
 from bustr_jax.data.vocabulary import UNKNOWN, fit_vocabularies
 from bustr_jax.models.travel_time import signals
@@ -104,10 +100,8 @@ class BusTrPlus(NeuralModel[BusTrPlusSettings]):
         vocabularies = fit_vocabularies(data.train, ["pattern_id", *PLACE_COLUMNS])
         model = cls.initialise(data, settings, vocabularies)
         model._standardise(sample_rows(data.train, _STANDARDISING_ROWS))
-        objective = Objective(
-            compute_loss, make_optimizer, model.make_score(data), partial(augment, settings)
-        )
-        model.fit_weights(data, objective)
+        score = model.make_score(data)
+        model.fit_weights(data, Objective(compute_loss, make_optimizer, score, partial(augment, settings)))
         model._calibrate(sample_rows(data.validation, settings.validation_rows))
         return model
 
@@ -119,10 +113,8 @@ class BusTrPlus(NeuralModel[BusTrPlusSettings]):
 
     def encode(self, features: pa.Table) -> ArrayDataset:
         """Encode rows of `FEATURES`, with an item for each quantum."""
-        is_stop, length_m = (
-            read_column(features, "quantum_is_stop"),
-            read_column(features, "quantum_length_m"),
-        )
+        is_stop = read_column(features, "quantum_is_stop")
+        length_m = read_column(features, "quantum_length_m")
         quantum = signals.read_quantum_signals(features) | {"is_stop": is_stop, "length": length_m / 100}
         weight = read_column(features, "quantum_speed_weight")
         rows = encode_context(features, self.vocabularies) | {
@@ -131,10 +123,9 @@ class BusTrPlus(NeuralModel[BusTrPlusSettings]):
             "own": signals.stack_signals(signals.read_own_signals(features)),
         }
         usual_s = _ROAD_SHARE * length_m / read_column(features, "quantum_usual_speed_mps")
+        places = [encode_column(features, self.vocabularies, name) for name in PLACE_COLUMNS]
         items = {
-            "places": np.stack(
-                [encode_column(features, self.vocabularies, name) for name in PLACE_COLUMNS], axis=-1
-            ),
+            "places": np.stack(places, axis=-1),
             "quantum": signals.stack_signals(quantum),
             "slowdowns": signals.stack_signals(signals.read_slowdowns(features)),
             "usual_s": usual_s + np.float32(_STOP_S) * is_stop,
@@ -160,9 +151,8 @@ class BusTrPlus(NeuralModel[BusTrPlusSettings]):
         dataset = self.encode(shingles)
         stack = dataset.pack(np.arange(len(dataset))[None], int(dataset.ends[-1]))
         rows = augment(self.settings, stack, np.random.default_rng(0)).rows
-        self.network.trip_signals.fit(
-            np.concatenate([rows[n][0] for n in ("shingle", "weather", "own")], axis=1)
-        )
+        of_shingles = np.concatenate([rows[name][0] for name in ("shingle", "weather", "own")], axis=1)
+        self.network.trip_signals.fit(of_shingles)
         self.network.quantum_signals.fit(dataset.items["quantum"])
 
     def _calibrate(self, shingles: pa.Table) -> None:

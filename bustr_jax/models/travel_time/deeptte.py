@@ -4,8 +4,7 @@ Cells stand in for coordinates, and only the whole shingle is timed, so there is
 DeepTTE wants a point every few hundred metres: here a shingle has one in each level-15 cell it crosses.
 """
 
-from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +12,7 @@ import numpy as np
 import pyarrow as pa
 from flax import nnx
 
-from bustr_jax.data.columns import (
-    count_quanta,
-    mark_cell_entries,
-    read_column,
-    sum_quanta,
-)
+from bustr_jax.data.columns import count_quanta, mark_cell_entries, read_column, sum_quanta
 from bustr_jax.data.encoding import CELL_COLUMNS, encode_cells, encode_context
 from bustr_jax.data.vocabulary import Vocabularies, fit_vocabularies
 from bustr_jax.models.travel_time.model import Prediction, TrainingData
@@ -46,7 +40,6 @@ class DeepTTENetwork(nnx.Module):
     ) -> None:
         size, amounts = settings.lstm_size, len(_POINT_UNITS)
         attributes = 3 * _ATTRIBUTE_SIZE + amounts
-        self.kernel_size = settings.kernel_size
         self.context = ContextEmbedding(
             vocabularies,
             random,
@@ -58,10 +51,12 @@ class DeepTTENetwork(nnx.Module):
             make_embedding(len(vocabularies[c]), _CELL_SIZE, random) for c in CELL_COLUMNS.values()
         )
         self.location = make_linear(len(CELL_COLUMNS) * _CELL_SIZE, _LOCATION_SIZE, random)
-        self.convolution = make_linear(settings.kernel_size * _LOCATION_SIZE, settings.filters, random)
-        make_lstm = partial(Lstm, rngs=nnx.Rngs(0), cell_limit=None, kernel_init=make_initializer(random))
-        self.lower = make_lstm(settings.filters + amounts + attributes, size)
-        self.upper = make_lstm(size, size)
+        first_weights: dict[str, Any] = {"kernel_init": make_initializer(random), "rngs": nnx.Rngs(0)}
+        self.convolution = nnx.Conv(
+            _LOCATION_SIZE, settings.filters, settings.kernel_size, padding="CAUSAL", **first_weights
+        )
+        self.lower = Lstm(settings.filters + amounts + attributes, size, cell_limit=None, **first_weights)
+        self.upper = Lstm(size, size, cell_limit=None, **first_weights)
         self.attention = make_linear(attributes, size, random)
         self.pooled = make_linear(attributes + size, size, random)
         self.residuals = nnx.List(make_linear(size, size, random, gain=0.5) for _ in range(_RESIDUAL_LAYERS))
@@ -88,9 +83,7 @@ class DeepTTENetwork(nnx.Module):
         """Apply the paper's geo-convolution to each point and those before it."""
         embedded = jnp.concatenate([embed(cells[..., at]) for at, embed in enumerate(self.cells)], axis=-1)
         located = jnp.tanh(self.location(embedded)) * is_real
-        padded = jnp.pad(located, ((self.kernel_size - 1, 0), (0, 0), (0, 0)))
-        windows = jnp.concatenate([padded[at : at + _POINTS] for at in range(self.kernel_size)], axis=-1)
-        return nnx.elu(self.convolution(windows))
+        return nnx.elu(self.convolution(located.swapaxes(0, 1))).swapaxes(0, 1)
 
 
 def compute_loss(network: DeepTTENetwork, batch: Batch) -> jax.Array:

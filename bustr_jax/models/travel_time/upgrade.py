@@ -9,8 +9,12 @@ _GATE_ORDER = (0, 1, 3, 2)
 
 
 def upgrade_weights(stored: NamedArrays) -> NamedArrays:
-    """Rename embeddings as `nnx.Embed` does, and convert the LSTMs of `deeptte` to `Lstm`."""
+    """Rename embeddings as `nnx.Embed` does, and convert the convolution and LSTMs of `deeptte`."""
     weights = {name.replace("-table-", "-embedding-"): array for name, array in stored.items()}
+    if (kernel := weights.get("convolution-kernel-value")) is not None:
+        # It was a matrix shaped (point x channel, filter), where `nnx.Conv` has (point, channel, filter).
+        channels = len(weights["location-bias-value"])
+        weights["convolution-kernel-value"] = kernel.reshape(-1, channels, kernel.shape[-1])
     for layer in ("lower", "upper"):
         # The old layer had a second bias, which was only ever added to the first.
         if (second_bias := weights.pop(f"{layer}-from_state-bias-value", None)) is not None:
