@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from benchmarks import matching_speed, pipeline_speed, prediction_speed, training_speed
+from benchmarks import matching_speed, pipeline_speed, prediction_speed, training_layers, training_speed
 from benchmarks.processes import measure_cost
 from benchmarks.ratio import Ratio
 from benchmarks.small_city import build_command, build_run
@@ -26,6 +26,7 @@ def measure(config: Path, scratch: Path, scale: bool) -> Iterator[Ratio]:
     run = build_run(config.resolve(), scratch / "home")
     yield from pipeline_speed.compare_with_plain_spark(run, scratch)
     yield from training_speed.measure(run)
+    yield from training_layers.measure()
 
     measure_cost(build_command("train", run, "--models", "bustr_plus"))
     registry = Registry(run.home)
