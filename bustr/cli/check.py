@@ -15,7 +15,7 @@ app = typer.Typer()
 def check(config: ConfigOption = DEFAULT_CONFIG) -> None:
     """Say in seconds what the files hold, whether it is enough to train on, and what to fix."""
     from bustr.onboarding.check import AgencyCheck
-    from bustr.onboarding.coverage import check_training, count_of
+    from bustr.onboarding.coverage import check_training, format_count
     from bustr.onboarding.findings import Findings
     from schemas.config import load_config
 
@@ -30,7 +30,7 @@ def check(config: ConfigOption = DEFAULT_CONFIG) -> None:
         check_training(days, all(each.is_whole for each in checks), settings.split, overall)
         print(overall.render())
     if problems := len(overall.problems) + sum(len(each.findings.problems) for each in checks):
-        raise InputError(f"{config}: {count_of(problems, 'thing')} to fix", "Each is marked FIX above.")
+        raise InputError(f"{config}: {format_count(problems, 'thing')} to fix", "Each is marked FIX above.")
     print(
         f"Next: bustr run --config {shlex.quote(str(config))}" + " --until features" * bool(overall.warnings)
     )

@@ -35,7 +35,7 @@ def collect(
 ) -> None:
     """Archive a live feed until stopped, in the layout that ingest reads."""
     from bustr.onboarding.collect.archive import Archive
-    from bustr.onboarding.collect.endpoint import Endpoint, parse_url, same_origin
+    from bustr.onboarding.collect.endpoint import Endpoint, is_same_origin, parse_url
     from bustr.onboarding.collect.polling import Poller, keep_polling
     from bustr_transit.feeds.limits import MAX_DOCUMENT_BYTES, MAX_HELD_BYTES
 
@@ -43,7 +43,7 @@ def collect(
     positions = Poller(Endpoint(url, key, timeout, MAX_DOCUMENT_BYTES), archive.add_snapshot, every)
     timetable = None
     if gtfs:
-        own_key = key if same_origin(parse_url(gtfs), parse_url(url)) else None
+        own_key = key if is_same_origin(parse_url(gtfs), parse_url(url)) else None
         endpoint = Endpoint(gtfs, own_key, max(timeout, _TIMETABLE_TIMEOUT_S), MAX_HELD_BYTES)
         timetable = Poller(endpoint, archive.add_timetable, _TIMETABLE_EVERY_S)
     try:
@@ -59,6 +59,7 @@ def collect(
 
 
 def read_key(header: str | None, parameter: str | None) -> "ApiKey | None":
+    """Read the feed's key from the environment, to be sent as the named header or query parameter."""
     from bustr.onboarding.collect.endpoint import ApiKey
 
     if not (header or parameter):

@@ -21,7 +21,7 @@ def init(
 ) -> None:
     """Recognise the files in a folder, and write a commented config for them."""
     from bustr.onboarding.draft import draft_config
-    from bustr.onboarding.findings import printable
+    from bustr.onboarding.findings import blank_unprintable
     from schemas.storage import write_atomically
 
     config = config or folder / "bustr.toml"
@@ -32,5 +32,5 @@ def init(
         write_atomically(config, draft.text)
     except OSError as error:
         raise ConfigError(f"{config}: {error.strerror}", "Give --config a place you can write to.") from error
-    print(*map(printable, draft.summary), sep="\n")
+    print(*map(blank_unprintable, draft.summary), sep="\n")
     print(f"Wrote {config}\nNext: bustr check --config {shlex.quote(str(config))}")

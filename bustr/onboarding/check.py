@@ -8,11 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr.onboarding import joining
-from bustr.onboarding.coverage import count_of, describe_days
+from bustr.onboarding import timetable_checks
+from bustr.onboarding.coverage import describe_days, format_count
 from bustr.onboarding.findings import Findings
 from bustr.onboarding.recognise import recognise
 from bustr.onboarding.sample import Reader, Sample, take_sample
+from bustr_transit.arrow import mark_changes, to_epoch_s
 from bustr_transit.feeds.files import list_files
 from bustr_transit.feeds.gtfs import read_feeds
 from bustr_transit.feeds.positions import read_positions
@@ -41,6 +42,8 @@ _SPARSE_S = 90
 
 
 class AgencyCheck:
+    """Reads one agency's inputs, and gathers `findings` about them and the `days` that have data."""
+
     def __init__(self, agency: Agency, storage: Storage) -> None:
         self.findings = Findings()
         self.days: set[date] = set()  # with pings or stop visits
@@ -49,6 +52,7 @@ class AgencyCheck:
         self._feeds: list[Feed] = []
 
     def run(self) -> "AgencyCheck":
+        """Check each input that the agency has, noting an error in one and going on to the next."""
         steps = {
             "gtfs": self._check_timetable,
             "avl": self._check_positions,
@@ -76,11 +80,11 @@ class AgencyCheck:
     def _check_timetable(self) -> None:
         for feed, rejected in read_feeds(self._agency, self._storage):
             self._feeds.append(feed)
-            routes = count_of(pc.count_distinct(feed.trips["route_id"]).as_py(), "route")
+            routes = format_count(pc.count_distinct(feed.trips["route_id"]).as_py(), "route")
             self.findings.note(
                 "gtfs",
                 f"{feed.source}: {feed.start_date} to {feed.end_date}, {feed.timezone}, {routes}, "
-                f"{count_of(len(feed.trips), 'trip')}, {count_of(len(feed.shapes), 'shape')}",
+                f"{format_count(len(feed.trips), 'trip')}, {format_count(len(feed.shapes), 'shape')}",
             )
             self._note_rejections("gtfs", rejected)
         if not self._agency.osm and not all(len(feed.shapes) for feed in self._feeds):
@@ -93,27 +97,27 @@ class AgencyCheck:
         self._check_corruption(sample)
         if len(pings := sample[PINGS]):
             days = service_dates_of(pings["event_time"], self._timezone)
-            self._note_movement("avl", days, sample)
+            self._note_days("avl", days, sample)
             self._note_frequency(pings, sample)
             if self._feeds:
-                joining.check_pings(pings, days, self._feeds, self.findings)
+                timetable_checks.check_pings(pings, days, self._feeds, self.findings)
 
     def _check_visits(self) -> None:
         sample = self._read("stop_visits", read_stop_visits, REPORTED_VISITS, "visit")
         if len(visits := sample[REPORTED_VISITS]):
-            self._note_movement("stop_visits", visits["service_date"], sample)
+            self._note_days("stop_visits", visits["service_date"], sample)
             if self._feeds:
-                joining.check_visits(visits, self._feeds, self.findings)
+                timetable_checks.check_visits(visits, self._feeds, self.findings)
 
     def _check_weather(self) -> None:
         sample = self._read("weather", read_weather, WEATHER, "reading")
-        self._note_conditions("weather", sample[WEATHER], sample)
+        self._note_coverage("weather", sample[WEATHER], sample)
 
     def _check_traffic(self) -> None:
         sample = self._read("traffic", read_traffic, ROAD_SPEEDS, "speed")
-        links = count_of(pc.count_distinct(sample[ROAD_LINKS]["link_id"]).as_py(), "link")
-        self.findings.note("traffic", f"{links}, {count_of(len(sample[ROAD_PROFILES]), 'typical speed')}")
-        self._note_conditions("traffic", sample[ROAD_SPEEDS], sample)
+        links = format_count(pc.count_distinct(sample[ROAD_LINKS]["link_id"]).as_py(), "link")
+        self.findings.note("traffic", f"{links}, {format_count(len(sample[ROAD_PROFILES]), 'typical speed')}")
+        self._note_coverage("traffic", sample[ROAD_SPEEDS], sample)
 
     def _check_roads(self) -> None:
         for file in list_files(self._agency.osm or "", self._storage):
@@ -122,12 +126,13 @@ class AgencyCheck:
                 self.findings.problems.append(f"{file.name} is not an OpenStreetMap extract (.pbf or .osm).")
 
     def _read(self, setting: str, read: Reader, table: Table, thing: str) -> Sample:
+        """Sample one input, and note its size, its rejected rows and its errors."""
         files = list_files(getattr(self._agency, setting), self._storage)
         sample = take_sample(read, files, self._agency, self._timezone)
-        extent = f"{count_of(len(files), 'file')}, {sum(file.size for file in files) / 1e6:,.1f} MB"
+        extent = f"{format_count(len(files), 'file')}, {sum(file.size for file in files) / 1e6:,.1f} MB"
         if not sample.is_whole:
             extent += f"; in {'the start of ' * sample.is_cut_short}{sample.opened:,} of them"
-        self.findings.note(setting, f"{extent}: {count_of(len(sample[table]), thing)}")
+        self.findings.note(setting, f"{extent}: {format_count(len(sample[table]), thing)}")
         self._note_rejections(setting, sample[REJECTED_ROWS])
         self.findings.problems += map(str, sample.errors[:_ERRORS_SHOWN])
         kept = len(sample[table]) + len(sample[ROAD_PROFILES])
@@ -156,25 +161,24 @@ class AgencyCheck:
         if names:
             is_too_many = len(names) > self._agency.max_corrupt_share * sample.opened
             (self.findings.problems if is_too_many else self.findings.warnings).append(
-                f"Corrupt snapshots: {len(names):,} in {count_of(sample.opened, 'file')}, such as "
+                f"Corrupt snapshots: {len(names):,} in {format_count(sample.opened, 'file')}, such as "
                 f"{', '.join(names[:_ERRORS_SHOWN])}. Past max_corrupt_share, their week fails."
             )
 
-    def _note_movement(self, setting: str, days: pa.Array, sample: Sample) -> None:
+    def _note_days(self, setting: str, days: pa.Array, sample: Sample) -> None:
         distinct: Sequence[date] = sorted(pc.unique(days).to_pylist())
         self.days.update(distinct)
         self.is_whole &= sample.is_whole
         self.findings.note(setting, describe_days(distinct))
         if self._feeds:
-            joining.check_dates(days, self._feeds, self.findings)
+            timetable_checks.check_dates(days, self._feeds, self.findings)
 
     def _note_frequency(self, pings: pa.Table, sample: Sample) -> None:
         buses = pc.unique(pings["vehicle_id"])
         some = pings.filter(pc.is_in(pings["vehicle_id"], buses[:50]))
         some = some.sort_by([("vehicle_id", "ascending"), ("event_time", "ascending")])
-        names, micros = some["vehicle_id"], np.asarray(some["event_time"].cast(pa.int64()))
-        gaps_s = np.diff(micros)[np.asarray(pc.equal(names[1:], names[:-1]))] / 1e6
-        fact = count_of(len(buses), "vehicle")
+        gaps_s = np.diff(to_epoch_s(some["event_time"]))[~mark_changes(some["vehicle_id"])[1:]]
+        fact = format_count(len(buses), "vehicle")
         # Snapshots picked from an archive are far apart, whatever the buses did.
         if gaps_s.any() and (sample.opened == len(sample.files) or len(gaps_s) > 100 * sample.opened):
             usual_s = np.median(gaps_s[gaps_s > 0])
@@ -185,7 +189,8 @@ class AgencyCheck:
                 )
         self.findings.note("avl", fact)
 
-    def _note_conditions(self, setting: str, rows: pa.Table, sample: Sample) -> None:
+    def _note_coverage(self, setting: str, rows: pa.Table, sample: Sample) -> None:
+        """Note the days that weather or road speeds cover, and warn of days with buses that they miss."""
         if not len(rows):
             return
         days = sorted(pc.unique(service_dates_of(rows["event_time"], self._timezone)).to_pylist())

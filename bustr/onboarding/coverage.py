@@ -9,16 +9,21 @@ from schemas.weeks import DateRange, week_of
 
 
 def describe_days(days: Sequence[date]) -> str:
+    """Describe sorted days, as in `2024-03-04 to 2024-03-12: 9 days in 2 weeks`."""
     weeks = len(set(map(week_of, days)))
-    return f"{days[0]} to {days[-1]}: {count_of(len(days), 'day')} in {count_of(weeks, 'week')}"
+    return f"{days[0]} to {days[-1]}: {format_count(len(days), 'day')} in {format_count(weeks, 'week')}"
 
 
-def count_of(count: int, thing: str) -> str:
+def format_count(count: int, thing: str) -> str:
+    """Write a count with its noun, as in `1 file` or `1,200 files`."""
     return f"{count:,} {thing}" + "s" * (count != 1)
 
 
 def check_training(days: Sequence[date], is_whole: bool, split: SplitRules, findings: Findings) -> None:
-    """`days` are sorted. Unless `is_whole`, they come from a sample, and there may be more."""
+    """Note whether there are enough days to train on, and suggest a split where weeks are too few.
+
+    `days` are sorted. Unless `is_whole`, they come from a sample, and there may be more.
+    """
     weeks = sorted(set(map(week_of, days)))
     caveat = "" if is_whole else " Only a sample was read, so there may be more."
     if split.train and split.validation and split.test:
@@ -31,7 +36,7 @@ def check_training(days: Sequence[date], is_whole: bool, split: SplitRules, find
             if not count
         )
     elif len(weeks) >= 3:
-        earlier = count_of(min(len(weeks) - 2, split.train_weeks), "week")
+        earlier = format_count(min(len(weeks) - 2, split.train_weeks), "week")
         findings.note("training", f"enough: test on {weeks[-1]}, validate on {weeks[-2]}, train on {earlier}")
     elif len(days) >= 3:
         tested = max(1, len(days) // 4)
@@ -42,6 +47,6 @@ def check_training(days: Sequence[date], is_whole: bool, split: SplitRules, find
         )
     else:
         findings.warnings.append(
-            f"Not enough to train: {count_of(len(days), 'day')} of data, and it takes at least three."
+            f"Not enough to train: {format_count(len(days), 'day')} of data, and it takes at least three."
             f"{caveat} `bustr run --until features` works now."
         )

@@ -25,6 +25,7 @@ _EXAMPLES = {
     "traffic": "traffic",
     "osm": "city.osm.pbf",
 }
+_HEADER = "# Paths are relative to this file. docs/configuration.md lists every setting."
 _SPLIT = """
 # Each run tests on the newest week, validates on the one before, and trains on those before that.
 # With fewer than three weeks, name the days instead; `bustr check` suggests them.
@@ -37,12 +38,17 @@ _SPLIT = """
 
 @dataclass(frozen=True)
 class Draft:
+    """The text of a bustr.toml, and the lines that tell the user what it names."""
+
     text: str
     summary: list[str]
 
 
 def draft_config(folder: Path, beside: Path) -> Draft:
-    """Paths in it are relative to `beside`. A folder of agencies' folders gets an `[[agency]]` for each."""
+    """Draft a config for the files in a folder, with paths relative to `beside`.
+
+    A folder of agencies' folders gets an `[[agency]]` for each.
+    """
     files = [file for file in list_files(str(folder), Storage()) if not _is_our_output(file.name)]
     found = {file.name.partition("/")[2]: kind for file, kind in recognise_all(files).items()}
     if not any(found.values()):
@@ -50,36 +56,40 @@ def draft_config(folder: Path, beside: Path) -> Draft:
             f"{folder}: no GTFS, positions or stop visits among its {len(found):,} files",
             "docs/your-data.md lists the formats. With no history, start with `bustr collect`.",
         )
-    lines = ["# Paths are relative to this file. docs/configuration.md lists every setting."]
-    summary: list[str] = []
-    for below, own in _split_by_agency(found).items():
-        root = folder / below
-        name = re.sub(r"[^\w.-]+", "_", root.name).strip("._-") or "agency"
-        lines += ["", "[[agency]]", f"id = {_quote(name)}"]
-        summary.append(name)
-        unused = set(own)
-        for setting in _EXAMPLES:
-            place, taken = _locate(setting, own)
-            unused -= set(taken)
-            if taken:
-                path, what = os.path.relpath(root / place, beside), _describe([own[name] for name in taken])
-                lines += [f"{setting} = {_quote(path)}  # {what}", *_hint_columns(own[taken[0]])]
-                summary.append(f"  {setting:<12} {path}: {what}")
-            else:
-                meaning = Agency.model_fields[setting].description
-                lines.append(f"# {setting} = {_quote(_EXAMPLES[setting])}  # {meaning}")
-                summary += ["  gtfs         none found: add the timetable"] * (setting == "gtfs")
-        if unused:
-            summary.append(f"  not used     {', '.join(sorted(unused)[:5])}" + ", ..." * (len(unused) > 5))
-    return Draft("\n".join(lines) + "\n" + _SPLIT, summary)
+    agencies = [_draft_agency(folder / below, own, beside) for below, own in _split_by_agency(found).items()]
+    text = "\n\n".join([_HEADER, *(agency.text for agency in agencies)]) + "\n" + _SPLIT
+    return Draft(text, [line for agency in agencies for line in agency.summary])
+
+
+def _draft_agency(root: Path, found: _Found, beside: Path) -> Draft:
+    """Draft one `[[agency]]`. An input that was not found gets a commented example."""
+    name = re.sub(r"[^\w.-]+", "_", root.name).strip("._-") or "agency"
+    lines, summary = ["[[agency]]", f"id = {_quote(name)}"], [name]
+    unused = set(found)
+    for setting in _EXAMPLES:
+        place, taken = _locate(setting, found)
+        unused -= set(taken)
+        if taken:
+            path, what = os.path.relpath(root / place, beside), _describe([found[file] for file in taken])
+            lines += [f"{setting} = {_quote(path)}  # {what}", *_hint_columns(found[taken[0]])]
+            summary.append(f"  {setting:<12} {path}: {what}")
+        else:
+            meaning = Agency.model_fields[setting].description
+            lines.append(f"# {setting} = {_quote(_EXAMPLES[setting])}  # {meaning}")
+            if setting == "gtfs":
+                summary.append("  gtfs         none found: add the timetable")
+    if unused:
+        summary.append(f"  not used     {', '.join(sorted(unused)[:5])}" + ", ..." * (len(unused) > 5))
+    return Draft("\n".join(lines), summary)
 
 
 def _is_our_output(name: str) -> bool:
-    """Tables, and the simulator's ground truth, look like inputs."""
+    """Tell whether a file is one of our tables or the simulator's ground truth, which look like inputs."""
     return bool(re.match(r"[^/]*/(.*/)?(bustr-home|truth)/", name))
 
 
 def _split_by_agency(found: _Found) -> dict[str, _Found]:
+    """Group files by top folder, if several such folders each hold a GTFS and pings or stop visits."""
     folders: dict[str, dict[str, Recognised | None]] = defaultdict(dict)
     for path, kind in found.items():
         top, _, below = path.partition("/")
@@ -93,7 +103,10 @@ def _split_by_agency(found: _Found) -> dict[str, _Found]:
 
 
 def _locate(setting: str, found: _Found) -> tuple[str, list[str]]:
-    """The folder, file or pattern that takes the most files of one input, and none of another."""
+    """Find the folder, file or pattern that takes the most files of one input and none of another.
+
+    Return it with the files that it takes.
+    """
     own = sorted(path for path, kind in found.items() if kind and kind.setting == setting)
     others = [path for path, kind in found.items() if kind and kind.setting != setting]
     if not own or setting == "osm":
@@ -102,8 +115,9 @@ def _locate(setting: str, found: _Found) -> tuple[str, list[str]]:
         return ".", own  # the GTFS reader passes over other files
     folders = sorted({str(parent) for path in own for parent in Path(path).parents[:-1]}, key=len)[:50]
     places = {folder: re.escape(f"{folder}/") + ".*" for folder in folders} | {own[0]: re.escape(own[0])}
-    start = re.sub(r"\d[^/]*$|\d.*", "", _common_start(own))
-    end = _common_start([path[::-1] for path in own])[::-1]
+    # The pattern is what the names share outside their numbers: gps_0304.csv, gps_0305.csv give gps_*.csv.
+    start = re.sub(r"\d[^/]*$|\d.*", "", _find_common_prefix(own))
+    end = _find_common_prefix([path[::-1] for path in own])[::-1]
     end = re.sub(r"^.*\d(?=.*\.)", "", end)
     places[f"{start}*{end}"] = f"{re.escape(start)}.*{re.escape(end)}"
     taken = {
@@ -114,7 +128,7 @@ def _locate(setting: str, found: _Found) -> tuple[str, list[str]]:
     return max(taken.items(), key=lambda choice: len(choice[1]))
 
 
-def _common_start(texts: list[str]) -> str:
+def _find_common_prefix(texts: list[str]) -> str:
     return os.path.commonprefix(texts)  # noqa: RUF071 (letter by letter is what is wanted)
 
 
@@ -134,5 +148,5 @@ def _hint_columns(kind: Recognised | None) -> list[str]:
 
 
 def _quote(text: str) -> str:
-    """A JSON string is a TOML string too."""
+    """Quote text for TOML, whose strings are nearly those of JSON."""
     return json.dumps(text, ensure_ascii=False).replace("\x7f", r"\u007f")

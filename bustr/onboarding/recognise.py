@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bustr_transit.feeds import visits
-from bustr_transit.feeds.batch import Batch
-from bustr_transit.feeds.files import SourceFile, Stream, open_zip, streams_in
-from bustr_transit.feeds.gtfs.sheets import sheet_named
+from bustr_transit.feeds.batch import SourceBatch
+from bustr_transit.feeds.files import SourceFile, Stream, open_streams, open_zip
+from bustr_transit.feeds.gtfs.feed_files import identify_gtfs_file
 from bustr_transit.feeds.positions import columns as pings
 from bustr_transit.feeds.tabular import read_stream, sniff_format
 from bustr_transit.feeds.text import peek_text
@@ -25,6 +25,8 @@ _PLACE = re.compile(r"^(x|y)$|lat|lon|lng")
 
 @dataclass(frozen=True)
 class Recognised:
+    """What a file was recognised as."""
+
     setting: str  # the key of `[[agency]]` that should name the file
     format: str
     lacks: tuple[str, ...] = ()  # fields that no column was recognised for
@@ -32,39 +34,43 @@ class Recognised:
 
 
 def recognise_all(files: Sequence[SourceFile]) -> dict[SourceFile, Recognised | None]:
-    feed_folders = {_folder_of(file) for file in files if sheet_named(file.name) == "stop_times.txt"}
+    """Recognise every file, opening only a few of those whose names differ only in their numbers."""
+    feed_folders = {_get_folder(file) for file in files if identify_gtfs_file(file.name) == "stop_times.txt"}
     found: dict[SourceFile, Recognised | None] = {}
     families = defaultdict(list)
     for file in files:
-        if _folder_of(file) in feed_folders and (sheet_named(file.name) or file.name.endswith(".txt")):
+        if _get_folder(file) in feed_folders and (
+            identify_gtfs_file(file.name) or file.name.endswith(".txt")
+        ):
             found[file] = Recognised("gtfs", "GTFS")
         else:
             families[re.sub(r"[\da-f]*\d[\da-f]*", "0", file.name)].append(file)
     for family in families.values():
-        opened = {file: recognise(file) for file in spread(family, _OPENED_PER_FAMILY)}
+        opened = {file: recognise(file) for file in pick_evenly(family, _OPENED_PER_FAMILY)}
         usual = Counter(filter(None, opened.values())).most_common(1)
         found |= {file: opened.get(file) or (usual[0][0] if usual else None) for file in family}
     return found
 
 
-def spread(files: Sequence[SourceFile], count: int) -> list[SourceFile]:
-    """At most `count` files, evenly spaced from the first to the last."""
+def pick_evenly(files: Sequence[SourceFile], count: int) -> list[SourceFile]:
+    """Pick at most `count` files, evenly spaced from the first to the last."""
     if len(files) <= count:
         return list(files)
     return [files[round(at * (len(files) - 1) / (count - 1))] for at in range(count)]
 
 
-def _folder_of(file: SourceFile) -> str:
+def _get_folder(file: SourceFile) -> str:
     return file.name.rpartition("/")[0]
 
 
 def recognise(file: SourceFile) -> Recognised | None:
+    """Tell which input a file is, and in which format; None if it is none, or cannot be read."""
     try:
         with file.open() as whole:
-            if whole.head.startswith(b"PK") and any(map(sheet_named, open_zip(whole).namelist())):
+            if whole.head.startswith(b"PK") and any(map(identify_gtfs_file, open_zip(whole).namelist())):
                 return Recognised("gtfs", "GTFS")
         with file.open() as whole:
-            first = next(streams_in(whole), None)
+            first = next(open_streams(whole), None)
             return _recognise_stream(first) if first else None
     except InputError:
         return None
@@ -72,7 +78,7 @@ def recognise(file: SourceFile) -> Recognised | None:
 
 def _recognise_stream(stream: Stream) -> Recognised | None:
     kind, text = sniff_format(stream), peek_text(stream)
-    if sheet_named(stream.name) and ".zip/" in stream.name:
+    if identify_gtfs_file(stream.name) and ".zip/" in stream.name:
         return Recognised("gtfs", "GTFS")
     if b"OSMHeader" in stream.head[:32] or (kind == "xml" and "<osm" in text):
         return Recognised("osm", "OpenStreetMap")
@@ -87,7 +93,7 @@ def _recognise_stream(stream: Stream) -> Recognised | None:
     return _recognise_table(batch, _TABLE_FORMATS[kind]) if batch else None
 
 
-def _recognise_table(batch: Batch, kind: str) -> Recognised | None:
+def _recognise_table(batch: SourceBatch, kind: str) -> Recognised | None:
     names = batch.rows.column_names
     of_visits, of_pings = batch.find_columns(visits.ALIASES), batch.find_columns(pings.ALIASES)
     lacks = tuple(name for name in pings.REQUIRED if name not in of_pings)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from bustr.onboarding.recognise import spread
+from bustr.onboarding.recognise import pick_evenly
 from bustr_transit.feeds.files import SourceFile
 from schemas.config.agency import Agency
 from schemas.errors import InputError
@@ -23,6 +23,8 @@ _GROUPS = 30
 
 @dataclass
 class Sample:
+    """The rows and errors that came of reading `opened` of an input's `files`."""
+
     files: Sequence[SourceFile]
     opened: int
     is_cut_short: bool = False  # some file was not read to its end
@@ -31,6 +33,7 @@ class Sample:
 
     @property
     def is_whole(self) -> bool:
+        """Whether every file was read to its end."""
         return self.opened == len(self.files) and not self.is_cut_short
 
     def __getitem__(self, table: Table) -> pa.Table:
@@ -38,9 +41,10 @@ class Sample:
 
 
 def take_sample(read: Reader, files: Sequence[SourceFile], agency: Agency, timezone: str) -> Sample:
+    """Read as many of the files as fit a budget of bytes and rows, evenly spaced among them."""
     size = sum(file.size for file in files)
     affordable = len(files) * _BUDGET_BYTES // max(size, 1)
-    chosen = spread(files, min(max(affordable, _GROUPS), _MOST_FILES))
+    chosen = pick_evenly(files, min(max(affordable, _GROUPS), _MOST_FILES))
     sample = Sample(files, len(chosen))
     step = max(1, len(chosen) // _GROUPS)
     groups = [chosen[first : first + step] for first in range(0, len(chosen), step)]

@@ -13,10 +13,10 @@ from bustr.output import open_output
 from bustr.serving.departures import format_gtfs_time
 from bustr.serving.forecaster import Forecaster
 from bustr.serving.retiming import RetimedFeed, retime
-from bustr_transit.feeds.files import Stream, list_files, streams_in
+from bustr_transit.feeds.files import Stream, list_files, open_streams
 from bustr_transit.feeds.gtfs import read_feeds
-from bustr_transit.feeds.gtfs.fields import counts_of, seconds_of
-from bustr_transit.feeds.gtfs.sheets import sheet_named
+from bustr_transit.feeds.gtfs.feed_files import identify_gtfs_file
+from bustr_transit.feeds.gtfs.fields import parse_counts, parse_seconds
 from bustr_transit.feeds.tabular import read_stream
 from bustr_transit.feeds.values import read_text
 from schemas.config.agency import Agency
@@ -42,20 +42,20 @@ def export_gtfs(forecaster: Forecaster, location: str, output: Path, day: date) 
     feed = next(feed for feed in forecaster.timetables.nearest(day) if feed.feed_id in sources)
     retimed = retime(forecaster, forecaster.timetables.quantum_index(feed), last)
 
-    sheets, others = {}, {}
+    tables, others = {}, {}
     for name, stream in _list_members(agency, storage, sources[feed.feed_id]):
-        if sheet_named(name):
-            sheets[name] = _read_sheet(stream, agency)
+        if identify_gtfs_file(name):
+            tables[name] = _read_gtfs_file(stream, agency)
         else:
             others[name] = stream.read()
-    sheets["stop_times.txt"] = _rewrite_stop_times(sheets["stop_times.txt"], retimed)
-    sheets["trips.txt"] = _drop_overlapping_blocks(
-        _rewrite_trips(sheets["trips.txt"], retimed), sheets["stop_times.txt"]
+    tables["stop_times.txt"] = _rewrite_stop_times(tables["stop_times.txt"], retimed)
+    tables["trips.txt"] = _drop_overlapping_blocks(
+        _rewrite_trips(tables["trips.txt"], retimed), tables["stop_times.txt"]
     )
     if retimed.trips.start_s.notna().any():
-        sheets["frequencies.txt"] = _rewrite_frequencies(sheets["frequencies.txt"], retimed)
+        tables["frequencies.txt"] = _rewrite_frequencies(tables["frequencies.txt"], retimed)
     with open_output(output) as sink, zipfile.ZipFile(sink, "w") as archive:
-        texts = {name: rows.to_csv(index=False).encode() for name, rows in sheets.items() if len(rows)}
+        texts = {name: rows.to_csv(index=False).encode() for name, rows in tables.items() if len(rows)}
         for name, content in sorted((texts | others).items()):
             member = zipfile.ZipInfo(name)  # undated, so that the same feed is the same bytes
             member.external_attr = 0o644 << 16
@@ -67,13 +67,13 @@ def _list_members(agency: Agency, storage: Storage, source: str) -> Iterator[tup
     for file in list_files(agency.gtfs, storage):
         if f"{source}/".startswith(f"{file.name}/") or str(PurePosixPath(file.name).parent) == source:
             with file.open() as whole:
-                for stream in streams_in(whole):
+                for stream in open_streams(whole):
                     path = PurePosixPath(stream.name.replace("\\", "/"))
                     if str(path.parent) == source:
-                        yield sheet_named(path.name) or path.name, stream
+                        yield identify_gtfs_file(path.name) or path.name, stream
 
 
-def _read_sheet(stream: Stream, agency: Agency) -> pd.DataFrame:
+def _read_gtfs_file(stream: Stream, agency: Agency) -> pd.DataFrame:
     """Read every column as text, so that the copy is UTF-8 with commas whatever the source was."""
     parts = [
         pa.table({name: read_text(batch, name) for name in batch.rows.column_names}).to_pandas()
@@ -86,7 +86,7 @@ def _rewrite_stop_times(rows: pd.DataFrame, retimed: RetimedFeed) -> pd.DataFram
     """Put in the predicted times. Rows that ingest set aside have none, and are left out of their trip."""
     is_retimed = rows.trip_id.isin(retimed.trips.source_id)
     own = rows[is_retimed].rename(columns={"trip_id": "source_id"})
-    own = own.assign(sequence=counts_of(pa.array(own.stop_sequence))).drop_duplicates(
+    own = own.assign(sequence=parse_counts(pa.array(own.stop_sequence))).drop_duplicates(
         ["source_id", "sequence"]
     )
     calls = retimed.calls.astype({"sequence": float}).merge(own, "inner", ["source_id", "sequence"])
@@ -108,7 +108,7 @@ def _drop_overlapping_blocks(trips: pd.DataFrame, stop_times: pd.DataFrame) -> p
     """Take a trip out of its block if it now ends after the next one starts, which GTFS forbids."""
     if "block_id" not in trips or trips.block_id.isna().all():
         return trips
-    times_s = {name: seconds_of(pa.array(stop_times[f"{name}_time"])) for name in ("arrival", "departure")}
+    times_s = {name: parse_seconds(pa.array(stop_times[f"{name}_time"])) for name in ("arrival", "departure")}
     spans = (
         stop_times[["trip_id"]]
         .assign(**times_s)

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_transit.clock import local_to_epoch_s
-from bustr_transit.feeds.batch import Batch
+from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.dates import FIRST_YEAR, LAST_YEAR
 from bustr_transit.feeds.files import list_files
 from bustr_transit.feeds.tabular import read_table
@@ -57,10 +57,11 @@ def read_queries(location: str, agency: Agency, timezone: str, storage: Storage)
     return pa.concat_tables(parts)
 
 
-def _convert(batch: Batch, timezone: str) -> pa.Table:
-    if batch.ragged:
-        raise batch.error(
-            f"the line {batch.ragged[0][:80]!r} does not fit the header", "Quote any name that holds a comma."
+def _convert(batch: SourceBatch, timezone: str) -> pa.Table:
+    if batch.malformed:
+        raise batch.make_error(
+            f"the line {batch.malformed[0][:80]!r} does not fit the header",
+            "Quote any name that holds a comma.",
         )
     by_distance = batch.find("start_m") and not batch.find(*_ALIASES["from_stop"])
     ends = ("start_m", "length_m") if by_distance else ("from_stop", "to_stop")

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from bustr_transit.features.quanta import QuantumIndex
 from bustr_transit.feeds.files import list_files
 from bustr_transit.feeds.gtfs import read_feeds
-from bustr_transit.feeds.signatures import signatures
+from bustr_transit.feeds.signatures import compute_signatures
 from bustr_transit.network.build import build_networks
 from bustr_transit.network.model import Network, load_networks
 from bustr_transit.timetable import Feed
@@ -74,7 +74,7 @@ class Timetables:
         ingested = set(self._run.lake.read(SOURCE_FILES, where=of_gtfs)["signature"].to_pylist())
         try:
             files = list_files(self._agency.gtfs, self._run.config.storage)
-            is_ingested = set(signatures(files, self._agency).values()) <= ingested
+            is_ingested = set(compute_signatures(files, self._agency).values()) <= ingested
             return [] if is_ingested else self._read(self._agency)
         except InputError as error:  # a home may be copied to a machine that lacks its inputs
             log.warning("%s; using the stored timetable", error.cause)

@@ -1,4 +1,4 @@
-"""Some rows of a table as the file had them, and which of its columns holds what."""
+"""Rows of a table as its file had them, and the lookup of columns by their many names."""
 
 import re
 import unicodedata
@@ -14,7 +14,9 @@ from schemas.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
+class SourceBatch:
+    """Consecutive rows of one input file, with what is needed to parse them and to name them in errors."""
+
     source: str
     agency: Agency
     modified_s: float
@@ -22,13 +24,13 @@ class Batch:
     rows: pa.Table
     titles: Mapping[str, str]  # each column's header as it was written
     preamble: Sequence[Sequence[str]] = ()  # the cells of the lines above the header
-    ragged: Sequence[str] = ()  # lines that do not fit the header, to be rejected
+    malformed: Sequence[str] = ()  # lines that do not fit the header, to be rejected
     encoding_is_guessed: bool = False
-    learned: dict[str, str] = field(default_factory=dict)  # what earlier batches of the file made clear
+    inferred: dict[str, str] = field(default_factory=dict)  # what earlier batches of the file made clear
     member: str | None = None  # for messages, where `source` is an archive
 
     def find(self, *aliases: str) -> str | None:
-        """The column with the first of these names, whatever its case, spaces and punctuation."""
+        """Return the column with the first of these names, ignoring case, spaces and punctuation."""
         present = self._by_squashed_name
         return next((present[key] for key in map(_squash, aliases) if key in present), None)
 
@@ -38,7 +40,10 @@ class Batch:
         required: Collection[str] = (),
         setting: str | None = None,
     ) -> dict[str, str]:
-        """The column of each field that has one. `setting` is the agency's mapping, which comes first."""
+        """Map each field in `aliases` to its column, raising an error if a `required` field has none.
+
+        `setting` names a mapping in the agency's config, such as `columns`, which overrides the aliases.
+        """
         chosen: Mapping[str, str] = getattr(self.agency, setting) if setting else {}
         named = {name: column for name, title in chosen.items() if (column := self.find(title))}
         found = {}
@@ -49,36 +54,39 @@ class Batch:
                 found[name] = column
         for name in required:
             if name not in found:
-                raise self._lacks(name, chosen.get(name), found.values(), setting)
+                raise self._make_missing_column_error(name, chosen.get(name), found.values(), setting)
         return found
 
-    def error(self, cause: str, remedy: str) -> InputError:
+    def make_error(self, cause: str, remedy: str) -> InputError:
+        """Build an error that names this batch's file."""
         return InputError(f"{self.member or self.source}: {cause}", remedy)
 
     @cached_property
     def _by_squashed_name(self) -> dict[str, str]:
         return {_squash(name): name for name in reversed(self.rows.column_names)}
 
-    def _lacks(self, name: str, chosen: str | None, used: Collection[str], setting: str | None) -> InputError:
+    def _make_missing_column_error(
+        self, name: str, chosen: str | None, used: Collection[str], setting: str | None
+    ) -> InputError:
         titles = [title[:40] for title in self.titles.values()]
         listing = ", ".join(titles[:30]) + (", ..." if len(titles) > 30 else "")
         if chosen:
-            return self.error(
+            return self.make_error(
                 f'no column "{chosen}" among [{listing}]', f"Mend {setting}.{name} in bustr.toml."
             )
         spare = [title[:40] for column, title in self.titles.items() if column not in used]
         example = spare[0] if len(spare) == 1 else "COLUMN"
         remedy = f'Name it in bustr.toml: {setting}.{name} = "{example}"' if setting else "Add the column."
-        return self.error(f"no {name} column among [{listing}]", remedy)
+        return self.make_error(f"no {name} column among [{listing}]", remedy)
 
 
 def normalise(title: str) -> str:
-    """`Temp (°C)` becomes `temp_c`, and `vehicle.trip.route_id` becomes `vehicle_trip_route_id`."""
+    """Turn a header into a column name: `Temp (°C)` into `temp_c`, `trip.route_id` into `trip_route_id`."""
     return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", title).casefold()).strip("_")
 
 
 def name_columns(titles: Iterable[str], source: str) -> dict[str, str]:
-    """Distinct normalised names, each with its title. A blank or repeated one gets its position added."""
+    """Map a distinct normalised name to each title. A blank or repeated one gets its position added."""
     named: dict[str, str] = {}
     for position, title in enumerate(titles, 1):
         limits.check_cells(source, 0, position)

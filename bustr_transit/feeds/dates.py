@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from datetime import date, timedelta
 
-from bustr_transit.feeds.batch import Batch
+from bustr_transit.feeds.batch import SourceBatch
 
 # No bus was tracked before these years. Outside them is a clock that was never set, or a misread number.
 FIRST_YEAR, LAST_YEAR = 1990, 2099
@@ -15,27 +15,32 @@ _MONTH_NAME = re.compile(rf"(?<![a-z])({'|'.join(_MONTHS)})[a-z]*")
 _ORDERS = ("dmy", "mdy", "ymd")
 
 
-def parse_dates(spellings: Sequence[str], batch: Batch, column: str | None) -> list[date | None]:
-    """One order of day and month holds for the whole column."""
+def parse_dates(spellings: Sequence[str], batch: SourceBatch, column: str | None) -> list[date | None]:
+    """Parse a column's dates, giving None for an unreadable one.
+
+    One order of day, month and year holds for the whole column: the one that reads the most values. If
+    several do and they disagree, `date_order` or an earlier batch decides; failing that it is an error.
+    """
     readings = [_read_every_way(spelling.lower()) for spelling in spellings]
-    order = batch.agency.date_order or batch.learned.get(f"order of {column}")
+    order = batch.agency.date_order or batch.inferred.get(f"order of {column}")
     counts = {way: sum(reading[way] is not None for reading in readings) for way in _ORDERS}
     possible = [way for way in _ORDERS if counts[way] == max(counts.values())]
     if order not in possible:
         for spelling, reading in zip(spellings, readings, strict=True):
             if len(days := {reading[way] for way in possible} - {None}) > 1:
                 choices = " or ".join(f'date_order = "{way}"' for way in possible if reading[way])
-                raise batch.error(
+                raise batch.make_error(
                     f"{spelling.strip()} in {column} may be {' or '.join(sorted(map(str, days)))}",
                     f"Say which in bustr.toml: {choices}",
                 )
         order = possible[0]
         if len(possible) == 1:
-            batch.learned[f"order of {column}"] = order
+            batch.inferred[f"order of {column}"] = order
     return [reading[order] for reading in readings]
 
 
 def _read_every_way(spelling: str) -> dict[str, date | None]:
+    """Return the date that a spelling means in each order of day, month and year."""
     numbers = re.findall(r"[0-9]{1,9}", spelling)
     if (name := _MONTH_NAME.search(spelling)) and len(numbers) == 2:
         year, day = numbers if len(numbers[0]) == 4 else reversed(numbers)
@@ -57,6 +62,7 @@ def _read_every_way(spelling: str) -> dict[str, date | None]:
 
 
 def _read_number(digits: str) -> date | None:
+    """Read five digits as a spreadsheet's serial number, and eight as YYYYMMDD."""
     if len(digits) == 5:
         day = SPREADSHEET_EPOCH + timedelta(int(digits))
         return day if FIRST_YEAR <= day.year <= LAST_YEAR else None

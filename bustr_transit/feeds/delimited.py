@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv as pacsv
 
 from bustr_transit.feeds import limits
-from bustr_transit.feeds.batch import Batch, name_columns
+from bustr_transit.feeds.batch import SourceBatch, name_columns
 from bustr_transit.feeds.files import Stream
 from bustr_transit.feeds.text import MAX_LINES_IN_VALUE, NAME_THE_ENCODING, read_blocks
 from schemas.config.agency import Agency
@@ -29,47 +29,53 @@ csv.field_size_limit(limits.MAX_LINE_BYTES)
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _Dialect:
+    """How a file is laid out, supposing one delimiter."""
+
     delimiter: str
     preamble: list[list[str]]
     header: list[str]
     spare_cells: int  # blank cells that most rows have beyond the header's
-    fit: int  # how well this delimiter explains the first lines
+    score: int  # how well this delimiter explains the first lines
 
 
-def read_delimited(stream: Stream, agency: Agency, pad_short_rows: bool) -> Iterator[Batch]:
+def read_delimited(stream: Stream, agency: Agency, pad_short_rows: bool) -> Iterator[SourceBatch]:
+    """Read delimited text as batches, guessing the delimiter and the header from the first lines."""
     blocks = (block for block in read_blocks(stream, agency.encoding) if not block.lines.isspace())
     first = next(blocks, None)
     if first is None:
         return
     lines = first.lines.split(b"\n", _SNIFFED_LINES)
     head = [line[: limits.MIB].decode(errors="ignore") for line in lines[:_SNIFFED_LINES]]
-    layout = max((_lay_out(head, delimiter) for delimiter in _DELIMITERS), key=lambda layout: layout.fit)
-    titles = name_columns(layout.header, stream.name)
-    if first.encoding_is_guessed and (garbled := next(filter(_MISREAD_TITLE.search, layout.header), None)):
+    dialect = max(
+        (_guess_dialect(head, delimiter) for delimiter in _DELIMITERS), key=lambda dialect: dialect.score
+    )
+    titles = name_columns(dialect.header, stream.name)
+    if first.encoding_is_guessed and (garbled := next(filter(_MISREAD_TITLE.search, dialect.header), None)):
         raise InputError(f"{stream.name}: not UTF-8, and its header reads {garbled!r}", NAME_THE_ENCODING)
-    body = first._replace(lines=b"\n".join(lines[len(layout.preamble) + 1 :]))
-    preamble = [cells for cells in layout.preamble if any(cells)]
-    learned: dict[str, str] = {}
+    body = first._replace(lines=b"\n".join(lines[len(dialect.preamble) + 1 :]))
+    preamble = [cells for cells in dialect.preamble if any(cells)]
+    inferred: dict[str, str] = {}
     for text, is_guessed in chain([body], blocks):
-        columns, ragged = _parse_clean(text, layout), list[str]()
+        columns, malformed = _parse_clean(text, dialect), list[str]()
         if columns is None:
             limits.check_cells(stream.name, text.count(b"\n"), len(titles))
-            columns, ragged = _parse_by_line(text.decode().split("\n"), layout, pad_short_rows)
+            columns, malformed = _parse_by_line(text.decode().split("\n"), dialect, pad_short_rows)
         rows = _drop_empty_rows(pa.table(columns, names=list(titles)))
-        yield Batch(
-            stream.name, agency, stream.modified_s, rows, titles, preamble, ragged, is_guessed, learned
+        yield SourceBatch(
+            stream.name, agency, stream.modified_s, rows, titles, preamble, malformed, is_guessed, inferred
         )
 
 
-def _lay_out(lines: Sequence[str], delimiter: str) -> _Layout:
+def _guess_dialect(lines: Sequence[str], delimiter: str) -> _Dialect:
+    """Split the first lines by one delimiter, and score it by its titles and the rows of equal width."""
     rows = [_split(line, delimiter, strict=False) or [] for line in lines]
     at = _find_header(rows)
     header, body = rows[at] or [""], [cells for cells in rows[at + 1 :] if any(cells)]
     widths = Counter(len(cells) for cells in body if not any(cells[len(header) :]))
     usual_width, agreeing = widths.most_common(1)[0] if widths else (0, 0)
-    fit = (_count_titles(header) - 1) * (1 + agreeing * (usual_width > 1))
-    return _Layout(delimiter, rows[:at], header, max(0, usual_width - len(header)), fit)
+    score = (_count_titles(header) - 1) * (1 + agreeing * (usual_width > 1))
+    return _Dialect(delimiter, rows[:at], header, max(0, usual_width - len(header)), score)
 
 
 def _count_titles(cells: Sequence[str]) -> int:
@@ -77,7 +83,7 @@ def _count_titles(cells: Sequence[str]) -> int:
 
 
 def _find_header(rows: Sequence[list[str]]) -> int:
-    """The first row with the most words, unless it heads a few rows of metadata above the real table."""
+    """Find the header: the first row with the most words, unless it heads metadata above the real table."""
     words = [_count_titles(cells) for cells in rows]
     filled = [at for at, cells in enumerate(rows) if any(cells)]
     if not filled:
@@ -103,17 +109,17 @@ def _split(line: str, delimiter: str, strict: bool) -> list[str] | None:
     return [cell.strip() for cell in cells]
 
 
-def _parse_clean(text: bytes, layout: _Layout) -> list[pa.ChunkedArray] | None:
-    """The fast way, for a block in which every line is one whole row."""
-    if b'"' in text and (text.count(b'"') % 2 or f'{layout.delimiter} "'.encode() in text):
+def _parse_clean(text: bytes, dialect: _Dialect) -> list[pa.ChunkedArray] | None:
+    """Parse a block quickly with Arrow. Return None unless every line is one whole row."""
+    if b'"' in text and (text.count(b'"') % 2 or f'{dialect.delimiter} "'.encode() in text):
         return None
-    width = len(layout.header)
-    names = [str(at) for at in range(width + layout.spare_cells)]
+    width = len(dialect.header)
+    names = [str(at) for at in range(width + dialect.spare_cells)]
     try:
         table = pacsv.read_csv(
             pa.BufferReader(text),
             pacsv.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 1),
-            pacsv.ParseOptions(delimiter=layout.delimiter),
+            pacsv.ParseOptions(delimiter=dialect.delimiter),
             pacsv.ConvertOptions(
                 column_types=dict.fromkeys(names, pa.string()),
                 null_values=[""],
@@ -137,40 +143,44 @@ def _trim(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def _parse_by_line(
-    lines: list[str], layout: _Layout, pad_short_rows: bool
+    lines: list[str], dialect: _Dialect, pad_short_rows: bool
 ) -> tuple[list[pa.Array], list[str]]:
-    """The careful way: a broken line costs only itself, where a CSV parser would let it swallow others."""
-    width = len(layout.header)
+    """Parse a block line by line, and return its columns and its malformed lines.
+
+    A broken line costs only itself, where a CSV parser would let it swallow others.
+    """
+    width = len(dialect.header)
     records, at = [], 0
     while at < len(lines):
-        cells, taken = _read_record(lines, at, layout)
-        if cells is None or (any(cells) and cells != layout.header):
+        cells, taken = _read_record(lines, at, dialect)
+        if cells is None or (any(cells) and cells != dialect.header):
             records.append((lines[at], cells or []))
         at += taken
-    # Some programs leave off a row's last blank cells. They do so often, where a row is cut short by chance.
+    # Some programs leave off a row's last blank cells. So a common short width is padded, while a rare one
+    # means that the row was cut short.
     widths = Counter(len(cells) for _, cells in records)
-    habitual = max(3, len(records) // 100)
-    rows, ragged = [], []
+    common_count = max(3, len(records) // 100)
+    rows, malformed = [], []
     for line, cells in records:
-        is_whole = pad_short_rows or not any(layout.header[len(cells) :]) or line.endswith('"')
-        if cells and not any(cells[width:]) and (is_whole or widths[len(cells)] >= habitual):
+        is_whole = pad_short_rows or not any(dialect.header[len(cells) :]) or line.endswith('"')
+        if cells and not any(cells[width:]) and (is_whole or widths[len(cells)] >= common_count):
             rows.append(cells + [""] * (width - len(cells)))
         else:
-            ragged.append(line)
-    return [pa.array([cells[at] or None for cells in rows], pa.string()) for at in range(width)], ragged
+            malformed.append(line)
+    return [pa.array([cells[at] or None for cells in rows], pa.string()) for at in range(width)], malformed
 
 
-def _read_record(lines: list[str], at: int, layout: _Layout) -> tuple[list[str] | None, int]:
-    """The cells of the record that starts on a line, and how many lines it takes."""
+def _read_record(lines: list[str], at: int, dialect: _Dialect) -> tuple[list[str] | None, int]:
+    """Return the cells of the record that starts on a line, and how many lines it takes."""
     line = lines[at]
-    if (cells := _split(line, layout.delimiter, strict=True)) is not None:
+    if (cells := _split(line, dialect.delimiter, strict=True)) is not None:
         return cells, 1
     if line.count('"') % 2 == 0:
-        return _split(line, layout.delimiter, strict=False), 1
+        return _split(line, dialect.delimiter, strict=False), 1
     for taken, following in enumerate(lines[at + 1 : at + MAX_LINES_IN_VALUE], 2):
         if following.count('"') % 2:
-            cells = _split("\n".join(lines[at : at + taken]), layout.delimiter, strict=True)
-            if cells is not None and len(cells) == len(layout.header):
+            cells = _split("\n".join(lines[at : at + taken]), dialect.delimiter, strict=True)
+            if cells is not None and len(cells) == len(dialect.header):
                 return cells, taken
     return None, 1
 

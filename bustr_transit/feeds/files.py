@@ -45,7 +45,8 @@ class DamagedFileError(InputError):
     """The bytes are cut short or garbled, as opposed to whole but not understood."""
 
     @classmethod
-    def of(cls, source: str, detail: object) -> "DamagedFileError":
+    def from_detail(cls, source: str, detail: object) -> "DamagedFileError":
+        """Build the error for a file, with the decoder's complaint as its detail."""
         return cls(f"{source}: damaged or cut short ({detail})", "Fetch the file again, or take it away.")
 
 
@@ -54,6 +55,8 @@ OnDamage = Callable[[str, DamagedFileError], None]
 
 @dataclass(frozen=True)
 class SourceFile:
+    """An input file, on a local disk or in S3."""
+
     name: str  # as tables and errors show it, such as avl/2024-03-04.csv
     location: str  # an absolute path or an s3:// address
     size: int
@@ -62,10 +65,11 @@ class SourceFile:
 
     @property
     def signature(self) -> str:
+        """The size and modification time, which change when the file does."""
         return f"{self.size}:{self.modified_ns}"
 
     def open_raw(self) -> Any:
-        """The bytes as they are stored, seekable."""
+        """Open the bytes as they are stored, as a seekable file."""
         try:
             if "://" not in self.location:
                 return Path(self.location).open("rb")
@@ -78,50 +82,57 @@ class SourceFile:
 
     @contextmanager
     def open(self) -> Iterator["Stream"]:
-        """The content, with any gzip, bzip2, xz or zstd packing taken off."""
+        """Open the content, with any gzip, bzip2, xz or zstd packing taken off."""
         with self.open_raw() as raw:
             yield unpack(raw, self.name, self.size, self.modified_ns / 1e9)
 
 
 @cache
 def _connect(bucket: str, storage: Storage) -> pafs.FileSystem:
-    """Once, since a connection takes longer than a snapshot."""
+    """Connect to a bucket once, since connecting takes longer than reading a snapshot."""
     return filesystem(f"s3://{bucket}", storage)[0]
 
 
 class Stream(io.RawIOBase):
-    """Bytes read once from the start, within the limits. `head` shows the first without using them."""
+    """Bytes that are read once from the start, within `limits`.
+
+    `head` shows the first bytes without consuming them. `layers` counts the packings and archives around the
+    content.
+    """
 
     def __init__(
         self, inner: Any, name: str, packed_size: int, modified_s: float, layers: int, packed: "Stream | None"
     ) -> None:
         if layers > limits.MAX_PACKING_LAYERS:
-            raise limits.over_limit(name, f"packed more than {limits.MAX_PACKING_LAYERS} layers deep")
+            raise limits.make_limit_error(name, f"packed more than {limits.MAX_PACKING_LAYERS} layers deep")
         self.name, self.packed_size, self.modified_s, self.layers = name, packed_size, modified_s, layers
         self._inner, self._packed = inner, packed
-        self.max_bytes = limits.max_unpacked_bytes(packed_size)
+        self.max_bytes = limits.compute_unpacked_limit(packed_size)
         self._taken = 0
         self.head = self._unread = self._take(HEAD_BYTES)
 
     def readable(self) -> bool:
+        """Tell `io` that the stream can be read."""
         return True
 
     def read(self, size: int = -1) -> bytes:
+        """Read up to `size` bytes, or with no size all that is left."""
         if size < 0:
             return self.read_whole(limits.MAX_DOCUMENT_BYTES)
         start, self._unread = self._unread[:size], self._unread[size:]
         return start + self._take(size - len(start)) if size > len(start) else start
 
     def read_whole(self, max_bytes: int) -> bytes:
+        """Read all that is left, raising an error if that is over `max_bytes`."""
         content = bytearray()
         while chunk := self.read(limits.MIB // 4):
             content += chunk
             if len(content) > max_bytes:
-                raise limits.over_limit(self.name, f"larger than {max_bytes // limits.MIB} MiB")
+                raise limits.make_limit_error(self.name, f"larger than {max_bytes // limits.MIB} MiB")
         return bytes(content)
 
-    def seekable_content(self) -> Any:
-        """For zip and Parquet, which are read from their end. Packed ones are held in memory."""
+    def open_seekable(self) -> Any:
+        """Return the content as a seekable file, for zip and Parquet. Packed content is held in memory."""
         if self.layers:
             return io.BytesIO(self.read_whole(limits.MAX_HELD_BYTES))
         self._inner.seek(0)
@@ -133,17 +144,20 @@ class Stream(io.RawIOBase):
         except _DAMAGE as error:
             if isinstance(error, OSError) and not self.layers:
                 raise  # a failing disk or network, which another try may get past
-            raise DamagedFileError.of(self.name, error) from error
+            raise DamagedFileError.from_detail(self.name, error) from error
         self._taken += len(chunk)
-        # Judged by the packed bytes used so far, a bomb is refused at its start rather than its end.
+        # Comparing with the packed bytes read so far stops a decompression bomb early.
         used = min(self._packed._taken, self.packed_size) if self._packed else self.packed_size
-        if self._taken > limits.max_unpacked_bytes(used):
-            raise limits.over_limit(self.name, f"unpacks from {used:,} bytes to over {self._taken:,}")
+        if self._taken > limits.compute_unpacked_limit(used):
+            raise limits.make_limit_error(self.name, f"unpacks from {used:,} bytes to over {self._taken:,}")
         return chunk
 
 
 def unpack(packed: Any, name: str, packed_size: int, modified_s: float = 0.0, layers: int = 0) -> Stream:
-    """Any binary file as a stream. Packing is known by its first bytes, since names are often wrong."""
+    """Wrap a binary file as a stream of its unpacked content.
+
+    Packing is recognised by the first bytes, since names are often wrong.
+    """
     stream = outermost = Stream(packed, name, packed_size, modified_s, layers, None)
     while unpacker := next((way for magic, way in _UNPACKERS.items() if re.match(magic, stream.head)), None):
         stream = Stream(unpacker(stream), name, packed_size, modified_s, stream.layers + 1, outermost)
@@ -151,19 +165,22 @@ def unpack(packed: Any, name: str, packed_size: int, modified_s: float = 0.0, la
 
 
 def open_zip(stream: Stream) -> zipfile.ZipFile:
+    """Open a stream as a zip archive, refusing one that unpacks to more than the limits allow."""
     try:
-        archive = zipfile.ZipFile(stream.seekable_content())
+        archive = zipfile.ZipFile(stream.open_seekable())
     except (*_DAMAGE, ValueError, NotImplementedError) as error:
-        raise DamagedFileError.of(stream.name, error) from error
+        raise DamagedFileError.from_detail(stream.name, error) from error
     # Members may share their bytes, so the sum is checked as well as each one.
     unpacked = sum(member.file_size for member in archive.infolist())
     if unpacked > stream.max_bytes:
-        raise limits.over_limit(stream.name, f"unpacks from {stream.packed_size:,} bytes to {unpacked:,}")
+        raise limits.make_limit_error(
+            stream.name, f"unpacks from {stream.packed_size:,} bytes to {unpacked:,}"
+        )
     return archive
 
 
 def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, outer: Stream) -> Stream:
-    """Members are read in place and never written out, so no name can lead outside a folder."""
+    """Open a zip's member in place. Nothing is written out, so no name can lead outside a folder."""
     name = f"{outer.name}/{member.filename}"
     try:
         packed = archive.open(member)
@@ -174,29 +191,29 @@ def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, outer: Stream
     return unpack(packed, name, member.compress_size, outer.modified_s, outer.layers + 1)
 
 
-def streams_in(stream: Stream, on_damage: OnDamage | None = None) -> Iterator[Stream]:
-    """The files in a zip or tar archive, one after another; any other stream is its own only file.
+def open_streams(stream: Stream, on_damage: OnDamage | None = None) -> Iterator[Stream]:
+    """Yield the files in a zip or tar archive in turn, or the stream itself if it is no archive.
 
     A member that cannot be opened ends the walk, unless `on_damage` takes its name and the error.
     """
     if stream.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        members = _members_of_zip(stream)
+        members = _list_zip_members(stream)
     elif stream.head[257:262] == b"ustar":
-        members = _members_of_tar(stream)
+        members = _list_tar_members(stream)
     else:
         yield stream
         return
     for name, open_it in members:
         try:
             if not _CLUTTER.search(name):
-                yield from streams_in(open_it(), on_damage)
+                yield from open_streams(open_it(), on_damage)
         except DamagedFileError as damage:
             if not on_damage:
                 raise
             on_damage(name, damage)
 
 
-def _members_of_zip(stream: Stream) -> Iterator[tuple[str, Callable[[], Stream]]]:
+def _list_zip_members(stream: Stream) -> Iterator[tuple[str, Callable[[], Stream]]]:
     archive = open_zip(stream)
     if {"xl/workbook.xml", "content.xml"} & set(archive.namelist()):
         raise InputError(f"{stream.name}: a spreadsheet workbook", "Save its sheet as CSV.")
@@ -205,18 +222,21 @@ def _members_of_zip(stream: Stream) -> Iterator[tuple[str, Callable[[], Stream]]
             yield member.filename, partial(open_member, archive, member, stream)
 
 
-def _members_of_tar(stream: Stream) -> Iterator[tuple[str, Callable[[], Stream]]]:
+def _list_tar_members(stream: Stream) -> Iterator[tuple[str, Callable[[], Stream]]]:
     try:
         with tarfile.open(fileobj=stream, mode="r|") as archive:
             for member in filter(tarfile.TarInfo.isfile, archive):
                 described = f"{stream.name}/{member.name}", member.size, member.mtime, stream.layers + 1
                 yield member.name, partial(unpack, archive.extractfile(member), *described)
     except tarfile.TarError as error:
-        raise DamagedFileError.of(stream.name, error) from error
+        raise DamagedFileError.from_detail(stream.name, error) from error
 
 
 def list_files(location: str, storage: Storage) -> list[SourceFile]:
-    """A file, or the files under a folder or matching a pattern with `*`, but for hidden ones and notes."""
+    """List a file, or the files under a folder or matching a pattern with `*`, sorted by name.
+
+    Hidden files, notes and other clutter are left out.
+    """
     store, path = filesystem(location, storage)
     root = store.get_file_info(path)
     if root.is_file:

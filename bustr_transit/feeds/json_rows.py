@@ -19,7 +19,7 @@ _LISTS = ("entity", "entities", "vehicle", "vehicles", "features", "data", "reco
 
 
 def read_json(blocks: Iterator[Block], source: str) -> Iterator[tuple[pa.Table, list[str]]]:
-    """Rows, and the lines that are not JSON."""
+    """Yield each block's rows, with the lines that are not JSON. A single document is one block."""
     first = next(blocks, Block(b"", False))
     lines = first.lines.lstrip().split(b"\n", 3)[:3]
     texts = (block.lines for block in chain([first], blocks))
@@ -35,6 +35,7 @@ def read_json(blocks: Iterator[Block], source: str) -> Iterator[tuple[pa.Table, 
 
 
 def flatten_structs(rows: pa.Table) -> pa.Table:
+    """Replace struct columns, at any depth, with a column for each field."""
     while any(pa.types.is_struct(kind) for kind in rows.schema.types):
         rows = rows.flatten()
     return rows
@@ -44,11 +45,11 @@ def _load(text: bytes, source: str, **options: Any) -> Any:
     try:
         return json.loads(text.decode(), **options)
     except RecursionError:
-        raise _too_deep(source) from None
+        raise _make_nesting_error(source) from None
 
 
-def _too_deep(source: str) -> Exception:
-    return limits.over_limit(source, f"nested more than {limits.MAX_NESTING} levels deep")
+def _make_nesting_error(source: str) -> Exception:
+    return limits.make_limit_error(source, f"nested more than {limits.MAX_NESTING} levels deep")
 
 
 def _load_document(texts: Iterator[bytes], source: str) -> Any:
@@ -56,15 +57,17 @@ def _load_document(texts: Iterator[bytes], source: str) -> Any:
     for text in texts:
         content += text
         if len(content) > limits.MAX_DOCUMENT_BYTES:
-            raise limits.over_limit(source, f"JSON of over {limits.MAX_DOCUMENT_BYTES // limits.MIB} MiB")
+            raise limits.make_limit_error(
+                source, f"JSON of over {limits.MAX_DOCUMENT_BYTES // limits.MIB} MiB"
+            )
     try:
         return _load(bytes(content), source, parse_int=str, parse_float=str)
     except ValueError as error:
-        raise DamagedFileError.of(source, f"not JSON: {error}") from error
+        raise DamagedFileError.from_detail(source, f"not JSON: {error}") from error
 
 
 def _parse_uniform(text: bytes, source: str) -> pa.Table | None:
-    """The fast way, for lines that all have the keys and types of the first ones."""
+    """Parse quickly with Arrow. Return None unless all lines have the keys and types of the first ones."""
     lines = [line for line in text.split(b"\n", _SAMPLED_LINES)[:_SAMPLED_LINES] if line.strip()]
     if len(lines) < _SAMPLED_LINES // 2:
         return None
@@ -114,7 +117,7 @@ def _flatten_records(value: Any, source: str) -> list[dict[str, Any]]:
 
 def _flatten(value: Any, path: str, source: str, depth: int = 0) -> dict[str, Any]:
     if depth > limits.MAX_NESTING:
-        raise _too_deep(source)
+        raise _make_nesting_error(source)
     if not isinstance(value, dict):
         return {path: value}
     flat = {}
@@ -134,11 +137,11 @@ def _list_keys(records: list[dict[str, Any]], source: str) -> list[str]:
 
 def _tabulate(records: list[dict[str, Any]], source: str) -> pa.Table:
     keys = _list_keys(records, source)
-    columns = [pa.array([_as_text(record.get(key)) for record in records], pa.string()) for key in keys]
-    return pa.table(columns, names=[_as_text(key) or "" for key in keys])
+    columns = [pa.array([_to_text(record.get(key)) for record in records], pa.string()) for key in keys]
+    return pa.table(columns, names=[_to_text(key) or "" for key in keys])
 
 
-def _as_text(value: Any) -> str | None:
+def _to_text(value: Any) -> str | None:
     if isinstance(value, str):
         # JSON can spell half of a surrogate pair, which UTF-8 cannot hold.
         return (value if value.isascii() else value.encode(errors="replace").decode()).strip() or None

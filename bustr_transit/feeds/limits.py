@@ -27,18 +27,21 @@ MAX_COLUMNS = 2000
 MAX_CELLS = 20_000_000
 
 
-def max_unpacked_bytes(packed_bytes: int) -> int:
+def compute_unpacked_limit(packed_bytes: int) -> int:
+    """Return the most bytes that a file of this size may unpack to."""
     return min(MAX_UNPACKED_BYTES, max(PACKING_GRACE_BYTES, packed_bytes * MAX_PACKING_RATIO))
 
 
-def over_limit(source: str, what: str) -> InputError:
+def make_limit_error(source: str, what: str) -> InputError:
+    """Build the error for a file that is over one of these limits."""
     return InputError(
         f"{source}: {what}", "Split the file or take it away. docs/your-data.md lists the limits."
     )
 
 
 def check_cells(source: str, rows: int, columns: int) -> None:
+    """Raise an error if a table is too wide, or too large to hold at once."""
     if columns > MAX_COLUMNS:
-        raise over_limit(source, f"more than {MAX_COLUMNS:,} columns")
+        raise make_limit_error(source, f"more than {MAX_COLUMNS:,} columns")
     if rows * columns > MAX_CELLS:
-        raise over_limit(source, f"{rows:,} rows of {columns:,} columns to hold at once")
+        raise make_limit_error(source, f"{rows:,} rows of {columns:,} columns to hold at once")

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.feeds.batch import Batch
+from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.times import read_dates
 from bustr_transit.feeds.units import Quantity, find_unit
 from bustr_transit.feeds.values import read_integers, read_numbers, read_text
@@ -28,12 +28,13 @@ TIME_ALIASES = {
 
 
 def check_mapping(mapping: Mapping[str, str], fields: Collection[str], setting: str) -> None:
+    """Raise an error if a column mapping in the config names a field that does not exist."""
     if unknown := sorted(set(mapping) - set(fields)):
         raise ConfigError(f"{setting}.{unknown[0]} is not a field", f"Use one of {', '.join(fields)}.")
 
 
-def find_measure(batch: Batch, stems: Sequence[str], quantity: Quantity) -> str | None:
-    """The column named by one of `stems` and perhaps a unit, such as `Wind speed (km/h)` or `tempF`."""
+def find_measure(batch: SourceBatch, stems: Sequence[str], quantity: Quantity) -> str | None:
+    """Find the column named by one of `stems` and perhaps a unit, such as `Wind speed (km/h)` or `tempF`."""
     for stem in stems:
         for column in batch.rows.column_names:
             before, found, rest = _AVERAGE.sub("", column).replace("_", "").partition(stem.replace("_", ""))
@@ -42,36 +43,37 @@ def find_measure(batch: Batch, stems: Sequence[str], quantity: Quantity) -> str 
     return None
 
 
-def stated_unit(batch: Batch, column: str, quantity: Quantity) -> str | None:
-    """The unit in a column's header, wherever in it."""
+def find_stated_unit(batch: SourceBatch, column: str, quantity: Quantity) -> str | None:
+    """Find the unit that a column's header states, wherever in the header it stands."""
     title = batch.titles.get(column, column)
     # `tempF` has no break before its unit, and `speed_mph_mean` has a word after.
     spellings = (title, re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title), *re.findall(r"_(\w{3})(?=_)", column))
     return next(filter(None, (find_unit(spelling, quantity) for spelling in spellings)), None)
 
 
-def read_floats(batch: Batch, column: str | None) -> np.ndarray:
-    """Numbers that stay below a thousand, such as degrees; NaN where there is none."""
+def read_floats(batch: SourceBatch, column: str | None) -> np.ndarray:
+    """Read numbers that stay below a thousand, such as degrees; NaN where there is none."""
     return read_numbers(batch, column, below_thousand=True).to_numpy(zero_copy_only=False)
 
 
 def matches(text: pa.Array, pattern: str) -> np.ndarray:
+    """Tell which values match a regular expression. A null does not."""
     return pc.match_substring_regex(text, pattern).fill_null(False).to_numpy(zero_copy_only=False)
 
 
-def with_column(batch: Batch, name: str, values: pa.Array) -> Batch:
-    """A copy with a column added or replaced, so that text put together here is parsed like any other."""
+def with_column(batch: SourceBatch, name: str, values: pa.Array) -> SourceBatch:
+    """Copy a batch with a column added or replaced, so that derived text is parsed like any other."""
     others = batch.rows.select([column for column in batch.rows.column_names if column != name])
     return replace(batch, rows=others.append_column(name, values))
 
 
-def _holds_clocks_alone(batch: Batch, column: str) -> bool:
+def _holds_clocks_alone(batch: SourceBatch, column: str) -> bool:
     text = read_text(batch, column).drop_null()[:_SAMPLED_ROWS]
     return len(text) > 0 and matches(text, r"(?i)^\d\d?:\d\d(:[\d.]+)?\s*([ap]\.?m\.?)?$").mean() > 0.5
 
 
-def gather_time(batch: Batch, columns: Mapping[str, str]) -> tuple[Batch, str | None]:
-    """A batch with date and clock in one column, and its name; None if the rows have no date.
+def gather_time(batch: SourceBatch, columns: Mapping[str, str]) -> tuple[SourceBatch, str | None]:
+    """Join date and time of day into one column. Return the new batch and that column, or None if undated.
 
     `columns` is what `TIME_ALIASES` found.
     """
@@ -82,7 +84,9 @@ def gather_time(batch: Batch, columns: Mapping[str, str]) -> tuple[Batch, str | 
         return batch, dated
     if dated and not clock:
         if pc.count_distinct(read_text(batch, dated)).as_py() > 1:
-            raise batch.error(f"{batch.titles[dated]} holds days with no hours", "Bring hourly readings.")
+            raise batch.make_error(
+                f"{batch.titles[dated]} holds days with no hours", "Bring hourly readings."
+            )
         return batch, dated  # one snapshot, taken at midnight
     if dated:
         days = read_dates(batch, dated).cast(pa.string())
@@ -96,18 +100,18 @@ def gather_time(batch: Batch, columns: Mapping[str, str]) -> tuple[Batch, str | 
     return with_column(batch, clock, pc.binary_join_element_wise(days, read_clocks(batch, clock), " ")), clock
 
 
-def read_clocks(batch: Batch, column: str | None) -> pa.Array:
-    """Times of day as text. A bare number is an hour."""
+def read_clocks(batch: SourceBatch, column: str | None) -> pa.Array:
+    """Read times of day as text, taking a bare number as an hour."""
     return pc.replace_substring_regex(read_text(batch, column), r"^(\d\d?)([.,]0+)?$", r"\1:00")
 
 
-def _holds_dates_alone(batch: Batch, column: str) -> bool:
-    """Spreadsheets and data frames add midnight to a date."""
+def _holds_dates_alone(batch: SourceBatch, column: str) -> bool:
+    """Tell whether a column has only dates, allowing the midnight that spreadsheets add to them."""
     text = read_text(batch, column).drop_null().unique()[:_SAMPLED_ROWS]
     is_day = matches(text, r"^(\w+[-/. ]+\w+[-/., ]+\d{2,4}|\d{8}|\d{5})([T ]0?0:00(:00)?)?$")
     return bool(is_day.any() and (is_day | ~matches(text, r"\d:\d|\d{9}")).all())
 
 
-def zone_of(column: str, otherwise: str) -> str:
-    """A header such as `time_utc` settles the zone of its times."""
+def choose_zone(column: str, otherwise: str) -> str:
+    """Return UTC if the header says so, as `time_utc` does, and else the zone given."""
     return "UTC" if re.search(r"(^|_)(utc|gmt)|utc$", column) else otherwise

@@ -7,10 +7,10 @@ from schemas.config.agency import Agency
 from schemas.ids import content_id
 
 # These do not change what is read from a file.
-_BESIDE_THE_POINT = {"gtfs", "avl", "stop_visits", "weather", "traffic", "osm", "simulated"}
+_IGNORED_SETTINGS = {"gtfs", "avl", "stop_visits", "weather", "traffic", "osm", "simulated"}
 
 
-def signatures(files: Iterable[SourceFile], agency: Agency, timezone: str = "") -> dict[str, str]:
-    """By name, a digest of each file's size and time and of the settings that it is read with."""
-    settings = content_id(agency.model_dump_json(exclude=_BESIDE_THE_POINT, exclude_defaults=True), timezone)
+def compute_signatures(files: Iterable[SourceFile], agency: Agency, timezone: str = "") -> dict[str, str]:
+    """Map each file's name to a digest of its size, its time and the settings that it is read with."""
+    settings = content_id(agency.model_dump_json(exclude=_IGNORED_SETTINGS, exclude_defaults=True), timezone)
     return {file.name: content_id(file.name, file.signature, settings) for file in files}

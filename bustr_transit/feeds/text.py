@@ -24,6 +24,8 @@ _WIDE_MARKS = {
 
 
 class Block(NamedTuple):
+    """Whole lines of a file, and whether their encoding had to be guessed."""
+
     lines: bytes  # UTF-8, each line ended by \n
     encoding_is_guessed: bool
 
@@ -37,7 +39,7 @@ codecs.register_error("western", _decode_as_western)
 
 
 def find_wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, by a byte-order mark or by the zero in every other byte."""
+    """Recognise UTF-16 or UTF-32, by a byte-order mark or by the zero in every other byte."""
     for mark, encoding in _WIDE_MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -50,22 +52,27 @@ def find_wide_encoding(head: bytes) -> str | None:
 
 
 def peek_text(stream: Stream) -> str:
-    """The start of a stream, well enough decoded to tell its format."""
+    """Decode the start of a stream, well enough to tell its format."""
     return stream.head.decode(find_wide_encoding(stream.head) or "utf-8", "replace").lstrip("\ufeff \t\r\n")
 
 
 def decode_whole(content: bytes, encoding: str | None) -> bytes:
-    """A document as UTF-8."""
+    """Convert a whole document to UTF-8."""
     wide = find_wide_encoding(content)
     return _decode(content.decode(wide, "replace").encode() if wide else content, encoding).lines
 
 
 def read_blocks(stream: Stream, encoding: str | None) -> Iterator[Block]:
-    """`encoding` is for text that is not Unicode, so one setting serves a folder that holds both kinds."""
+    """Read a stream as blocks of whole UTF-8 lines.
+
+    `encoding` is for text that is not Unicode, so one setting serves a folder that holds both kinds.
+    """
     pending = b""
     for chunk in _read_chunks(stream):
         if len(pending) + (chunk.find(b"\n") % (len(chunk) + 1)) > limits.MAX_LINE_BYTES:
-            raise limits.over_limit(stream.name, f"a line is over {limits.MAX_LINE_BYTES // limits.MIB} MiB")
+            raise limits.make_limit_error(
+                stream.name, f"a line is over {limits.MAX_LINE_BYTES // limits.MIB} MiB"
+            )
         pending += chunk
         if len(pending) >= BLOCK_BYTES // 2 and (end := _find_block_end(pending)):
             yield _decode(pending[:end], encoding)
@@ -84,7 +91,7 @@ def _read_chunks(stream: Stream) -> Iterator[bytes]:
 
 
 def _find_block_end(text: bytes) -> int:
-    """After the last line that does not end inside quotes."""
+    """Return the position after the last line that does not end inside quotes."""
     last = end = text.rfind(b"\n") + 1
     quotes = text.count(b'"', 0, end) if b'"' in text else 0
     for _ in range(MAX_LINES_IN_VALUE):

@@ -9,7 +9,7 @@ _TABLES = (
 
 
 def is_other_tides_table(name: str, wanted: str) -> bool:
-    """Whether a file is named as one of the standard's tables, but not as the wanted one."""
+    """Tell whether a file is named as one of the standard's tables, but not as the wanted one."""
     found = re.search(rf"(?:^|/)({_TABLES})[^/]*$", name.lower())
     # Agencies that have never heard of TIDES call their positions `vehicles` too.
     return bool(found and found[1] != wanted and (found[1], wanted) != ("vehicles", "vehicle_locations"))

@@ -28,7 +28,7 @@ _UNITS: dict[Quantity, dict[str, tuple[float, float]]] = {
 
 
 def find_unit(title: str, quantity: Quantity) -> str | None:
-    """The unit that ends a header, as in `Wind Spd (km/h)` or `speed_mph`."""
+    """Find the unit that ends a header, as in `Wind Spd (km/h)` or `speed_mph`."""
     for spellings in _UNITS[quantity]:
         if re.search(rf"(^|[^a-z0-9/]|º)({spellings})\W*$", title.lower()):
             return spellings.partition("|")[0]
@@ -36,6 +36,6 @@ def find_unit(title: str, quantity: Quantity) -> str | None:
 
 
 def convert(values: pa.Array, unit: str, quantity: Quantity) -> pa.Array:
-    """To m/s, °C, mm or km."""
+    """Convert values from `unit` to m/s, °C, mm or km."""
     shift, scale = next(way for spellings, way in _UNITS[quantity].items() if unit in spellings.split("|"))
     return pc.multiply(pc.add(values, float(shift)), float(scale))

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.feeds.batch import Batch
+from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.text import NAME_THE_ENCODING
 
 log = logging.getLogger(__name__)
@@ -27,8 +27,8 @@ _SHOWS_DECIMAL = {
 _ROUNDED_BY_SPREADSHEET = r"^\d[.,]\d{1,6}[eE]\+?(09|1\d)$"
 
 
-def raw_values(batch: Batch, column: str | None) -> pa.Array:
-    """One plain array. A column that the file lacks is all null."""
+def read_raw(batch: SourceBatch, column: str | None) -> pa.Array:
+    """Return a column as one plain array, unparsed. A column that the file lacks is all null."""
     if column is None:
         return pa.nulls(batch.rows.num_rows, pa.string())
     chunks = batch.rows[column]
@@ -36,25 +36,26 @@ def raw_values(batch: Batch, column: str | None) -> pa.Array:
     return values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
 
 
-def read_text(batch: Batch, column: str | None) -> pa.Array:
-    text = _as_text(batch, column)
+def read_text(batch: SourceBatch, column: str | None) -> pa.Array:
+    """Read a column as text, raising an error if the file's guessed encoding has garbled it."""
+    text = _cast_to_text(batch, column)
     # Western text has an accent here and there. Whole words of them are another script, misread.
-    if batch.encoding_is_guessed and (example := first_match(text, r"[^\x00-\x7f]")):
+    if batch.encoding_is_guessed and (example := find_first_match(text, r"[^\x00-\x7f]")):
         remedy = NAME_THE_ENCODING
-        if garbled := first_match(text, r"[^\x00-\x7f]{4}|\x{fffd}"):
-            raise batch.error(
+        if garbled := find_first_match(text, r"[^\x00-\x7f]{4}|\x{fffd}"):
+            raise batch.make_error(
                 f"not UTF-8, and {garbled[:40]!r} in {column} is not Western European text", remedy
             )
-        if batch.learned.get("encoding") is None:
-            batch.learned["encoding"] = "cp1252"
+        if batch.inferred.get("encoding") is None:
+            batch.inferred["encoding"] = "cp1252"
             log.warning(
                 "%s: not UTF-8, so read as cp1252, giving %r. Wrong? %s", batch.source, example[:40], remedy
             )
     return text
 
 
-def read_ids(batch: Batch, column: str | None) -> pa.Array:
-    """Ids keep their leading zeros, and lose what spreadsheets and data frames add: ="007", '007, 7.0."""
+def read_ids(batch: SourceBatch, column: str | None) -> pa.Array:
+    """Read ids, keeping leading zeros and dropping what spreadsheets add: ="007", '007, 7.0."""
     coded = read_text(batch, column).dictionary_encode()
     ids = pc.replace_substring_regex(coded.dictionary, r"""^(?:="(.*)"|'(\d+))$""", r"\1\2")
     ids = pc.utf8_trim_whitespace(ids)
@@ -65,9 +66,9 @@ def read_ids(batch: Batch, column: str | None) -> pa.Array:
     return ids.take(coded.indices)
 
 
-def read_numbers(batch: Batch, column: str | None, below_thousand: bool = False) -> pa.Array:
-    """Finite float64. `below_thousand` says that a comma can only be a decimal one, as in a latitude."""
-    values = raw_values(batch, column)
+def read_numbers(batch: SourceBatch, column: str | None, below_thousand: bool = False) -> pa.Array:
+    """Read finite floats. `below_thousand` says that a comma can only be a decimal one, as in a latitude."""
+    values = read_raw(batch, column)
     try:
         numbers = values.cast(pa.float64(), safe=False)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
@@ -76,30 +77,32 @@ def read_numbers(batch: Batch, column: str | None, below_thousand: bool = False)
     return numbers if pc.all(finite).as_py() else pc.if_else(finite, numbers, None)
 
 
-def read_integers(batch: Batch, column: str | None) -> pa.Array:
-    """int64; 3.0 is 3, and 3.5 is null."""
+def read_integers(batch: SourceBatch, column: str | None) -> pa.Array:
+    """Read whole numbers as int64: 3.0 is 3, and 3.5 is null."""
     numbers = read_numbers(batch, column)
     is_whole = pc.and_(pc.equal(pc.floor(numbers), numbers), pc.less(pc.abs(numbers), 2.0**53))
     return pc.if_else(is_whole, numbers, None).cast(pa.int64())
 
 
-def refuse_rounded(batch: Batch, column: str | None, text: pa.Array) -> None:
+def refuse_rounded(batch: SourceBatch, column: str | None, text: pa.Array) -> None:
+    """Raise an error if a spreadsheet has rounded the column's long numbers, as in 1.70955E+09."""
     # R writes the odd round number this way too, and loses nothing.
     if (pc.mean(pc.match_substring_regex(text, _ROUNDED_BY_SPREADSHEET)).as_py() or 0) > 0.05:
-        rounded = first_match(text, _ROUNDED_BY_SPREADSHEET)
-        raise batch.error(
+        rounded = find_first_match(text, _ROUNDED_BY_SPREADSHEET)
+        raise batch.make_error(
             f"{column} holds {rounded}, a long number that a spreadsheet has rounded",
             "Export the file again with that column formatted as text.",
         )
 
 
-def first_match(text: pa.Array, pattern: str) -> Any:
+def find_first_match(text: pa.Array, pattern: str) -> Any:
+    """Return the first value that matches a regular expression, or None."""
     matches = text.filter(pc.match_substring_regex(text, pattern))
     return matches[0].as_py() if len(matches) else None
 
 
-def _as_text(batch: Batch, column: str | None) -> pa.Array:
-    values = raw_values(batch, column)
+def _cast_to_text(batch: SourceBatch, column: str | None) -> pa.Array:
+    values = read_raw(batch, column)
     try:
         if pa.types.is_floating(values.type):  # whole numbers with gaps, as data frames store them
             values = pc.if_else(pc.is_finite(values), values, None)
@@ -107,16 +110,16 @@ def _as_text(batch: Batch, column: str | None) -> pa.Array:
                 values = values.cast(pa.int64())
         return values.cast(pa.string())
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
-        raise batch.error(f"{column} holds {values.type}", "Give it one plain value a row.") from error
+        raise batch.make_error(f"{column} holds {values.type}", "Give it one plain value a row.") from error
 
 
-def _parse_numbers(batch: Batch, column: str | None, below_thousand: bool) -> pa.Array:
-    text = pc.replace_substring(pc.utf8_normalize(_as_text(batch, column), "NFKC"), "\u2212", "-")
+def _parse_numbers(batch: SourceBatch, column: str | None, below_thousand: bool) -> pa.Array:
+    text = pc.replace_substring(pc.utf8_normalize(_cast_to_text(batch, column), "NFKC"), "\u2212", "-")
     text = pc.replace_substring_regex(text, r"[\s'\x{2019}°]", "")
     text = pc.replace_substring_regex(text, r"^(?:\(([\d.,]+)\)|([\d.,]+)-)$", r"-\1\2")  # as accountants do
     if below_thousand:
         text = pc.replace_substring(text, ",", ".")
-    elif first_match(text, r"^[-+]?[\d.]*,[\d.,]+([eE][-+]?\d+)?$"):
+    elif find_first_match(text, r"^[-+]?[\d.]*,[\d.,]+([eE][-+]?\d+)?$"):
         mark = _find_decimal_mark(batch, column, text)
         other = "." if mark == "," else ","
         is_grouped = pc.match_substring_regex(text, _GROUPED[other].replace("$", rf"([{mark}]\d*)?$"))
@@ -125,21 +128,23 @@ def _parse_numbers(batch: Batch, column: str | None, below_thousand: bool) -> pa
     return pc.if_else(pc.match_substring_regex(text, _NUMBER), text, None).cast(pa.float64())
 
 
-def _find_decimal_mark(batch: Batch, column: str | None, text: pa.Array) -> str:
-    """By the column's own values, else the config, else the file's other columns."""
-    mark = _shown_mark([text]) or batch.agency.decimal_mark or batch.learned.get("decimal_mark")
-    mark = mark or _shown_mark([other for other in batch.rows.columns if pa.types.is_string(other.type)])
+def _find_decimal_mark(batch: SourceBatch, column: str | None, text: pa.Array) -> str:
+    """Decide the decimal mark by the column's own values, else the config, else the other columns."""
+    mark = _infer_decimal_mark([text]) or batch.agency.decimal_mark or batch.inferred.get("decimal_mark")
+    mark = mark or _infer_decimal_mark(
+        [other for other in batch.rows.columns if pa.types.is_string(other.type)]
+    )
     if not mark:
-        example = first_match(text, ",")
-        raise batch.error(
+        example = find_first_match(text, ",")
+        raise batch.make_error(
             f"{example} in {column} may be {example.replace(',', '.')} or {re.sub(',', '', example)}",
             'Say which in bustr.toml: decimal_mark = "," or decimal_mark = "."',
         )
-    batch.learned["decimal_mark"] = mark
+    batch.inferred["decimal_mark"] = mark
     return mark
 
 
-def _shown_mark(columns: list[pa.Array]) -> str | None:
+def _infer_decimal_mark(columns: list[pa.Array]) -> str | None:
     votes = {
         mark: sum(pc.sum(pc.match_substring_regex(text, pattern)).as_py() or 0 for text in columns)
         for mark, pattern in _SHOWS_DECIMAL.items()

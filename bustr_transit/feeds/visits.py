@@ -7,13 +7,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.feeds.batch import Batch
+from bustr_transit.clock import DAY_S
+from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.files import SourceFile, list_files
-from bustr_transit.feeds.sifting import pool, sift
+from bustr_transit.feeds.row_filter import filter_rows, rebatch
 from bustr_transit.feeds.tabular import read_table
 from bustr_transit.feeds.tides import is_other_tides_table
 from bustr_transit.feeds.times import read_dates, read_instants
-from bustr_transit.feeds.values import raw_values, read_ids, read_integers, read_text
+from bustr_transit.feeds.values import read_ids, read_integers, read_raw, read_text
 from schemas.config.agency import Agency
 from schemas.table import Rows
 from schemas.tables.audit import REJECTED_ROWS
@@ -34,61 +35,57 @@ ALIASES = {
 REQUIRED = ("service_date", "trip_id_performed", "trip_stop_sequence", "stop_id")
 _TIMES = ("actual_arrival_time", "actual_departure_time")
 # What TIDES keeps in `trips_performed` rather than on each visit.
-_OF_THE_RUN = ("vehicle_id", "route_id", "trip_id_scheduled")
+_TRIP_FIELDS = ("vehicle_id", "route_id", "trip_id_scheduled")
 
 
 def read_stop_visits(files: Sequence[SourceFile], agency: Agency, timezone: str) -> Iterator[Rows]:
-    """`reported_visits` and `rejected_rows`."""
-    runs_in = cache(lambda folder, storage: _read_runs(list_files(folder, storage), agency))
-    return pool(
-        _convert(
-            batch,
-            runs_in(file.location.rpartition("/")[0], file.storage) if "/" in file.name else None,
-            timezone,
-        )
-        for file in files
-        if not is_other_tides_table(file.name, "stop_visits")
-        for batch in read_table(file, agency)
-        if not is_other_tides_table(batch.member or "", "stop_visits")
-    )
+    """Read files of stop visits into rows of `reported_visits` and `rejected_rows`."""
+    return rebatch(_read_files(files, agency, timezone))
 
 
-def _read_runs(files: Sequence[SourceFile], agency: Agency) -> pa.Table | None:
-    """The `trips_performed` tables among these files."""
-    runs = []
+def _read_files(files: Sequence[SourceFile], agency: Agency, timezone: str) -> Iterator[Rows]:
+    read_folder = cache(lambda folder, storage: _read_trips_performed(list_files(folder, storage), agency))
+    for file in files:
+        if is_other_tides_table(file.name, "stop_visits"):
+            continue
+        folder, is_in_folder = file.location.rpartition("/")[0], "/" in file.name
+        for batch in read_table(file, agency):
+            if not is_other_tides_table(batch.member or "", "stop_visits"):
+                yield _convert(batch, read_folder(folder, file.storage) if is_in_folder else None, timezone)
+
+
+def _read_trips_performed(files: Sequence[SourceFile], agency: Agency) -> pa.Table | None:
+    """Read the `trips_performed` tables among these files, if there are any."""
+    parts = []
     for file in files:
         if file.name.lower().rpartition("/")[2].startswith("trips_performed"):
             for batch in read_table(file, agency):
-                columns = batch.find_columns(ALIASES, REQUIRED[:2])
-                key = _key_runs(
-                    read_dates(batch, columns["service_date"]), read_ids(batch, columns["trip_id_performed"])
-                )
-                runs.append(
-                    pa.table(
-                        {"run": key} | {name: read_ids(batch, columns.get(name)) for name in _OF_THE_RUN}
-                    )
-                )
-    return pa.concat_tables(runs).combine_chunks() if runs else None
+                columns = batch.find_columns(ALIASES, ("service_date", "trip_id_performed"))
+                days = read_dates(batch, columns["service_date"])
+                keys = _make_trip_keys(days, read_ids(batch, columns["trip_id_performed"]))
+                ids = {name: read_ids(batch, columns.get(name)) for name in _TRIP_FIELDS}
+                parts.append(pa.table({"trip_key": keys} | ids))
+    return pa.concat_tables(parts).combine_chunks() if parts else None
 
 
-def _key_runs(days: pa.Array, trips: pa.Array) -> pa.Array:
+def _make_trip_keys(days: pa.Array, trips: pa.Array) -> pa.Array:
     return pc.binary_join_element_wise(days.cast(pa.string()), trips, " ")
 
 
-def _convert(batch: Batch, runs: pa.Table | None, timezone: str) -> Rows:
+def _convert(batch: SourceBatch, trips_performed: pa.Table | None, timezone: str) -> Rows:
     columns = batch.find_columns(ALIASES, (*REQUIRED, *batch.agency.visit_columns), "visit_columns")
     if not columns.keys() & set(_TIMES):
-        batch.find_columns(ALIASES, _TIMES, "visit_columns")
+        batch.find_columns(ALIASES, _TIMES, "visit_columns")  # raises the error that names the column
     days = read_dates(batch, columns["service_date"])
     ids = {
-        name: read_ids(batch, columns.get(name)) for name in ("trip_id_performed", "stop_id", *_OF_THE_RUN)
+        name: read_ids(batch, columns.get(name)) for name in ("trip_id_performed", "stop_id", *_TRIP_FIELDS)
     }
-    run = _key_runs(days, ids["trip_id_performed"])
-    if runs is not None:
-        described = runs.take(pc.index_in(run, runs["run"], skip_nulls=True))
-        ids |= {name: pc.coalesce(ids[name], described[name]) for name in _OF_THE_RUN}
+    trip_keys = _make_trip_keys(days, ids["trip_id_performed"])
+    if trips_performed is not None:
+        described = trips_performed.take(pc.index_in(trip_keys, trips_performed["trip_key"], skip_nulls=True))
+        ids |= {name: pc.coalesce(ids[name], described[name]) for name in _TRIP_FIELDS}
     zone = batch.agency.avl_timezone or timezone
-    arrival, departure = (_read_time(batch, columns, name, days, run, zone) for name in _TIMES)
+    arrival, departure = (_read_time(batch, columns, name, days, trip_keys, zone) for name in _TIMES)
     sequence = read_integers(batch, columns["trip_stop_sequence"])
     sequence = pc.if_else(pc.less(pc.abs(sequence), 2**31), sequence, None)
     weeks = weeks_of(days)
@@ -113,18 +110,18 @@ def _convert(batch: Batch, runs: pa.Table | None, timezone: str) -> Rows:
         "departs_before_arriving": pc.less(departure, arrival),
         "far_from_service_date": pc.greater(pc.abs(days_off), 1),
     }
-    kept, rejected = sift(batch, visits, faults, "stop_visits", weeks)
+    kept, rejected = filter_rows(batch, visits, faults, "stop_visits", weeks)
     return {REPORTED_VISITS: kept, REJECTED_ROWS: rejected}
 
 
 def _read_time(
-    batch: Batch, columns: dict[str, str], name: str, days: pa.Array, run: pa.Array, zone: str
+    batch: SourceBatch, columns: dict[str, str], name: str, days: pa.Array, trip_keys: pa.Array, zone: str
 ) -> pa.Array:
-    """A clock with no date is on the service date, or in the small hours on the day after."""
+    """Read arrivals or departures. A bare clock is on the service date, or in the small hours after it."""
     column = columns.get(name)
-    times = read_instants(batch, column, zone, columns["service_date"], run)
-    if not pa.types.is_string(raw_values(batch, column).type):
+    times = read_instants(batch, column, zone, columns["service_date"], trip_keys)
+    if not pa.types.is_string(read_raw(batch, column).type):
         return times
     is_clock_alone = pc.match_substring_regex(read_text(batch, column), r"^\d\d?:")
     is_after_midnight = pc.and_(is_clock_alone, pc.less(service_dates_of(times, zone), days))
-    return pc.if_else(is_after_midnight, pc.add(times, pa.scalar(np.timedelta64(86_400, "s"))), times)
+    return pc.if_else(is_after_midnight, pc.add(times, pa.scalar(np.timedelta64(DAY_S, "s"))), times)

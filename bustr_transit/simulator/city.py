@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 
 from bustr_transit.simulator import output
-from bustr_transit.simulator.conditions import Climate, draw_conditions, report_speeds
 from bustr_transit.simulator.driving import drive
-from bustr_transit.simulator.gtfs import gtfs_versions
+from bustr_transit.simulator.gtfs import build_gtfs_versions
 from bustr_transit.simulator.itinerary import Itinerary, plan_day
-from bustr_transit.simulator.service import Calendar, has_roadworks
+from bustr_transit.simulator.service import SimulatedPeriod, has_roadworks
 from bustr_transit.simulator.streets import Borough
-from bustr_transit.simulator.tracking import Tracker
+from bustr_transit.simulator.tracking import TrackingSystem
+from bustr_transit.simulator.traffic import Climate, draw_speed_feed, draw_traffic
 from schemas.errors import ConfigError
 from schemas.weeks import week_of
 
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 PingFormat = Literal["csv", "pb"]
 
 
-class _Day(NamedTuple):
+class _SimulatedDay(NamedTuple):
     pings: pa.Table
     stop_visits: pa.Table
     road_speeds: pa.Table
@@ -34,50 +34,56 @@ class _Day(NamedTuple):
 def simulate(
     folder: Path, *, seed: int = 0, weeks: int = 12, scale: int = 1, ping_format: PingFormat = "csv"
 ) -> int:
-    """Write a city of `scale` boroughs, a day at a time, with its `bustr.toml`. Returns its ping count."""
+    """Write a city of `scale` boroughs with its `bustr.toml`, a day at a time, and return its ping count."""
     if seed < 0 or weeks < 1 or scale < 1:
         raise ConfigError(
             f"There is no city with seed {seed}, {weeks} weeks and scale {scale}",
             "Give a seed from 0, and weeks and a scale from 1.",
         )
     city = output.CityFolder(folder)
-    calendar = Calendar(weeks)
+    period = SimulatedPeriod(weeks)
     boroughs = [Borough(seed, number) for number in range(scale)]
-    climate = Climate(np.random.default_rng(seed).spawn(1)[0], len(calendar.days))
-    city.write({f"gtfs/{first_day}.zip": feed for first_day, feed in gtfs_versions(calendar, boroughs)})
-    city.write({"weather/hourly.csv": output.as_csv(climate.readings())})
+    climate = Climate(np.random.default_rng(seed).spawn(1)[0], len(period.days))
+    city.write({f"gtfs/{first_day}.zip": feed for first_day, feed in build_gtfs_versions(period, boroughs)})
+    city.write({"weather/hourly.csv": output.to_csv(climate.list_readings())})
 
     pings = 0
-    for day in calendar.days:
-        plan = plan_day(calendar.duties_on(day), has_roadworks(day))
-        happened = _merge([_run_borough(seed, borough, day, plan, climate) for borough in boroughs])
-        city.write(_files_of(day, happened, ping_format))
-        pings += happened.pings.num_rows
+    for day in period.days:
+        plan = plan_day(period.list_duties(day), has_roadworks(day))
+        simulated = _merge([_simulate_borough(seed, borough, day, plan, climate) for borough in boroughs])
+        city.write(_encode_files(day, simulated, ping_format))
+        pings += simulated.pings.num_rows
         if day.weekday() == 6:
             log.info("Simulated %s: %s pings so far", week_of(day), f"{pings:,}")
     return pings
 
 
-def _run_borough(seed: int, borough: Borough, day: date, plan: Itinerary, climate: Climate) -> _Day:
+def _simulate_borough(
+    seed: int, borough: Borough, day: date, plan: Itinerary, climate: Climate
+) -> _SimulatedDay:
     random = np.random.default_rng([seed, borough.number, day.toordinal()])
-    conditions = draw_conditions(random, borough, day, climate)
-    tracker = Tracker(borough, day, conditions.origin_s, plan, drive(random, borough, plan, conditions))
-    return _Day(tracker.pings(random), tracker.stop_visits(), report_speeds(random, borough, conditions))
+    traffic = draw_traffic(random, borough, day, climate)
+    tracking = TrackingSystem(borough, day, traffic.origin_s, plan, drive(random, borough, plan, traffic))
+    return _SimulatedDay(
+        tracking.draw_pings(random), tracking.list_stop_visits(), draw_speed_feed(random, borough, traffic)
+    )
 
 
-def _merge(boroughs: Sequence[_Day]) -> _Day:
-    whole = _Day(*map(pa.concat_tables, zip(*boroughs, strict=True)))
+def _merge(boroughs: Sequence[_SimulatedDay]) -> _SimulatedDay:
+    whole = _SimulatedDay(*map(pa.concat_tables, zip(*boroughs, strict=True)))
     return whole._replace(pings=whole.pings.sort_by("polled_s"))
 
 
-def _files_of(day: date, happened: _Day, ping_format: PingFormat) -> dict[str, bytes]:
+def _encode_files(day: date, simulated: _SimulatedDay, ping_format: PingFormat) -> dict[str, bytes]:
     if ping_format == "pb":
-        archive = {f"avl/{day}/{polled_s}.pb": body for polled_s, body in output.as_snapshots(happened.pings)}
+        archive = {
+            f"avl/{day}/{polled_s}.pb": body for polled_s, body in output.to_snapshots(simulated.pings)
+        }
     else:
-        archive = {f"avl/{day}.csv.gz": output.as_csv_gz(output.reported(happened.pings))}
-    truth = happened.pings.drop_columns(["polled_s", "reported_trip_id"])
+        archive = {f"avl/{day}.csv.gz": output.to_csv_gz(output.select_reported_columns(simulated.pings))}
+    truth = simulated.pings.drop_columns(["polled_s", "reported_trip_id"])
     return archive | {
-        f"traffic/{day}.csv.gz": output.as_csv_gz(happened.road_speeds),
-        f"truth/pings/{day}.parquet": output.as_parquet(truth),
-        f"truth/stop_visits/{day}.parquet": output.as_parquet(happened.stop_visits),
+        f"traffic/{day}.csv.gz": output.to_csv_gz(simulated.road_speeds),
+        f"truth/pings/{day}.parquet": output.to_parquet(truth),
+        f"truth/stop_visits/{day}.parquet": output.to_parquet(simulated.stop_visits),
     }

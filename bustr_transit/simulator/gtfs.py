@@ -14,13 +14,13 @@ from bustr_transit.simulator.service import (
     FIRST_DAY,
     SERVICES,
     SHAPES,
-    Calendar,
     Duty,
     Shape,
-    trips_of,
+    SimulatedPeriod,
+    schedule_trips,
 )
 from bustr_transit.simulator.streets import TIMEZONE, Borough, to_degrees
-from bustr_transit.simulator.tracking import stop_code
+from bustr_transit.simulator.tracking import format_stop_code
 
 _Record = dict[str, Any]
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -28,23 +28,19 @@ _URL = "https://example.org/"
 _KERB_M = 7.0
 
 
-def gtfs_versions(calendar: Calendar, boroughs: Sequence[Borough]) -> Iterator[tuple[date, bytes]]:
-    """Each version's first day and its zip."""
-    if calendar.weeks > 1:
+def build_gtfs_versions(period: SimulatedPeriod, boroughs: Sequence[Borough]) -> Iterator[tuple[date, bytes]]:
+    """Yield each version's first day and its zip."""
+    if period.weeks > 1:
         duties = [duty for duty in DUTIES if not duty.route.opens_late]
-        yield (
-            FIRST_DAY,
-            _zip(_dates(FIRST_DAY, calendar.opening_day - timedelta(1)) | _service(duties, boroughs)),
-        )
-    service, last_day = calendar.cancellation
-    cancelled = {
-        "calendar_dates": [{"service_id": service, "date": f"{last_day:%Y%m%d}", "exception_type": 2}]
-    }
-    tables = _dates(calendar.opening_day, last_day) | cancelled | _service(DUTIES, boroughs)
-    yield calendar.opening_day, _zip(tables)
+        calendar = _build_calendar(FIRST_DAY, period.opening_day - timedelta(1))
+        yield FIRST_DAY, _zip(calendar | _build_service(duties, boroughs))
+    service, last_day = period.cancellation
+    calendar = _build_calendar(period.opening_day, last_day)
+    calendar["calendar_dates"] = [{"service_id": service, "date": f"{last_day:%Y%m%d}", "exception_type": 2}]
+    yield period.opening_day, _zip(calendar | _build_service(DUTIES, boroughs))
 
 
-def _dates(first: date, last: date) -> dict[str, list[_Record]]:
+def _build_calendar(first: date, last: date) -> dict[str, list[_Record]]:
     start, end = f"{first:%Y%m%d}", f"{last:%Y%m%d}"
     publisher = {"feed_publisher_name": "bustr simulate", "feed_publisher_url": _URL, "feed_lang": "en"}
     return {
@@ -58,57 +54,60 @@ def _dates(first: date, last: date) -> dict[str, list[_Record]]:
     }
 
 
-def _service(duties: Sequence[Duty], boroughs: Sequence[Borough]) -> dict[str, list[_Record]]:
+def _build_service(duties: Sequence[Duty], boroughs: Sequence[Borough]) -> dict[str, list[_Record]]:
     routes = dict.fromkeys(duty.route for duty in duties)
     shapes = [(borough, shape) for borough in boroughs for shape in SHAPES if shape.route in routes]
-    trips = [(borough, duty, trip) for borough in boroughs for duty in duties for trip in trips_of(duty)]
+    trips = [
+        (borough, duty, trip) for borough in boroughs for duty in duties for trip in schedule_trips(duty)
+    ]
     return {
         "agency": [{"agency_name": "Simulated Transit", "agency_url": _URL, "agency_timezone": TIMEZONE}],
         "routes": [
             {
-                "route_id": borough.name(route.code),
-                "route_short_name": borough.name(route.code),
+                "route_id": borough.make_id(route.code),
+                "route_short_name": borough.make_id(route.code),
                 "route_long_name": route.name,
                 "route_type": 3,
             }
             for borough in boroughs
             for route in routes
         ],
-        "stops": list({stop["stop_id"]: stop for pair in shapes for stop in _stops(*pair)}.values()),
-        "shapes": [point for pair in shapes for point in _shape_points(*pair)],
+        "stops": list({stop["stop_id"]: stop for pair in shapes for stop in _list_stops(*pair)}.values()),
+        "shapes": [point for pair in shapes for point in _list_shape_points(*pair)],
         "trips": [
             {
-                "route_id": borough.name(duty.route.code),
+                "route_id": borough.make_id(duty.route.code),
                 "service_id": duty.service,
-                "trip_id": borough.name(trip.code),
+                "trip_id": borough.make_id(trip.code),
                 "direction_id": trip.shape.direction,
-                "block_id": borough.name(f"-{DUTIES.index(duty)}"),
-                "shape_id": borough.name(trip.shape.code),
+                "block_id": borough.make_id(f"-{DUTIES.index(duty)}"),
+                "shape_id": borough.make_id(trip.shape.code),
             }
             for borough, duty, trip in trips
         ],
         "stop_times": [
             {
-                "trip_id": borough.name(trip.code),
+                "trip_id": borough.make_id(trip.code),
                 "arrival_time": clock,
                 "departure_time": clock,
-                "stop_id": borough.name(stop_code(block)),
+                "stop_id": borough.make_id(format_stop_code(block)),
                 "stop_sequence": index + 1,
             }
             for borough, _, trip in trips
             for index, block in enumerate(trip.shape.stop_blocks)
-            for clock in [_clock(trip.times_s[trip.shape.stop_indexes[index]])]
+            for clock in [_format_clock(trip.times_s[trip.shape.stop_indexes[index]])]
         ],
     }
 
 
-def _stops(borough: Borough, shape: Shape) -> Iterator[_Record]:
-    metres = borough.metres(shape.points)
+def _list_stops(borough: Borough, shape: Shape) -> Iterator[_Record]:
+    """List a shape's stops, each at the kerb on the right of the bus."""
+    metres = borough.to_metres(shape.points)
     steps = np.diff(metres, axis=0)[np.maximum(shape.stop_indexes - 1, 0)]
     rightward = steps[:, ::-1] * [1, -1] / np.hypot(*steps.T)[:, None]
     positions = np.round(to_degrees(metres[shape.stop_indexes] + _KERB_M * rightward), 6)
     for block, latitude, longitude in zip(shape.stop_blocks, *positions, strict=True):
-        stop_id = borough.name(stop_code(block))
+        stop_id = borough.make_id(format_stop_code(block))
         yield {
             "stop_id": stop_id,
             "stop_name": f"Stop {stop_id}",
@@ -117,17 +116,17 @@ def _stops(borough: Borough, shape: Shape) -> Iterator[_Record]:
         }
 
 
-def _shape_points(borough: Borough, shape: Shape) -> Iterator[_Record]:
-    for index, (latitude, longitude) in enumerate(np.round(to_degrees(borough.metres(shape.points)), 6).T):
+def _list_shape_points(borough: Borough, shape: Shape) -> Iterator[_Record]:
+    for index, (latitude, longitude) in enumerate(np.round(to_degrees(borough.to_metres(shape.points)), 6).T):
         yield {
-            "shape_id": borough.name(shape.code),
+            "shape_id": borough.make_id(shape.code),
             "shape_pt_lat": latitude,
             "shape_pt_lon": longitude,
             "shape_pt_sequence": index + 1,
         }
 
 
-def _clock(time_s: int) -> str:
+def _format_clock(time_s: int) -> str:
     return f"{time_s // 3600:02d}:{time_s // 60 % 60:02d}:{time_s % 60:02d}"
 
 

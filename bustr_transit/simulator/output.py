@@ -29,11 +29,15 @@ traffic = "traffic"
 
 
 class CityFolder:
-    """Lists each file before it writes it, so a later run can replace these and no one else's."""
+    """The folder that a city is written to, emptied of any earlier city.
+
+    Each file is listed in a manifest before it is written, so that simulating again replaces these files and
+    no one else's.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path, self._manifest = path, path / _MANIFEST
-        if foreign := next(self._foreign_files(), None):
+        if foreign := next(self._find_foreign_files(), None):
             raise ConfigError(
                 f"{foreign} is not part of a simulated city, so nothing was written",
                 "Name a new or empty folder.",
@@ -48,6 +52,7 @@ class CityFolder:
             (path / "bustr.toml").write_text(_CONFIG)
 
     def write(self, files: dict[str, bytes]) -> None:
+        """Write files, given by their paths within the folder."""
         with self._manifest.open("a") as manifest:
             manifest.writelines(f"{name}\n" for name in files)
         for parent in {Path(name).parent for name in files}:
@@ -55,7 +60,7 @@ class CityFolder:
         for name, content in files.items():
             (self._path / name).write_bytes(content)
 
-    def _foreign_files(self) -> Iterator[Path]:
+    def _find_foreign_files(self) -> Iterator[Path]:
         if self._manifest.is_file():
             ours = {self._path / name for name in self._manifest.read_text().splitlines()}
             found = (file for name in _FOLDERS for file in (self._path / name).rglob("*"))
@@ -66,24 +71,27 @@ class CityFolder:
             yield self._path
 
 
-def as_csv(rows: pa.Table) -> bytes:
+def to_csv(rows: pa.Table) -> bytes:
+    """Encode rows as unquoted CSV."""
     sink = pa.BufferOutputStream()
     pyarrow.csv.write_csv(rows, sink, pyarrow.csv.WriteOptions(quoting_style="none", quoting_header="none"))
     return sink.getvalue().to_pybytes()
 
 
-def as_csv_gz(rows: pa.Table) -> bytes:
-    return gzip.compress(as_csv(rows), compresslevel=2, mtime=0)
+def to_csv_gz(rows: pa.Table) -> bytes:
+    """Encode rows as gzipped CSV, with no time in its header, so that one seed gives the same bytes."""
+    return gzip.compress(to_csv(rows), compresslevel=2, mtime=0)
 
 
-def as_parquet(rows: pa.Table) -> bytes:
+def to_parquet(rows: pa.Table) -> bytes:
+    """Encode rows as Parquet."""
     sink = pa.BufferOutputStream()
     pq.write_table(rows, sink, compression="zstd")
     return sink.getvalue().to_pybytes()
 
 
-def reported(pings: pa.Table) -> pa.Table:
-    """What the agency's archive holds of each ping. Seven decimals keep a float32 to within a centimetre."""
+def select_reported_columns(pings: pa.Table) -> pa.Table:
+    """Select what the agency's archive holds of each ping. Seven decimals keep a float32 to a centimetre."""
     return pa.table(
         {
             "vehicle_id": pings["vehicle_id"],
@@ -96,20 +104,20 @@ def reported(pings: pa.Table) -> pa.Table:
     )
 
 
-def as_snapshots(pings: pa.Table) -> Iterator[tuple[int, bytes]]:
-    """The time and GTFS-Realtime message of each poll, from pings in order of `polled_s`."""
-    rows = reported(pings).append_column("polled_s", pings["polled_s"])
+def to_snapshots(pings: pa.Table) -> Iterator[tuple[int, bytes]]:
+    """Yield the time and GTFS-Realtime message of each poll, from pings in order of `polled_s`."""
+    rows = select_reported_columns(pings).append_column("polled_s", pings["polled_s"])
     records = (record for batch in rows.to_batches(10_000) for record in batch.to_pylist())
-    for polled_s, reports in itertools.groupby(records, key=lambda record: record["polled_s"]):
+    for polled_s, polled in itertools.groupby(records, key=lambda record: record["polled_s"]):
         message = gtfs_realtime_pb2.FeedMessage(
             header={"gtfs_realtime_version": "2.0", "timestamp": polled_s}
         )
-        for report in reports:
+        for ping in polled:
             vehicle = {
-                "vehicle": {"id": report["vehicle_id"]},
-                "timestamp": report["timestamp"],
-                "position": {"latitude": report["latitude"], "longitude": report["longitude"]},
-                "trip": {"route_id": report["route_id"], "trip_id": report["trip_id"]},
+                "vehicle": {"id": ping["vehicle_id"]},
+                "timestamp": ping["timestamp"],
+                "position": {"latitude": ping["latitude"], "longitude": ping["longitude"]},
+                "trip": {"route_id": ping["route_id"], "trip_id": ping["trip_id"]},
             }
-            message.entity.add(id=report["vehicle_id"], vehicle=vehicle)
+            message.entity.add(id=ping["vehicle_id"], vehicle=vehicle)
         yield polled_s, message.SerializeToString()

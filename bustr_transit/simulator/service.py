@@ -8,7 +8,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from bustr_transit.simulator.streets import Point, blocks_of, is_mid_block, trace
+from bustr_transit.simulator.streets import Point, find_blocks, is_mid_block, trace
 
 # A Monday. Clocks go forward in the night before the second Sunday.
 FIRST_DAY = date(2024, 2, 26)
@@ -19,6 +19,8 @@ _LAYOVER_S = 240
 
 @dataclass(frozen=True)
 class Route:
+    """A line through the street lattice, given by the corners at which it turns."""
+
     code: str
     name: str
     corners: tuple[Point, ...]
@@ -28,6 +30,7 @@ class Route:
 
     @property
     def is_loop(self) -> bool:
+        """Whether it ends where it starts, and so has one direction."""
         return self.corners[0] == self.corners[-1]
 
 
@@ -56,10 +59,12 @@ class Shape:
 
     @property
     def code(self) -> str:
+        """Its id, the same in every borough."""
         return f"{self.route.code}-{self.direction}"
 
     @cached_property
     def points(self) -> np.ndarray:
+        """Every lattice point that it passes."""
         return self.trace(self.route.corners)
 
     @cached_property
@@ -69,10 +74,11 @@ class Shape:
 
     @cached_property
     def stop_blocks(self) -> np.ndarray:
-        """A stop is known by its block."""
-        return blocks_of(self.points)[self.stop_indexes]
+        """The block of each stop, which identifies that stop."""
+        return find_blocks(self.points)[self.stop_indexes]
 
     def trace(self, corners: tuple[Point, ...]) -> np.ndarray:
+        """List the lattice points through `corners`, in this shape's direction."""
         return trace(corners[::-1] if self.direction else corners)
 
 
@@ -80,7 +86,9 @@ SHAPES = tuple(Shape(route, direction) for route in ROUTES for direction in rang
 
 
 @dataclass(frozen=True)
-class Trip:
+class ScheduledTrip:
+    """One trip of the timetable."""
+
     code: str
     shape: Shape
     start_s: int
@@ -95,7 +103,7 @@ class Trip:
 
 @dataclass(frozen=True)
 class Duty:
-    """A bus leaves the garage, shuttles along one route between two hours, and goes back."""
+    """One bus's work: it leaves the garage, shuttles along a route between two hours, and goes back."""
 
     route: Route
     service: str
@@ -119,36 +127,41 @@ DUTIES = (
 
 
 @cache
-def trips_of(duty: Duty) -> tuple[Trip, ...]:
+def schedule_trips(duty: Duty) -> tuple[ScheduledTrip, ...]:
+    """Schedule a duty's trips back to back, in alternate directions, with a layover after each."""
     shapes = itertools.cycle(shape for shape in SHAPES if shape.route == duty.route)
-    trips: list[Trip] = []
+    trips: list[ScheduledTrip] = []
     start_s = round(duty.first_hour * 60) * 60
     while start_s < duty.last_hour * 3600:
         code = f"{duty.route.code}-{DUTIES.index(duty):02d}-{start_s // 3600:02d}{start_s // 60 % 60:02d}"
-        trips.append(Trip(code, next(shapes), start_s))
+        trips.append(ScheduledTrip(code, next(shapes), start_s))
         start_s = math.ceil((trips[-1].times_s[-1] + _LAYOVER_S) / 60) * 60
     return tuple(trips)
 
 
 @dataclass(frozen=True)
-class Calendar:
+class SimulatedPeriod:
+    """The weeks that are simulated, from `FIRST_DAY`, and what runs on each day."""
+
     weeks: int
 
     @property
     def days(self) -> list[date]:
+        """Every service day, in order."""
         return [FIRST_DAY + timedelta(days=offset) for offset in range(7 * self.weeks)]
 
     @property
     def opening_day(self) -> date:
-        """The late route runs in the last week alone, so the newest split meets it first in its test set."""
+        """The late route's first day. It runs in the last week alone, so the test set is first to have it."""
         return self.days[-7]
 
     @property
     def cancellation(self) -> tuple[str, date]:
-        """The last night has no owl bus, which would leave a few pings in a week of their own."""
+        """The service and day that are cancelled: the last owl bus, whose pings would start a new week."""
         return "owl", self.days[-1]
 
-    def duties_on(self, day: date) -> tuple[Duty, ...]:
+    def list_duties(self, day: date) -> tuple[Duty, ...]:
+        """List the duties that run on a day."""
         return tuple(
             duty
             for duty in DUTIES
@@ -159,5 +172,5 @@ class Calendar:
 
 
 def has_roadworks(day: date) -> bool:
-    """Every fourth Wednesday, from the second week."""
+    """Tell whether a day has roadworks, as every fourth Wednesday does, from the second week."""
     return (day - FIRST_DAY).days % 28 == 9

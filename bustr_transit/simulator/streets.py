@@ -13,6 +13,7 @@ BLOCK_STEPS = 4
 SIDE_STEPS = 64
 SIDE_BLOCKS = SIDE_STEPS // BLOCK_STEPS
 EAST, NORTH, WEST, SOUTH = range(4)
+# A block is the street between two junctions, not GTFS's block of trips (see `service.Duty`).
 # Blocks are directed: a street's two sides jam separately.
 BLOCKS = (SIDE_BLOCKS, SIDE_BLOCKS, 4)
 MAIN_STREET_Y = 16
@@ -27,7 +28,7 @@ _BOROUGHS_A_ROW = 9
 
 
 def trace(corners: Sequence[Point]) -> np.ndarray:
-    """Every lattice point on the way through `corners`, as rows of x and y."""
+    """List every lattice point on the way through `corners`, as rows of x and y."""
     points = [np.array(corners[:1])]
     for start, end in itertools.pairwise(np.array(corners)):
         steps = np.arange(1, np.abs(end - start).sum() + 1)
@@ -35,26 +36,26 @@ def trace(corners: Sequence[Point]) -> np.ndarray:
     return np.concatenate(points)
 
 
-def headings_of(points: np.ndarray) -> np.ndarray:
-    """The way a bus faces as it reaches each point, or as it leaves the first."""
+def find_headings(points: np.ndarray) -> np.ndarray:
+    """Find the way a bus faces as it reaches each point, or as it leaves the first."""
     east, north = np.diff(points, axis=0).T
     headings = np.select([east > 0, north > 0, east < 0], [EAST, NORTH, WEST], SOUTH)
     return np.r_[headings[0], headings]
 
 
-def blocks_of(points: np.ndarray) -> np.ndarray:
-    """The block that leads to each point, as a flat index into `BLOCKS`."""
+def find_blocks(points: np.ndarray) -> np.ndarray:
+    """Find the block that leads to each point, as a flat index into `BLOCKS`."""
     x, y = np.minimum(points, np.r_[points[1:2], points[:-1]]).T // BLOCK_STEPS
-    return np.ravel_multi_index((x, y, headings_of(points)), BLOCKS)
+    return np.ravel_multi_index((x, y, find_headings(points)), BLOCKS)
 
 
 def is_mid_block(points: np.ndarray) -> np.ndarray:
-    """Where stops stand."""
+    """Tell which points are in the middle of a block, where stops stand."""
     return (points % BLOCK_STEPS == BLOCK_STEPS // 2).any(axis=1)
 
 
 def to_degrees(metres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Latitudes and longitudes of rows of metres east and north of the origin."""
+    """Convert rows of metres east and north of the origin to latitudes and longitudes."""
     latitudes = ORIGIN_LATITUDE + metres[:, 1] / _M_PER_DEGREE
     return latitudes, ORIGIN_LONGITUDE + metres[:, 0] / (_M_PER_DEGREE * np.cos(np.radians(latitudes)))
 
@@ -77,20 +78,21 @@ class Borough:
         self.signal_cycle_s = np.zeros((SIDE_STEPS, SIDE_STEPS))  # zero where there is no signal
         self.signal_cycle_s[junctions] = cycles_s
 
-    def metres(self, points: np.ndarray) -> np.ndarray:
-        """Lattice points as metres east and north of the city's origin."""
+    def to_metres(self, points: np.ndarray) -> np.ndarray:
+        """Convert lattice points to metres east and north of the city's origin."""
         return self._metres[points[:, 0], points[:, 1]]
 
-    def steps_m(self, points: np.ndarray) -> np.ndarray:
-        """The length of the step to each point; zero for the first."""
-        return np.r_[0.0, np.hypot(*np.diff(self.metres(points), axis=0).T)]
+    def measure_steps_m(self, points: np.ndarray) -> np.ndarray:
+        """Measure the step to each point; zero for the first."""
+        return np.r_[0.0, np.hypot(*np.diff(self.to_metres(points), axis=0).T)]
 
-    def name(self, plain: object) -> str:
-        """An id of the shared plan, made this borough's own."""
-        return f"{self.number + 1}{plain}"
+    def make_id(self, code: object) -> str:
+        """Turn a code that all boroughs share into an id of this one."""
+        return f"{self.number + 1}{code}"
 
 
 def _bend(random: np.random.Generator) -> np.ndarray:
+    """Place each lattice point in metres, with the streets curved and the whole grid slightly turned."""
     x, y = np.indices((SIDE_STEPS, SIDE_STEPS)) * STEP_M
     east_phase, north_phase = random.uniform(0, 2 * np.pi, 2)
     bent = x + 110 * np.sin(y / 700 + east_phase) + 1j * (y + 110 * np.sin(x / 800 + north_phase))

@@ -5,17 +5,17 @@ from datetime import date
 import numpy as np
 import pyarrow as pa
 
+from bustr_transit.arrow import to_timestamps
 from bustr_transit.simulator.driving import Motion
-from bustr_transit.simulator.itinerary import TRIPS, Itinerary, shape_distances_m
+from bustr_transit.simulator.itinerary import TRIPS, Itinerary, measure_shapes_m
 from bustr_transit.simulator.service import DUTIES
 from bustr_transit.simulator.streets import Borough, to_degrees
-from schemas.table import INSTANT
 
 POLL_S = 40
-_OLDEST_FIX_S = 15
+_OLDEST_PING_S = 15
 _NOISE_M = 6.0
-# Among tall buildings a fix is several times worse.
-_POOR_FIX_SHARE, _POOR_FIX_NOISE_M = 0.02, 22.0
+# Among tall buildings a ping's error is several times worse.
+_POOR_SIGNAL_SHARE, _POOR_SIGNAL_NOISE_M = 0.02, 22.0
 _MISSED_SHARE, _OUTAGE_SHARE, _LONGEST_OUTAGE_POLLS = 0.02, 0.001, 15
 _FAULT_SHARES = {"repeated": 0.01, "stale": 0.004, "jump": 0.001, "zero": 0.0005, "impossible": 0.0002}
 _FAULTS = np.array([*_FAULT_SHARES, ""])
@@ -24,24 +24,24 @@ _DUTY_SPAN_S = 200_000
 _REPORTS_TRIP = np.array([trip.shape.route.reports_trips for trip in TRIPS])
 
 
-class Tracker:
-    """One borough's buses on one service day."""
+class TrackingSystem:
+    """Observes one borough's buses on one service day."""
 
     def __init__(self, borough: Borough, day: date, origin_s: int, plan: Itinerary, motion: Motion) -> None:
         self._borough, self._day, self._origin_s = borough, day, origin_s
         self._plan, self._motion = plan, motion
-        self._along_m = shape_distances_m(borough)[plan.shape_point]
+        self._along_m = measure_shapes_m(borough)[plan.shape_point]
 
-    def pings(self, random: np.random.Generator) -> pa.Table:
-        """Every report with its truth. `polled_s` is the snapshot that carries it."""
-        duty, polled_s = self._polls(random)
+    def draw_pings(self, random: np.random.Generator) -> pa.Table:
+        """Draw every ping, with its truth beside it. `polled_s` is the snapshot that carries it."""
+        duty, polled_s = self._draw_polls(random)
         count = len(duty)
         fault = _draw_faults(random, duty)
-        time_s = polled_s - random.integers(0, _OLDEST_FIX_S, count)
+        time_s = polled_s - random.integers(0, _OLDEST_PING_S, count)
         time_s = time_s[np.arange(count) - (fault == "repeated")]
         behind, ahead, share = self._locate(duty, time_s)
 
-        corners = self._borough.metres(self._plan.points)
+        corners = self._borough.to_metres(self._plan.points)
         metres = corners[behind] + share[:, None] * (corners[ahead] - corners[behind])
         along_m = self._along_m[behind] + share * (self._along_m[ahead] - self._along_m[behind])
         state = np.select(
@@ -49,61 +49,63 @@ class Tracker:
             ["garage", "layover", "detour"],
             "trip",
         )
-        latitudes, longitudes = _measure(random, metres, fault)
+        latitudes, longitudes = _add_gps_error(random, metres, fault)
         trip, off_duty = self._plan.trip[ahead], state == "garage"
         return pa.table(
             {
                 "polled_s": self._origin_s + polled_s,
-                "vehicle_id": self._vehicle_ids(duty),
-                "event_time": self._instants(time_s),
+                "vehicle_id": self._make_vehicle_ids(duty),
+                "event_time": self._to_timestamps(time_s),
                 "latitude": latitudes,
                 "longitude": longitudes,
-                "reported_trip_id": self._trip_ids(trip, hidden=~_REPORTS_TRIP[trip])["trip_id"],
+                "reported_trip_id": self._make_trip_columns(trip, hidden=~_REPORTS_TRIP[trip])["trip_id"],
                 "service_date": pa.repeat(self._day, count),
-                "route_id": self._names([duty.route.code for duty in DUTIES], duty),
-                **self._trip_ids(trip, hidden=off_duty),
+                "route_id": self._make_ids([duty.route.code for duty in DUTIES], duty),
+                **self._make_trip_columns(trip, hidden=off_duty),
                 "along_m": pa.array(along_m, from_pandas=True),
                 "state": state,
                 "fault": pa.array(fault, mask=fault == ""),
             }
         )
 
-    def stop_visits(self) -> pa.Table:
-        """Every stop that a bus reached. It arrives and leaves at once where nobody was waiting."""
+    def list_stop_visits(self) -> pa.Table:
+        """List every stop that a bus reached. It arrives and leaves at once where nobody was waiting."""
         plan = self._plan
         at = np.flatnonzero(plan.stop_sequence)
         blocks, stop = np.unique(plan.block[at], return_inverse=True)
         return pa.table(
             {
                 "service_date": pa.repeat(self._day, len(at)),
-                "vehicle_id": self._vehicle_ids(plan.duty[at]),
-                **self._trip_ids(plan.trip[at]),
+                "vehicle_id": self._make_vehicle_ids(plan.duty[at]),
+                **self._make_trip_columns(plan.trip[at]),
                 "stop_sequence": plan.stop_sequence[at],
-                "stop_id": self._names([stop_code(block) for block in blocks], stop),
+                "stop_id": self._make_ids([format_stop_code(block) for block in blocks], stop),
                 "along_m": self._along_m[at],
-                "scheduled_time": self._instants(plan.scheduled_s[at]),
-                "arrival_time": self._instants(self._motion.arrival_s[at]),
-                "departure_time": self._instants(self._motion.departure_s[at]),
+                "scheduled_time": self._to_timestamps(plan.scheduled_s[at]),
+                "arrival_time": self._to_timestamps(self._motion.arrival_s[at]),
+                "departure_time": self._to_timestamps(self._motion.departure_s[at]),
             }
         )
 
-    def _polls(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The duty and time of each poll that a bus answered, by duty and then by time."""
+    def _draw_polls(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Draw the duty and time of each poll that a bus answered, by duty and then by time."""
         duties, first, waypoints = np.unique(self._plan.duty, return_index=True, return_counts=True)
         polls_s = np.arange(0, self._motion.departure_s.max(), POLL_S, dtype=np.int64)
         out_s, back_s = self._motion.departure_s[first], self._motion.arrival_s[first + waypoints - 1]
-        bus, poll = np.nonzero((polls_s > out_s[:, None] + _OLDEST_FIX_S) & (polls_s < back_s[:, None]))
-        order = np.arange(len(bus))
-        outage = (random.random(len(bus)) < _OUTAGE_SHARE) * random.integers(
-            3, _LONGEST_OUTAGE_POLLS, len(bus)
-        )
-        answered = (np.maximum.accumulate(order + outage) <= order) & (
-            random.random(len(bus)) > _MISSED_SHARE
-        )
+        bus, poll = np.nonzero((polls_s > out_s[:, None] + _OLDEST_PING_S) & (polls_s < back_s[:, None]))
+        count, order = len(bus), np.arange(len(bus))
+        starts_outage = random.random(count) < _OUTAGE_SHARE
+        outage_polls = starts_outage * random.integers(3, _LONGEST_OUTAGE_POLLS, count)
+        # An outage of 3 polls that starts at poll 5 silences polls 5, 6 and 7.
+        in_outage = np.maximum.accumulate(order + outage_polls) > order
+        answered = ~in_outage & (random.random(count) > _MISSED_SHARE)
         return duties[bus[answered]], polls_s[poll[answered]]
 
     def _locate(self, duty: np.ndarray, time_s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The waypoints on either side of each moment, the same for a standing bus, and the share driven."""
+        """Find the waypoints behind and ahead at each moment, and the share driven between them.
+
+        For a standing bus the two are the same.
+        """
         arrival_s, departure_s = self._motion
         clock_s = arrival_s + self._plan.duty * _DUTY_SPAN_S
         behind = np.searchsorted(clock_s, time_s + duty * _DUTY_SPAN_S, "right") - 1
@@ -112,41 +114,42 @@ class Tracker:
         step_s = np.where(moving, arrival_s[ahead] - departure_s[behind], np.inf)
         return behind, ahead, (time_s - departure_s[behind]) / step_s
 
-    def _vehicle_ids(self, duty: np.ndarray) -> pa.Array:
-        """Buses change duty daily. Their numbers start with a zero, which a careless reader would lose."""
-        fleet = pa.array([f"0{self._borough.name(f'{bus:02d}')}" for bus in range(len(DUTIES))])
+    def _make_vehicle_ids(self, duty: np.ndarray) -> pa.Array:
+        """Assign buses to duties, differently each day. Ids start with a zero, which a reader must keep."""
+        fleet = pa.array([f"0{self._borough.make_id(f'{bus:02d}')}" for bus in range(len(DUTIES))])
         return fleet.take((duty + self._day.toordinal()) % len(DUTIES))
 
-    def _trip_ids(self, trip: np.ndarray, hidden: np.ndarray | None = None) -> dict[str, pa.Array]:
+    def _make_trip_columns(self, trip: np.ndarray, hidden: np.ndarray | None = None) -> dict[str, pa.Array]:
         index = pa.array(trip, mask=hidden)
         return {
-            "trip_id": self._names([trip.code for trip in TRIPS], index),
-            "shape_id": self._names([trip.shape.code for trip in TRIPS], index),
+            "trip_id": self._make_ids([trip.code for trip in TRIPS], index),
+            "shape_id": self._make_ids([trip.shape.code for trip in TRIPS], index),
         }
 
-    def _names(self, codes: list[str], index: np.ndarray | pa.Array) -> pa.Array:
-        return pa.array([self._borough.name(code) for code in codes]).take(index)
+    def _make_ids(self, codes: list[str], index: np.ndarray | pa.Array) -> pa.Array:
+        return pa.array([self._borough.make_id(code) for code in codes]).take(index)
 
-    def _instants(self, time_s: np.ndarray) -> pa.Array:
-        return pa.array(np.round((self._origin_s + time_s) * 1e6).astype(np.int64), INSTANT)
+    def _to_timestamps(self, time_s: np.ndarray) -> pa.Array:
+        return to_timestamps(self._origin_s + time_s)
 
 
-def stop_code(block: int) -> str:
+def format_stop_code(block: int) -> str:
+    """Name a stop by its block, the same in every borough."""
     return f"{block:04d}"
 
 
 def _draw_faults(random: np.random.Generator, duty: np.ndarray) -> np.ndarray:
-    """A fault always follows a sound report by the same bus, which a repeated or stale one copies."""
+    """Draw each ping's fault, if any. One always follows a sound ping of its bus, which it may copy."""
     fault = _FAULTS[np.searchsorted(np.cumsum(list(_FAULT_SHARES.values())), random.random(len(duty)))]
     follows_sound = np.r_[False, (fault[:-1] == "") & (np.diff(duty) == 0)]
     return np.where(follows_sound, fault, "")
 
 
-def _measure(
+def _add_gps_error(
     random: np.random.Generator, metres: np.ndarray, fault: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Reported latitudes and longitudes, no finer than the float32 of GTFS-Realtime."""
-    noise_m = np.where(random.random(len(fault)) < _POOR_FIX_SHARE, _POOR_FIX_NOISE_M, _NOISE_M)
+    """Return latitudes and longitudes with noise and faults, rounded to the float32 of GTFS-Realtime."""
+    noise_m = np.where(random.random(len(fault)) < _POOR_SIGNAL_SHARE, _POOR_SIGNAL_NOISE_M, _NOISE_M)
     noise_m[fault == "jump"] = 2000.0
     measured = metres + noise_m[:, None] * random.standard_normal(metres.shape)
     latitudes, longitudes = to_degrees(

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_transit.feeds.files import SourceFile, list_files
-from bustr_transit.feeds.signatures import signatures
+from bustr_transit.feeds.signatures import compute_signatures
 from expectations.gate import Publication
 from jobs.ledger.builds import Fingerprints
 from schemas.config.agency import Agency
@@ -29,7 +29,7 @@ class InputFiles:
     def __init__(self, run: Run, agency: Agency, kind: str, location: str, timezone: str = "") -> None:
         self._files = list_files(location, run.config.storage)
         self._agency_id, self._kind = agency.id, kind
-        self._present_signatures = signatures(self._files, agency, timezone)
+        self._present_signatures = compute_signatures(self._files, agency, timezone)
         self._signatures: dict[str, str] = {}  # of every file that was ever read, as it was then
         self._days: dict[str, set[date]] = defaultdict(set)
         for row in _read_index(run.lake, agency.id, kind).to_pylist():

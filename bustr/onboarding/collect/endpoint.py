@@ -25,7 +25,7 @@ class FetchError(Exception):
 
 @dataclass(frozen=True)
 class ApiKey:
-    """Sent as a header or as a query parameter."""
+    """A feed's key, sent as a header or as a query parameter."""
 
     value: str = field(repr=False)
     header: str | None = None
@@ -33,6 +33,8 @@ class ApiKey:
 
 
 class Endpoint:
+    """A feed's address, which remembers the last answer's validators so as to ask only for changes."""
+
     def __init__(self, url: str, key: ApiKey | None, timeout_s: float, max_bytes: int) -> None:
         self._url = parse_url(url)
         # Keys hide in the query and before the host, so messages leave those out.
@@ -44,12 +46,12 @@ class Endpoint:
         self._validators: dict[str, str] = {}
 
     def fetch(self, client: httpx.Client) -> bytes | None:
-        """The content, or None if the server says that it has not changed."""
+        """Fetch the content, or return None if the server says that it has not changed."""
         deadline = time.monotonic() + self._timeout_s
         url = self._url
         try:
             for _ in range(_MAX_REDIRECTS + 1):
-                headers = self._validators | (self._secret_headers if same_origin(url, self._url) else {})
+                headers = self._validators | (self._secret_headers if is_same_origin(url, self._url) else {})
                 with client.stream("GET", url, headers=headers, timeout=self._timeout_s) as response:
                     if not response.next_request:
                         return self._receive(response, deadline)
@@ -89,6 +91,7 @@ class Endpoint:
 
 
 def parse_url(url: str) -> httpx.URL:
+    """Parse an http or https address. The error does not repeat it, since it may hold a key."""
     try:
         parsed = httpx.URL(url)
     except httpx.InvalidURL:
@@ -98,12 +101,13 @@ def parse_url(url: str) -> httpx.URL:
     return parsed
 
 
-def same_origin(one: httpx.URL, other: httpx.URL) -> bool:
+def is_same_origin(one: httpx.URL, other: httpx.URL) -> bool:
+    """Tell whether two addresses share scheme, host and port, and so may share a key."""
     return (one.scheme, one.host, one.port) == (other.scheme, other.host, other.port)
 
 
 def _read_retry_after_s(header: str) -> float:
-    """The header holds seconds or a date."""
+    """Read a Retry-After header, which holds seconds or a date."""
     try:
         if header.isdecimal():
             return min(float(header), _MAX_RETRY_AFTER_S)

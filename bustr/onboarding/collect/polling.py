@@ -21,6 +21,8 @@ _PROGRESS_EVERY = 100
 
 @dataclass
 class Poller:
+    """Fetches one endpoint and stores its answers, counting successes and failures."""
+
     endpoint: Endpoint
     store: Callable[[bytes], Path | None]
     every_s: float
@@ -39,7 +41,8 @@ class Poller:
         self.answered, self.failures_in_a_row = self.answered + 1, 0
         return max(0.0, self.every_s - (time.monotonic() - started))
 
-    def give_up(self) -> InputError:
+    def make_error(self) -> InputError:
+        """Build the error with which to give up on this endpoint."""
         return InputError(
             f"{self.endpoint.label}: {self.last_failure}",
             "Check the address. If it needs a key, set BUSTR_API_KEY and give --key-header or --key-param.",
@@ -62,7 +65,7 @@ class Poller:
         self.last_failure = str(failure)
         # A wrong address or key shows at once. Later on, the same answer is more likely a passing fault.
         if failure.is_lasting and not self.answered:
-            raise self.give_up() from None
+            raise self.make_error() from None
         doubled_s = min(self.every_s, 30) * 2 ** min(self.failures_in_a_row - 1, 20)
         wait_s = max(failure.retry_after_s, min(doubled_s, _MAX_BACKOFF_S) * random.uniform(1, 1.25))
         log.warning("%s: %s; asking again in %.0f s", self.endpoint.label, failure, wait_s)
@@ -70,7 +73,7 @@ class Poller:
 
 
 def keep_polling(positions: Poller, timetable: Poller | None, polls: int | None) -> None:
-    """Until `positions` has been asked `polls` times, or for ever."""
+    """Poll each feed when it is due, until `positions` has been asked `polls` times, or for ever."""
     pollers = [timetable, positions] if timetable else [positions]
     due = [0.0] * len(pollers)
     asked = 0
@@ -82,4 +85,4 @@ def keep_polling(positions: Poller, timetable: Poller | None, polls: int | None)
             asked += pollers[turn] is positions
     for poller in pollers:
         if not poller.answered:
-            raise poller.give_up()
+            raise poller.make_error()

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from bustr_transit.feeds import limits
 from bustr_transit.feeds.files import unpack
-from bustr_transit.feeds.gtfs.fields import seconds_of
-from bustr_transit.feeds.positions.pings import pings_from_snapshots
+from bustr_transit.feeds.gtfs.fields import parse_seconds
+from bustr_transit.feeds.positions.pings import convert_snapshots
 from bustr_transit.feeds.positions.realtime import parse_feed_message, parse_realtime
 from bustr_transit.feeds.positions.snapshot import batch_snapshots
 from schemas.config.agency import Agency
@@ -34,13 +34,11 @@ def read_message(content: bytes, name: str, agency: Agency, timezone: str) -> Po
     """Read a VehiclePositions message, which may be compressed. Its pings are checked as in ingest."""
     content = unpack(io.BytesIO(content), name, len(content)).read_whole(limits.MAX_PROTOBUF_BYTES)
     message, snapshot = parse_feed_message(content, name), parse_realtime(content, name)
-    if not snapshot.reports and any(not entity.is_deleted for entity in message.entity):
+    if not snapshot.pings and any(not entity.is_deleted for entity in message.entity):
         raise InputError(f"{name}: the feed has only trip updates or alerts", "Give VehiclePositions.")
     pings = PINGS.empty()
-    if snapshot.reports:
-        pings = pings_from_snapshots(batch_snapshots([(name, snapshot)], agency, time.time()), timezone)[
-            PINGS
-        ]
+    if snapshot.pings:
+        pings = convert_snapshots(batch_snapshots([(name, snapshot)], agency, time.time()), timezone)[PINGS]
     made_s = float(message.header.timestamp)
     made_s = made_s / 1000 if made_s > _LATEST_S else made_s
     if pings.num_rows:
@@ -49,7 +47,7 @@ def read_message(content: bytes, name: str, agency: Agency, timezone: str) -> Po
         raise InputError(f"{name}: the feed does not say when it was made", "Give one with a timestamp.")
 
     started = [entity.vehicle for entity in message.entity if isinstance(entity.vehicle.trip.start_time, str)]
-    clocks_s = seconds_of(pa.array([vehicle.trip.start_time for vehicle in started], pa.string())).tolist()
+    clocks_s = parse_seconds(pa.array([vehicle.trip.start_time for vehicle in started], pa.string())).tolist()
     starts_s = {
         (vehicle.vehicle.id or vehicle.vehicle.label, vehicle.trip.trip_id): clock_s
         for vehicle, clock_s in zip(started, clocks_s, strict=True)

@@ -4,11 +4,12 @@ import logging
 import re
 from dataclasses import replace
 from datetime import date
+from typing import NamedTuple
 
 import pyarrow as pa
 
 from bustr_transit.feeds.gtfs.discovery import find_versions
-from bustr_transit.feeds.gtfs.sheets import Sheets
+from bustr_transit.feeds.gtfs.feed_files import FeedFiles
 from bustr_transit.feeds.gtfs.version import NoBusesError, read_version
 from bustr_transit.timetable import Feed
 from schemas.config.agency import Agency
@@ -19,41 +20,56 @@ from schemas.weeks import week_of
 log = logging.getLogger(__name__)
 
 
+class _Version(NamedTuple):
+    rank: tuple[date, str, str]
+    feed: Feed
+    rejected: pa.Table
+
+
 def read_feeds(agency: Agency, storage: Storage) -> list[tuple[Feed, pa.Table]]:
-    """Each version with its `rejected_rows`, lowest precedence first. Copies of a version count once."""
-    found, without_buses = [], []
-    for sheets in find_versions(agency, storage):
+    """Read each GTFS version as a `Feed` and its `rejected_rows`, lowest precedence first.
+
+    Copies of a version count once.
+    """
+    versions = sorted(_read_versions(agency, storage), key=lambda version: version.rank)
+    last_copy = {version.feed.feed_id: at for at, version in enumerate(versions)}
+    distinct = (versions[at] for at in sorted(last_copy.values()))
+    return [(replace(version.feed, precedence=at), version.rejected) for at, version in enumerate(distinct)]
+
+
+def _read_versions(agency: Agency, storage: Storage) -> list[_Version]:
+    """Read the versions that have buses, raising an error if there is none."""
+    versions, without_buses = [], []
+    for feed_files in find_versions(agency, storage):
         try:
-            feed = read_version(sheets, agency)
+            feed = read_version(feed_files, agency)
         except NoBusesError as error:  # some agencies publish a rail feed beside the bus one
             without_buses.append(error)
             continue
-        found.append((_rank(feed, sheets), feed, sheets.rejected_rows(week_of(feed.start_date))))
-        _announce(feed, sheets)
-    if without_buses and not found:
+        rejected = feed_files.build_rejected_rows(week_of(feed.start_date))
+        versions.append(_Version(_rank(feed, feed_files), feed, rejected))
+        _log_summary(feed, feed_files)
+    if without_buses and not versions:
         raise without_buses[0]
-    if not found:
+    if not versions:
         raise InputError(
             f"{agency.gtfs}: no GTFS feed here",
             "Set `gtfs` to a zip or folder with stops.txt, trips.txt and the rest, or to a folder of them.",
         )
     for passed_over in without_buses:
         log.warning("%s; passed over", passed_over.cause)
-    found.sort(key=lambda version: version[0])
-    last_copy = {feed.feed_id: at for at, (_, feed, _) in enumerate(found)}
-    distinct = (found[at] for at in sorted(last_copy.values()))
-    return [(replace(feed, precedence=at), rejected) for at, (_, feed, rejected) in enumerate(distinct)]
+    return versions
 
 
-def _rank(feed: Feed, sheets: Sheets) -> tuple[date, str, str]:
-    """The later start wins, then the later `feed_version`, then the later name; v10 comes after v9."""
-    label = "".join(sheets["feed_info.txt"]["feed_version"].drop_null()[:1].to_pylist())
+def _rank(feed: Feed, feed_files: FeedFiles) -> tuple[date, str, str]:
+    """Rank a version by its start, then its `feed_version`, then its name; v10 comes after v9."""
+    label = "".join(feed_files["feed_info.txt"]["feed_version"].drop_null()[:1].to_pylist())
     label, name = (re.sub(r"\d+", lambda number: number[0].zfill(20), text) for text in (label, feed.source))
     return feed.start_date, label, name
 
 
-def _announce(feed: Feed, sheets: Sheets) -> None:
+def _log_summary(feed: Feed, feed_files: FeedFiles) -> None:
     counts = feed.trips.num_rows, feed.patterns.num_rows
     log.info("%s: %d trips on %d patterns, %s to %s", feed.source, *counts, feed.start_date, feed.end_date)
-    if set_aside := sheets.describe_rejections():
+    if set_aside := feed_files.describe_rejections():
         log.warning("%s: rows set aside: %s", feed.source, set_aside)

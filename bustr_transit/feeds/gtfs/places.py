@@ -4,8 +4,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.feeds.gtfs.fields import counts_of, is_blank, is_repeat, lists_of, positions_in
-from bustr_transit.feeds.gtfs.sheets import Sheets
+from bustr_transit.arrow import index_in
+from bustr_transit.feeds.gtfs.feed_files import FeedFiles
+from bustr_transit.feeds.gtfs.fields import is_blank, is_repeat, parse_counts, split_into_lists
 from bustr_transit.geometry import Plane
 
 # GTFS `location_type` of pathway nodes and boarding areas, which need no position.
@@ -15,45 +16,58 @@ _INSIDE_STATIONS = (3, 4)
 _FARTHEST_M, _FARTHEST_MEDIANS = 1_500_000.0, 10
 
 
-def read_stops(sheets: Sheets) -> pa.Table:
-    rows = sheets["stops.txt"]
-    rows = rows.filter(~np.isin(counts_of(rows["location_type"]), _INSIDE_STATIONS))
-    latitudes, longitudes = sheets.numbers(rows, "stop_lat"), sheets.numbers(rows, "stop_lon")
-    placed = _is_a_place(latitudes, longitudes)
-    kept = sheets.sift(
+def read_stops(feed_files: FeedFiles) -> pa.Table:
+    """Read the usable stops, sorted by id, with `latitude` and `longitude` as numbers."""
+    rows = feed_files["stops.txt"]
+    rows = rows.filter(~np.isin(parse_counts(rows["location_type"]), _INSIDE_STATIONS))
+    latitudes, longitudes = (
+        feed_files.parse_numbers(rows, "stop_lat"),
+        feed_files.parse_numbers(rows, "stop_lon"),
+    )
+    placed = _is_plausible_position(latitudes, longitudes)
+    kept = feed_files.filter_rows(
         "stops.txt",
         rows,
         missing_id=is_blank(rows["stop_id"]),
         bad_position=~placed,
-        duplicate=is_repeat(positions_in(rows["stop_id"], rows["stop_id"]), among=placed),
+        duplicate=is_repeat(index_in(rows["stop_id"], rows["stop_id"]), among=placed),
     )
     stops = rows.append_column("latitude", [latitudes]).append_column("longitude", [longitudes])
     return stops.filter(kept).sort_by("stop_id")
 
 
-def read_shapes(sheets: Sheets, wanted_ids: pa.ChunkedArray) -> pa.Table:
-    """Those of the wanted shapes that have two points or more."""
-    rows = sheets["shapes.txt"]
+def read_shapes(feed_files: FeedFiles, wanted_ids: pa.ChunkedArray) -> pa.Table:
+    """Read those of the wanted shapes that have two points or more, one row a shape."""
+    rows = feed_files["shapes.txt"]
     shape_ids = pc.unique(wanted_ids).drop_null().sort()
     rows = rows.filter(pc.is_in(rows["shape_id"], shape_ids))
-    shape, sequence = positions_in(rows["shape_id"], shape_ids), sheets.numbers(rows, "shape_pt_sequence")
-    latitudes, longitudes = sheets.numbers(rows, "shape_pt_lat"), sheets.numbers(rows, "shape_pt_lon")
-    kept = sheets.sift(
-        "shapes.txt", rows, bad_position=~_is_a_place(latitudes, longitudes), bad_sequence=np.isnan(sequence)
+    shape, sequence = (
+        index_in(rows["shape_id"], shape_ids),
+        feed_files.parse_numbers(rows, "shape_pt_sequence"),
+    )
+    latitudes, longitudes = (
+        feed_files.parse_numbers(rows, "shape_pt_lat"),
+        feed_files.parse_numbers(rows, "shape_pt_lon"),
+    )
+    kept = feed_files.filter_rows(
+        "shapes.txt",
+        rows,
+        bad_position=~_is_plausible_position(latitudes, longitudes),
+        bad_sequence=np.isnan(sequence),
     )
     order = np.flatnonzero(kept)[np.lexsort((sequence[kept], shape[kept]))]
     shapes = pa.table(
         {
             "shape_id": shape_ids,
-            "latitudes": lists_of(shape[order], len(shape_ids), latitudes[order]),
-            "longitudes": lists_of(shape[order], len(shape_ids), longitudes[order]),
+            "latitudes": split_into_lists(shape[order], len(shape_ids), latitudes[order]),
+            "longitudes": split_into_lists(shape[order], len(shape_ids), longitudes[order]),
         }
     )
     return shapes.filter(np.bincount(shape[order], minlength=len(shape_ids)) > 1)
 
 
-def _is_a_place(latitudes: np.ndarray, longitudes: np.ndarray) -> np.ndarray:
-    """Not blank, not (0, 0) as exports write a blank, and not a continent away from the rest."""
+def _is_plausible_position(latitudes: np.ndarray, longitudes: np.ndarray) -> np.ndarray:
+    """Tell which points are not blank, not (0, 0) as exports write a blank, and not a continent away."""
     sound = (np.abs(latitudes) <= 90) & (np.abs(longitudes) <= 180) & ((latitudes != 0) | (longitudes != 0))
     if sound.any():
         places = latitudes[sound], longitudes[sound]

@@ -1,17 +1,19 @@
 """What agencies and tools call the columns of a table of positions."""
 
 
-def _nested(*names: str) -> tuple[str, ...]:
-    """With the prefixes that flattening a GTFS-Realtime message or GeoJSON leaves."""
+def _add_prefixes(*names: str) -> tuple[str, ...]:
+    """Spell each name with the prefixes that flattening a GTFS-Realtime message or GeoJSON leaves."""
     prefixes = ("entity_vehicle_", "vehicle_", "", "properties_")
     return tuple(prefix + name for name in names for prefix in prefixes)
 
 
-def _places(*names: str) -> tuple[str, ...]:
-    return _nested(*(holder + name for holder in ("position_", "", "location_", "gps_") for name in names))
+def _add_position_prefixes(*names: str) -> tuple[str, ...]:
+    return _add_prefixes(
+        *(holder + name for holder in ("position_", "", "location_", "gps_") for name in names)
+    )
 
 
-def _with_units(names: tuple[str, ...], *units: str) -> tuple[str, ...]:
+def _add_suffixes(names: tuple[str, ...], *units: str) -> tuple[str, ...]:
     return tuple(name + unit for name in names for unit in ("", *units))
 
 
@@ -27,23 +29,25 @@ _TIMES = (
 # The best name comes first.
 ALIASES = {
     "vehicle_id": (
-        *_nested("vehicle_id"),
+        *_add_prefixes("vehicle_id"),
         *("vehicle_ref", "vehicle_number", "vehicle_no", "vehicle", "veh_id", "veh", "vid"),
         *("bus_id", "bus_number", "bus_no", "bus", "fleet_number", "unit_id", "device_id"),
-        *_nested("vehicle_label", "label", "vehicle_license_plate", "license_plate"),
+        *_add_prefixes("vehicle_label", "label", "vehicle_license_plate", "license_plate"),
         *("entity_id", "id"),
     ),
-    "event_time": (*_with_units(_TIMES, "utc", "gmt", "local", "s", "ms"), "header_timestamp", "date"),
+    "event_time": (*_add_suffixes(_TIMES, "utc", "gmt", "local", "s", "ms"), "header_timestamp", "date"),
     "date": ("date", "gps_date", "event_date", "report_date"),
-    "latitude": _with_units(_places("latitude", "lat"), "deg", "y", "wgs84"),
-    "longitude": _with_units(_places("longitude", "lon", "lng", "long"), "deg", "x", "wgs84"),
+    "latitude": _add_suffixes(_add_position_prefixes("latitude", "lat"), "deg", "y", "wgs84"),
+    "longitude": _add_suffixes(
+        _add_position_prefixes("longitude", "lon", "lng", "long"), "deg", "x", "wgs84"
+    ),
     "route_id": (
-        *_nested("trip_route_id", "route_id"),
+        *_add_prefixes("trip_route_id", "route_id"),
         *("route", "route_tag", "line_ref", "line_id", "line", "rt", "route_short_name", "route_number"),
         *("route_no", "route_name", "published_line_name"),
     ),
     "trip_id": (
-        *_nested("trip_trip_id", "trip_id"),
+        *_add_prefixes("trip_trip_id", "trip_id"),
         *("trip_id_scheduled", "gtfs_trip_id", "trip_id_performed", "trip", "trip_tag"),
         *("dated_vehicle_journey_ref", "vehicle_journey_ref"),
     ),
@@ -51,4 +55,4 @@ ALIASES = {
 }
 REQUIRED = ("latitude", "longitude", "event_time", "vehicle_id")
 # Where a row leaves a field blank, the first of these columns fills it.
-STAND_INS = {"vehicle_id": _nested("vehicle_label", "label"), "trip_id": ("trip_id_performed",)}
+FALLBACKS = {"vehicle_id": _add_prefixes("vehicle_label", "label"), "trip_id": ("trip_id_performed",)}

@@ -1,4 +1,4 @@
-"""From a batch of reports to `pings`: what is kept, what is set aside, and what shows a misread file."""
+"""From a batch of raw rows to `pings`: what is kept, what is set aside, and what shows a misread file."""
 
 import logging
 
@@ -6,57 +6,61 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.feeds.batch import Batch
-from bustr_transit.feeds.positions.columns import ALIASES, REQUIRED, STAND_INS
-from bustr_transit.feeds.sifting import sift, weeks_near
+from bustr_transit.arrow import to_epoch_s
+from bustr_transit.clock import DAY_S, HOUR_S
+from bustr_transit.feeds.batch import SourceBatch
+from bustr_transit.feeds.positions.columns import ALIASES, FALLBACKS, REQUIRED
+from bustr_transit.feeds.row_filter import filter_rows, find_weeks
 from bustr_transit.feeds.times import read_instants
-from bustr_transit.feeds.values import raw_values, read_ids, read_numbers
+from bustr_transit.feeds.values import read_ids, read_numbers, read_raw
 from schemas.table import INSTANT, Rows
 from schemas.tables.audit import REJECTED_ROWS
 from schemas.tables.observations import PINGS
 
 log = logging.getLogger(__name__)
 
-_HOUR_S = 3600
 # Clocks differ by seconds, and a slow server stamps a snapshot before it has gathered the positions.
 _CLOCK_SLACK_S = 300
 # Most of a fleet has reported within this long.
 _FRESH_S = 600
 # Fewer rows than this may all be odd by chance.
-_TELLING_ROWS = 20
+_MIN_ROWS_TO_JUDGE = 20
 _ID_FIELDS = ("vehicle_id", "route_id", "trip_id")
 
 
-def pings_from_table(batch: Batch, timezone: str) -> Rows:
+def convert_table(batch: SourceBatch, timezone: str) -> Rows:
+    """Convert a batch of a table to `pings` and `rejected_rows`, raising an error if it looks misread."""
     columns = batch.find_columns(ALIASES, (*REQUIRED, *batch.agency.columns), "columns")
     ids = {name: _read_id(batch, name, columns) for name in _ID_FIELDS}
     pings, faults = _convert(batch, columns, ids, timezone, batch.source)
-    _refuse_misread_places(batch, columns, pings)
+    _refuse_misread_positions(batch, columns, pings)
     _refuse_misread_times(batch, columns, pings, timezone)
     _refuse_row_numbers(batch, columns, pings)
-    return _sift(batch, pings, faults)
+    return _filter_pings(batch, pings, faults)
 
 
-def pings_from_snapshots(batch: Batch, timezone: str) -> Rows:
+def convert_snapshots(batch: SourceBatch, timezone: str) -> Rows:
+    """Convert a batch made by `batch_snapshots` to `pings` and `rejected_rows`."""
     columns = {name: name for name in batch.rows.column_names}
-    ids = {name: raw_values(batch, name) for name in _ID_FIELDS}
-    return _sift(batch, *_convert(batch, columns, ids, timezone, batch.rows["source"]))
+    ids = {name: read_raw(batch, name) for name in _ID_FIELDS}
+    return _filter_pings(batch, *_convert(batch, columns, ids, timezone, batch.rows["source"]))
 
 
-def _read_id(batch: Batch, name: str, columns: dict[str, str]) -> pa.Array:
+def _read_id(batch: SourceBatch, name: str, columns: dict[str, str]) -> pa.Array:
     ids = read_ids(batch, columns.get(name))
-    stand_in = batch.find(*STAND_INS.get(name, ()))
-    return pc.coalesce(ids, read_ids(batch, stand_in)) if stand_in and ids.null_count else ids
+    fallback = batch.find(*FALLBACKS.get(name, ()))
+    return pc.coalesce(ids, read_ids(batch, fallback)) if fallback and ids.null_count else ids
 
 
 def _convert(
-    batch: Batch, columns: dict[str, str], ids: dict[str, pa.Array], timezone: str, source: object
+    batch: SourceBatch, columns: dict[str, str], ids: dict[str, pa.Array], timezone: str, source: object
 ) -> tuple[pa.Table, dict[str, pa.Array | np.ndarray]]:
+    """Build a row of `pings` for every row of the batch, and a mask for each reason to reject one."""
     times, is_future = _read_times(batch, columns, ids["vehicle_id"], batch.agency.avl_timezone or timezone)
     latitude, longitude = (read_numbers(batch, columns[name], True) for name in ("latitude", "longitude"))
     pings = PINGS.build(
         agency_id=batch.agency.id,
-        week=weeks_near(pc.if_else(is_future, None, times), timezone),
+        week=find_weeks(pc.if_else(is_future, None, times), timezone),
         event_time=times,
         latitude=latitude,
         longitude=longitude,
@@ -64,7 +68,7 @@ def _convert(
         **ids,
     )
     return pings, {
-        # A receiver with no fix reports zeros.
+        # A receiver with no satellite lock reports zeros.
         "no_position": pc.less(pc.add(pc.abs(latitude), pc.abs(longitude)), 1e-3).fill_null(True),
         "impossible_position": _is_off_the_globe(latitude, longitude),
         "no_vehicle": ids["vehicle_id"].is_null(),
@@ -73,8 +77,8 @@ def _convert(
     }
 
 
-def _sift(batch: Batch, pings: pa.Table, faults: dict[str, pa.Array | np.ndarray]) -> Rows:
-    kept, rejected = sift(batch, pings, faults, "pings", pings["week"].combine_chunks())
+def _filter_pings(batch: SourceBatch, pings: pa.Table, faults: dict[str, pa.Array | np.ndarray]) -> Rows:
+    kept, rejected = filter_rows(batch, pings, faults, "pings", pings["week"].combine_chunks())
     return {PINGS: kept, REJECTED_ROWS: rejected}
 
 
@@ -83,9 +87,9 @@ def _is_off_the_globe(latitude: pa.Array, longitude: pa.Array) -> pa.Array:
 
 
 def _read_times(
-    batch: Batch, columns: dict[str, str], vehicles: pa.Array, zone: str
+    batch: SourceBatch, columns: dict[str, str], vehicles: pa.Array, zone: str
 ) -> tuple[pa.Array, np.ndarray]:
-    """Each ping's time, and whether it is later than the snapshot that holds it."""
+    """Read each ping's time, and whether it is later than the snapshot that holds it."""
     date_column = columns.get("date") if columns.get("date") != columns["event_time"] else None
     times = read_instants(batch, columns["event_time"], zone, date_column, vehicles)
     ahead_s = np.full(len(times), batch.agency.clock_offset_s or 0)
@@ -93,23 +97,26 @@ def _read_times(
     if "snapshot_time" in columns:
         made_at = read_instants(batch, columns["snapshot_time"], zone)
         times = pc.coalesce(times, made_at)
-        lead_s = np.nan_to_num(_seconds(times) - _seconds(made_at))
+        lead_s = np.nan_to_num(to_epoch_s(times) - to_epoch_s(made_at))
         if batch.agency.clock_offset_s is None and (lead_s > _CLOCK_SLACK_S).any():
-            ahead_s = _find_hours_ahead(lead_s, _seconds(made_at), batch) * _HOUR_S
+            ahead_s = _find_hours_ahead(lead_s, to_epoch_s(made_at), batch) * HOUR_S
             is_future = lead_s - ahead_s > _CLOCK_SLACK_S
     return pc.subtract(times, pa.array(ahead_s * 10**6, pa.duration("us"))).cast(INSTANT), is_future
 
 
-def _find_hours_ahead(lead_s: np.ndarray, made_at_s: np.ndarray, batch: Batch) -> np.ndarray:
-    """Where most of a fleet is whole hours ahead of its snapshot, local time was written as UTC."""
-    hours = np.ceil((lead_s - _CLOCK_SLACK_S) / _HOUR_S)
-    votes = np.where((hours * _HOUR_S - lead_s < _FRESH_S) & (hours > 0) & (hours <= 14), hours, 0).astype(
-        int
-    )
-    snapshots, owner = np.unique(made_at_s, return_inverse=True)
+def _find_hours_ahead(lead_s: np.ndarray, made_at_s: np.ndarray, batch: SourceBatch) -> np.ndarray:
+    """Find by how many whole hours each ping's fleet is ahead of its snapshot.
+
+    That happens where local time was written as UTC. Each fresh ping votes for 1 to 14 hours, and any other
+    for none; a snapshot's pings all take its commonest vote.
+    """
+    hours = np.ceil((lead_s - _CLOCK_SLACK_S) / HOUR_S)
+    is_fresh = hours * HOUR_S - lead_s < _FRESH_S
+    votes = np.where(is_fresh & (hours > 0) & (hours <= 14), hours, 0).astype(int)
+    snapshots, snapshot_of_ping = np.unique(made_at_s, return_inverse=True)
     tally = np.zeros((len(snapshots), 15), int)
-    np.add.at(tally, (owner, votes), 1)
-    ahead = tally.argmax(axis=1)[owner]
+    np.add.at(tally, (snapshot_of_ping, votes), 1)
+    ahead = tally.argmax(axis=1)[snapshot_of_ping]
     if ahead.any():
         source = batch.rows["source"][ahead.argmax()] if "source" in batch.titles else batch.source
         log.warning(
@@ -120,68 +127,67 @@ def _find_hours_ahead(lead_s: np.ndarray, made_at_s: np.ndarray, batch: Batch) -
     return ahead
 
 
-def _seconds(instants: pa.Array | pa.ChunkedArray) -> np.ndarray:
-    return instants.cast(pa.int64()).to_numpy(zero_copy_only=False) / 1e6
-
-
-def _example(batch: Batch, column: str) -> object:
+def _get_example(batch: SourceBatch, column: str) -> object:
     return next(iter(batch.rows[column].drop_null()[:1].to_pylist()), "")
 
 
-def _refuse_misread_places(batch: Batch, columns: dict[str, str], pings: pa.Table) -> None:
+def _refuse_misread_positions(batch: SourceBatch, columns: dict[str, str], pings: pa.Table) -> None:
+    """Raise an error if the coordinates are not numbers, are swapped, or are not in degrees."""
     north, east = (batch.titles[columns[name]] for name in ("latitude", "longitude"))
     for name in ("latitude", "longitude"):
-        example = _example(batch, columns[name])
-        if pings[name].null_count == len(pings) >= _TELLING_ROWS and example != "":
-            raise batch.error(f"{name} {example!r} is not a number", "Give it in decimal degrees.")
+        example = _get_example(batch, columns[name])
+        if pings[name].null_count == len(pings) >= _MIN_ROWS_TO_JUDGE and example != "":
+            raise batch.make_error(f"{name} {example!r} is not a number", "Give it in decimal degrees.")
     if (pc.mean(_is_off_the_globe(pings["latitude"], pings["longitude"])).as_py() or 0) <= 0.9:
         return
-    place = (
-        f"{north} = {_example(batch, columns['latitude'])}, {east} = {_example(batch, columns['longitude'])}"
-    )
+    latitude, longitude = (_get_example(batch, columns[name]) for name in ("latitude", "longitude"))
+    place = f"{north} = {latitude}, {east} = {longitude}"
     if pc.mean(_is_off_the_globe(pings["longitude"], pings["latitude"])).as_py() < 0.1:
-        raise batch.error(
+        raise batch.make_error(
             f"latitude and longitude look swapped ({place})",
             f'If so, write in bustr.toml: columns.latitude = "{east}" and columns.longitude = "{north}"',
         )
-    if len(pings) >= _TELLING_ROWS:
-        raise batch.error(
+    if len(pings) >= _MIN_ROWS_TO_JUDGE:
+        raise batch.make_error(
             f"positions are not in degrees ({place})", "Convert them to WGS 84 decimal degrees."
         )
 
 
-def _refuse_misread_times(batch: Batch, columns: dict[str, str], pings: pa.Table, timezone: str) -> None:
+def _refuse_misread_times(
+    batch: SourceBatch, columns: dict[str, str], pings: pa.Table, timezone: str
+) -> None:
+    """Raise an error if the times are unreadable, are bare dates, or have lost their seconds."""
     column, times = columns["event_time"], pings["event_time"].drop_null()
-    shown = f"{batch.titles[column]} holds {_example(batch, column)!r}"
+    shown = f"{batch.titles[column]} holds {_get_example(batch, column)!r}"
     remedy = 'Name the column of full times in bustr.toml: columns.event_time = "COLUMN"'
-    if len(pings) < _TELLING_ROWS:
+    if len(pings) < _MIN_ROWS_TO_JUDGE:
         return
     if not len(times):
-        raise batch.error(
+        raise batch.make_error(
             f"{shown}, which is not a date and time", f"{remedy}, or that of dates: columns.date"
         )
-    if (_seconds(times) % 60).any():
+    if (to_epoch_s(times) % 60).any():
         return
-    wall_clock_s = _seconds(pc.local_timestamp(times.cast(pa.timestamp("us", timezone))))
-    if not (wall_clock_s % (24 * _HOUR_S)).any():
-        raise batch.error(f"{shown}, a date with no time of day", remedy)
+    wall_clock_s = to_epoch_s(pc.local_timestamp(times.cast(pa.timestamp("us", timezone))))
+    if not (wall_clock_s % DAY_S).any():
+        raise batch.make_error(f"{shown}, a date with no time of day", remedy)
     key = ["vehicle_id", "event_time"]
     moments, places = (len(pings.group_by(by).aggregate([])) for by in (key, [*key, "latitude", "longitude"]))
     if places > 1.2 * moments:
-        raise batch.error(
+        raise batch.make_error(
             f"{shown}: the seconds are lost, so buses are in several places at once",
             "Spreadsheets drop them on saving. Export the file again with seconds.",
         )
 
 
-def _refuse_row_numbers(batch: Batch, columns: dict[str, str], pings: pa.Table) -> None:
-    """A bare `id` names the bus in some files and the row in others."""
+def _refuse_row_numbers(batch: SourceBatch, columns: dict[str, str], pings: pa.Table) -> None:
+    """Raise an error if a bare `id`, which names the bus in some files, numbers the rows of this one."""
     if columns["vehicle_id"] not in ("id", "entity_id") or "vehicle_id" in batch.agency.columns:
         return
-    if pc.count_distinct(pings["vehicle_id"]).as_py() == len(pings) >= _TELLING_ROWS:
-        first_s, last_s = np.nanpercentile(_seconds(pings["event_time"]), [25, 75])
+    if pc.count_distinct(pings["vehicle_id"]).as_py() == len(pings) >= _MIN_ROWS_TO_JUDGE:
+        first_s, last_s = np.nanpercentile(to_epoch_s(pings["event_time"]), [25, 75])
         if last_s - first_s > _CLOCK_SLACK_S:  # more than one snapshot
-            raise batch.error(
+            raise batch.make_error(
                 f"no vehicle_id column: {batch.titles[columns['vehicle_id']]} differs on every row",
                 'Name it in bustr.toml: columns.vehicle_id = "COLUMN"',
             )

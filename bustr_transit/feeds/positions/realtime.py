@@ -8,32 +8,33 @@ from google.protobuf.message import DecodeError
 from google.transit.gtfs_realtime_pb2 import FeedMessage
 
 from bustr_transit.feeds.files import DamagedFileError
-from bustr_transit.feeds.positions.snapshot import Report, Snapshot
+from bustr_transit.feeds.positions.snapshot import RawPing, Snapshot
 
 
 def parse_feed_message(content: bytes, source: str) -> Any:
+    """Parse bytes as a `FeedMessage`, raising `DamagedFileError` if they are not one."""
     try:
         message = FeedMessage.FromString(content)
     except (DecodeError, UnicodeDecodeError) as error:
-        raise DamagedFileError.of(source, "not a GTFS-Realtime message") from error
+        raise DamagedFileError.from_detail(source, "not a GTFS-Realtime message") from error
     # Protobuf skips what it does not know, so other bytes can pass for an empty message.
     if not message.HasField("header"):
-        raise DamagedFileError.of(source, "no GTFS-Realtime header")
+        raise DamagedFileError.from_detail(source, "no GTFS-Realtime header")
     return message
 
 
 def parse_realtime(content: bytes, source: str) -> Snapshot:
-    """Trip updates and alerts in the same message are passed over."""
+    """Parse a message's vehicle positions as a snapshot, ignoring its trip updates and alerts."""
     message = parse_feed_message(content, source)
     made_at = message.header.timestamp
     entities = [entity for entity in message.entity if entity.HasField("vehicle") and not entity.is_deleted]
-    reports: list[Report] = []
+    pings: list[RawPing] = []
     for entity in entities:
         vehicle = entity.vehicle
         position, trip, bus = vehicle.position, vehicle.trip, vehicle.vehicle
-        reports.append(
+        pings.append(
             (
-                bus.id or bus.label or bus.license_plate or _name_unnamed(entity, entities, made_at),
+                bus.id or bus.label or bus.license_plate or _choose_fallback_id(entity, entities, made_at),
                 float(vehicle.timestamp) or None,
                 position.latitude,
                 position.longitude,
@@ -41,16 +42,16 @@ def parse_realtime(content: bytes, source: str) -> Snapshot:
                 trip.trip_id or None,
             )
         )
-    if bytes in map(type, chain.from_iterable(reports)):  # how the bindings hand over invalid text
-        raise DamagedFileError.of(source, "an id is not UTF-8")
-    return Snapshot(float(made_at) or None, reports, pa.float64())
+    if bytes in map(type, chain.from_iterable(pings)):  # how the bindings hand over invalid text
+        raise DamagedFileError.from_detail(source, "an id is not UTF-8")
+    return Snapshot(float(made_at) or None, pings, pa.float64())
 
 
-def _name_unnamed(entity: Any, entities: list[Any], made_at: int) -> str | None:
-    """The entity's id, unless it is a row number or a time, which would not follow a bus between messages."""
+def _choose_fallback_id(entity: Any, entities: list[Any], made_at: int) -> str | None:
+    """Name a bus that has no id by its entity's id, or by its trip's if that is a row number or a time."""
     is_numbered = (entities[0].id, entities[-1].id) in {
         ("0", str(len(entities) - 1)),
         ("1", str(len(entities))),
     }
-    is_passing = is_numbered or (made_at and str(made_at) in str(entity.id))
-    return (entity.vehicle.trip.trip_id if is_passing else entity.id) or None
+    is_unstable = is_numbered or (made_at and str(made_at) in str(entity.id))
+    return (entity.vehicle.trip.trip_id if is_unstable else entity.id) or None

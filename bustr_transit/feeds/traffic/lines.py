@@ -15,7 +15,7 @@ _POLYLINE_NUMBER = re.compile(r"[_-~]{0,6}[?-^]")
 
 
 def parse_line(text: str, polyline_decimals: int = 5) -> np.ndarray:
-    """Rows of latitude and longitude; none if the text is not a line. A line's parts are joined in order."""
+    """Parse a line as rows of latitude and longitude, its parts joined in order; none if it is no line."""
     for form, point in ((_WKT, _WKT_POINT), (_GEOJSON, _GEOJSON_POINT)):
         if form.match(text) and (points := point.findall(text)):
             return np.array(points, float)[:, ::-1]
@@ -26,12 +26,13 @@ def parse_line(text: str, polyline_decimals: int = 5) -> np.ndarray:
 
 
 def is_on_earth(points: np.ndarray) -> bool:
-    """A line of two places or more. (0, 0) is what a missing position becomes."""
+    """Tell whether points make a line of two places or more. (0, 0) is what a missing position becomes."""
     in_range = (np.abs(points) <= (90, 180)).all() and points.any(axis=1).all()
     return bool(in_range and (points != points[:1]).any())
 
 
 def _decode_polyline(text: str) -> np.ndarray:
+    """Decode Google's polyline format as steps in latitude and longitude, still scaled to integers."""
     pieces = _POLYLINE_NUMBER.findall(text)
     if "".join(pieces) != text or len(pieces) % 2:
         return np.empty((0, 2))

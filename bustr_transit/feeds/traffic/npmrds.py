@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.feeds.batch import Batch, normalise
-from bustr_transit.feeds.files import SourceFile, list_files, streams_in
+from bustr_transit.feeds.batch import SourceBatch, normalise
+from bustr_transit.feeds.files import SourceFile, list_files, open_streams
 from bustr_transit.feeds.measures import read_floats
 from bustr_transit.feeds.tabular import read_stream
 from bustr_transit.feeds.times import read_instants
-from bustr_transit.feeds.traffic.places import ALIASES, Places, read_places
+from bustr_transit.feeds.traffic.places import ALIASES, RoadLinks, read_road_links
 from bustr_transit.feeds.units import convert
 from bustr_transit.feeds.values import read_ids, read_numbers, read_text
 from schemas.config.agency import Agency
@@ -24,7 +24,8 @@ _TRAVEL_TIMES_S = {"travel_time_seconds": 1.0, "travel_time_minutes": 60.0}
 _known_zones = cache(available_timezones)
 
 
-def is_readings(batch: Batch) -> bool:
+def is_readings(batch: SourceBatch) -> bool:
+    """Tell whether a batch has the columns of NPMRDS readings."""
     return bool(batch.find("tmc_code") and batch.find("measurement_tstamp"))
 
 
@@ -34,14 +35,14 @@ class Download:
     def __init__(self, file: SourceFile, agency: Agency) -> None:
         self._file, self._agency = file, agency
 
-    def read(self, batch: Batch, timezone: str) -> tuple[Places, pa.Array, np.ndarray]:
-        """Each row's place, time and speed in m/s."""
+    def read(self, batch: SourceBatch, timezone: str) -> tuple[RoadLinks, pa.Array, np.ndarray]:
+        """Return each row's road link, time and speed in m/s."""
         ids = read_ids(batch, batch.find("tmc_code"))
         at = pc.index_in(ids, self._tmcs["link_id"])
         tmcs, is_placed = self._tmcs.select(["length_km", "timezone"]).take(at), np.asarray(at.is_valid())
         links = ROAD_LINKS.conform(self._tmcs.take(at.unique().drop_null()))
         return (
-            Places(ids, is_placed, ~is_placed, links),
+            RoadLinks(ids, is_placed, ~is_placed, links),
             _read_times(batch, tmcs["timezone"].combine_chunks(), ids, timezone),
             _read_speeds_mps(batch, tmcs["length_km"].to_numpy()),
         )
@@ -56,7 +57,7 @@ class Download:
         )
         for file in (self._file, *beside):
             with file.open() as whole:
-                for stream in streams_in(whole):
+                for stream in open_streams(whole):
                     if _is_identification(stream.name) and (batches := [*read_stream(stream, self._agency)]):
                         # Latest first, for a TMC that is listed once for each year.
                         return pa.concat_tables(map(_read_identification, reversed(batches)))
@@ -70,18 +71,22 @@ def _is_identification(name: str) -> bool:
     return "tmc_identification" in normalise(name.rpartition("/")[2])
 
 
-def _read_identification(batch: Batch) -> pa.Table:
-    found = read_places(batch, batch.find_columns(ALIASES, required=["link_id"]))
-    last = batch.rows.num_rows - 1 - pc.index_in(found.links["link_id"], found.link_id[::-1]).to_numpy()
+def _read_identification(batch: SourceBatch) -> pa.Table:
+    road_links = read_road_links(batch, batch.find_columns(ALIASES, required=["link_id"]))
+    last = (
+        batch.rows.num_rows
+        - 1
+        - pc.index_in(road_links.links["link_id"], road_links.link_id[::-1]).to_numpy()
+    )
     length_km = convert(pa.array(read_floats(batch, batch.find("miles"))), "mi", "distance")
     zones = read_text(batch, batch.find("timezone_name"))
-    return found.links.append_column("length_km", length_km.take(last)).append_column(
+    return road_links.links.append_column("length_km", length_km.take(last)).append_column(
         "timezone", zones.take(last)
     )
 
 
-def _read_times(batch: Batch, zones: pa.Array, ids: pa.Array, timezone: str) -> pa.Array:
-    """A time with no offset is local to its TMC, unless the config says that the export chose a zone."""
+def _read_times(batch: SourceBatch, zones: pa.Array, ids: pa.Array, timezone: str) -> pa.Array:
+    """Read times. One with no offset is local to its TMC, unless the config names the export's zone."""
     usable = [] if batch.agency.traffic_timezone else _known_zones()
     zones = pc.if_else(pc.is_in(zones, pa.array(usable, pa.string())), zones, timezone)
     instants = pa.nulls(len(zones), INSTANT)
@@ -91,11 +96,11 @@ def _read_times(batch: Batch, zones: pa.Array, ids: pa.Array, timezone: str) -> 
     return instants
 
 
-def _read_speeds_mps(batch: Batch, length_km: np.ndarray) -> np.ndarray:
+def _read_speeds_mps(batch: SourceBatch, length_km: np.ndarray) -> np.ndarray:
     if column := batch.find("speed"):
         return convert(pa.array(read_floats(batch, column)), "mph", "speed").to_numpy()
     for name, unit_s in _TRAVEL_TIMES_S.items():
         if column := batch.find(name):
             time_s = unit_s * read_numbers(batch, column).to_numpy(zero_copy_only=False)
             return 1000 * length_km / np.where(time_s > 0, time_s, np.nan)
-    raise batch.error("NPMRDS readings with no speed or travel time", "Export them with one of the two.")
+    raise batch.make_error("NPMRDS readings with no speed or travel time", "Export them with one of the two.")

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.feeds.batch import Batch
+from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.measures import read_floats
 from bustr_transit.feeds.traffic.lines import is_on_earth, parse_line
 from bustr_transit.feeds.values import read_ids, read_integers, read_text
@@ -47,19 +47,25 @@ ALIASES = {
 }
 
 
-class Places(NamedTuple):
+class RoadLinks(NamedTuple):
+    """The road link of each row of a batch, and where those road links are."""
+
     link_id: pa.Array  # of each row; null where it has neither an id nor a place
     is_placed: np.ndarray  # the row says where its link is
     is_garbled: np.ndarray  # it tries to, and fails
     links: pa.Table  # rows of `road_links`
 
 
-def describes_places(columns: Mapping[str, str]) -> bool:
+def has_location_columns(columns: Mapping[str, str]) -> bool:
+    """Tell whether the columns can locate a road link: by a way, a line, two nodes or two end points."""
     return any(columns.keys() >= set(fields) for fields in (["way_id"], ["geometry"], _NODES, _ENDS))
 
 
-def read_places(batch: Batch, columns: Mapping[str, str]) -> Places:
-    """`columns` is what `ALIASES` found, and has a `speed` unless the table only lists links."""
+def read_road_links(batch: SourceBatch, columns: Mapping[str, str]) -> RoadLinks:
+    """Read the road link that each row is about, raising an error if none can be located.
+
+    `columns` is what `ALIASES` found, and has a `speed` unless the table only lists links.
+    """
     given = pa.table(
         {
             "link_id": read_ids(batch, columns.get("link_id")),
@@ -69,14 +75,10 @@ def read_places(batch: Batch, columns: Mapping[str, str]) -> Places:
             "geometry": read_text(batch, columns.get("geometry")),
         }
     )
-    # A table repeats few links many times, so each is worked out once.
-    groups = given.append_column("row", pa.array(np.arange(given.num_rows)))
-    distinct = groups.group_by(given.column_names, use_threads=False).aggregate([("row", "list")])
-    members = distinct["row_list"].combine_chunks()
-    link_of_row = pc.list_parent_indices(members).to_numpy()[np.argsort(members.flatten())]
+    # A table repeats few road links many times, so each is worked out once.
+    records, link_of_row = _find_distinct_rows(given)
 
     decimals = 6 if columns.get("geometry", "").endswith("6") else 5
-    records = distinct.drop_columns("row_list").to_pylist()
     places = [_find_place(record, decimals) for record in records]
     ids = [record.pop("link_id") for record in records]
     if "speed" in columns:
@@ -84,13 +86,13 @@ def read_places(batch: Batch, columns: Mapping[str, str]) -> Places:
     is_placed = np.array([bool(place) for place in places], bool)
     has_tried = np.array([any(value is not None for value in record.values()) for record in records], bool)
     if records and not is_placed.any() and (has_tried.all() or "speed" not in columns):
-        raise _unplaced(batch, records[0])
+        raise _make_unplaced_error(batch, records[0])
     links = {
         link_id: {"agency_id": batch.agency.id, "link_id": link_id, **place}
         for link_id, place in zip(ids, places, strict=True)
         if link_id and place
     }
-    return Places(
+    return RoadLinks(
         pa.array(ids, pa.string()).take(link_of_row),
         is_placed[link_of_row],
         (has_tried & ~is_placed)[link_of_row],
@@ -98,20 +100,29 @@ def read_places(batch: Batch, columns: Mapping[str, str]) -> Places:
     )
 
 
-def _unplaced(batch: Batch, example: _Record) -> InputError:
+def _find_distinct_rows(rows: pa.Table) -> tuple[list[_Record], np.ndarray]:
+    """Return the distinct rows, and each row's index among them: [a, b, a] gives [a, b] and [0, 1, 0]."""
+    numbered = rows.append_column("row", pa.array(np.arange(rows.num_rows)))
+    distinct = numbered.group_by(rows.column_names, use_threads=False).aggregate([("row", "list")])
+    members = distinct["row_list"].combine_chunks()
+    indexes = pc.list_parent_indices(members).to_numpy()[np.argsort(members.flatten())]
+    return distinct.drop_columns("row_list").to_pylist(), indexes
+
+
+def _make_unplaced_error(batch: SourceBatch, example: _Record) -> InputError:
     if values := [str(value)[:60] for value in example.values() if value is not None]:
-        return batch.error(
+        return batch.make_error(
             f"no row has a place on the map; the first has {', '.join(values)}",
             "Give lines or end points in WGS 84 degrees, with longitude first in WKT and GeoJSON.",
         )
-    return batch.error(
+    return batch.make_error(
         f"none of its {batch.rows.num_rows:,} links has coordinates, so none can be put on a street",
         "Export it again with the start and end of each link.",
     )
 
 
 def _find_place(record: _Record, polyline_decimals: int) -> _Record:
-    """Those columns of `road_links` that the record gives soundly."""
+    """Return those columns of `road_links` that the record gives soundly."""
     place = {"way_id": record["way_id"]} if record["way_id"] else {}
     if all(record[field] is not None for field in _NODES):
         place |= {field: record[field] for field in _NODES}
@@ -124,7 +135,7 @@ def _find_place(record: _Record, polyline_decimals: int) -> _Record:
 
 
 def _name_links(ids: list[str | None], places: list[_Record]) -> list[str | None]:
-    """A link with no id is named by its place. So are places that share one, like a street's sides."""
+    """Name a road link by its place if it has no id, or shares its id as a street's two sides may."""
     digests = [content_id(*place.items()) if place else None for place in places]
     digests_of: dict[str | None, set[str]] = {}
     for link_id, digest in zip(ids, digests, strict=True):

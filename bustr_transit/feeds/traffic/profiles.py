@@ -6,12 +6,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.feeds.batch import Batch
+from bustr_transit.clock import DAY_S, WEEK_S
+from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.measures import matches, read_clocks, read_floats, with_column
 from bustr_transit.feeds.times import read_instants
-from bustr_transit.feeds.values import first_match, read_numbers, read_text
+from bustr_transit.feeds.values import find_first_match, read_numbers, read_text
 
-_DAY_S, _WEEK_S = 86_400, 7 * 86_400
 # Each way of numbering the days, with its lowest number and the one that it gives Monday.
 _NUMBERINGS = {
     "weekday_monday_0": (0, 0),
@@ -29,17 +29,17 @@ ALIASES = {
 }
 
 
-def read_times_of_week_s(batch: Batch, columns: Mapping[str, str]) -> np.ndarray:
-    """Seconds after Monday 00:00, with a column for each day; NaN on days that a row is not about."""
+def read_times_of_week_s(batch: SourceBatch, columns: Mapping[str, str]) -> np.ndarray:
+    """Read seconds after Monday 00:00, with a column for each day; NaN on days that a row is not about."""
     if column := columns.get("time_of_week_s"):
         times_s = read_numbers(batch, column).to_numpy(zero_copy_only=False)[:, None]
-        return np.where((times_s >= 0) & (times_s < _WEEK_S), np.floor(times_s), np.nan)
+        return np.where((times_s >= 0) & (times_s < WEEK_S), np.floor(times_s), np.nan)
     clock = columns.get("time_of_day") or columns.get("event_time") or columns.get("hour")
-    times_s = _read_times_of_day_s(batch, clock)[:, None] + _DAY_S * np.arange(7)
-    return np.where(_read_days(batch, columns), times_s % _WEEK_S, np.nan)
+    times_s = _read_times_of_day_s(batch, clock)[:, None] + DAY_S * np.arange(7)
+    return np.where(_read_days(batch, columns), times_s % WEEK_S, np.nan)
 
 
-def _read_times_of_day_s(batch: Batch, column: str | None) -> np.ndarray:
+def _read_times_of_day_s(batch: SourceBatch, column: str | None) -> np.ndarray:
     if column is None:
         return np.zeros(batch.rows.num_rows)
     # Any date will do to have the clocks read in every spelling.
@@ -49,7 +49,7 @@ def _read_times_of_day_s(batch: Batch, column: str | None) -> np.ndarray:
     return np.floor(since / np.timedelta64(1, "s"))
 
 
-def _read_days(batch: Batch, columns: Mapping[str, str]) -> np.ndarray:
+def _read_days(batch: SourceBatch, columns: Mapping[str, str]) -> np.ndarray:
     for field, (lowest, monday) in _NUMBERINGS.items():
         if field in columns:
             numbers = read_floats(batch, columns[field])[:, None]
@@ -57,8 +57,8 @@ def _read_days(batch: Batch, columns: Mapping[str, str]) -> np.ndarray:
     if "weekday" not in columns:
         return np.ones((batch.rows.num_rows, 7), bool)
     names, title = read_text(batch, columns["weekday"]), batch.titles[columns["weekday"]]
-    if number := first_match(names, r"^\d([.,]0)?$"):
-        raise batch.error(
+    if number := find_first_match(names, r"^\d([.,]0)?$"):
+        raise batch.make_error(
             f"{title} numbers its days, and {number} is not the same day in every system",
             f'Say how in bustr.toml: traffic_columns.weekday_monday_0 = "{title}", or '
             + ", ".join(list(_NUMBERINGS)[1:]),

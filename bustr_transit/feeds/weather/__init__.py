@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bustr_transit.feeds.batch import Batch
+from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.files import SourceFile
 from bustr_transit.feeds.measures import check_mapping
-from bustr_transit.feeds.sifting import pool, sift, weeks_near
+from bustr_transit.feeds.row_filter import filter_rows, find_weeks, rebatch
 from bustr_transit.feeds.tabular import read_table
 from bustr_transit.feeds.weather import airports, canada, isd, open_meteo, plain
 from schemas.config.agency import Agency
@@ -27,14 +27,16 @@ _LAYOUTS = (
 
 
 def read_weather(files: Sequence[SourceFile], agency: Agency, timezone: str) -> Iterator[Rows]:
-    """Rows of `weather` and `rejected_rows`. `timezone` is the timetable's."""
+    """Read weather files into rows of `weather` and `rejected_rows`. `timezone` is the timetable's."""
     check_mapping(agency.weather_columns, plain.FIELDS, "weather_columns")
     tables = (table for file in files for table in read_table(file, agency))
     batches = (batch for table in tables for batch in open_meteo.unfold_json(table))
-    return pool(_read_batch(batch, timezone) for batch in batches if batch.rows.num_rows or batch.ragged)
+    return rebatch(
+        _read_batch(batch, timezone) for batch in batches if batch.rows.num_rows or batch.malformed
+    )
 
 
-def _read_batch(batch: Batch, timezone: str) -> Rows:
+def _read_batch(batch: SourceBatch, timezone: str) -> Rows:
     read = next((read for recognises, read in _LAYOUTS if recognises(batch)), plain.read_plain)
     readings = read(batch, timezone)
     values, is_bad = {}, np.zeros(batch.rows.num_rows, bool)
@@ -45,9 +47,9 @@ def _read_batch(batch: Batch, timezone: str) -> Rows:
             impossible = (numbers < low) | (numbers > (high or np.finfo(np.float32).max))
             values[column.name] = np.where(impossible, np.nan, numbers)
             is_bad |= impossible
-    values["is_raining"], values["is_snowing"] = readings.falling
+    values["is_raining"], values["is_snowing"] = readings.precipitation_flags
     is_placed = (np.abs(readings.latitude) <= 90) & (np.abs(readings.longitude) <= 180)
-    weeks = weeks_near(readings.event_time, timezone)
+    weeks = find_weeks(readings.event_time, timezone)
     rows = WEATHER.build(
         agency_id=batch.agency.id,
         week=weeks,
@@ -64,5 +66,5 @@ def _read_batch(batch: Batch, timezone: str) -> Rows:
         "bad_reading": is_bad,
         "no_reading": np.isnan(list(values.values())).all(axis=0),
     }
-    kept, rejected = sift(batch, rows, faults, "weather", weeks)
+    kept, rejected = filter_rows(batch, rows, faults, "weather", weeks)
     return {WEATHER: kept, REJECTED_ROWS: rejected}

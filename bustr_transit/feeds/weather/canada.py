@@ -3,26 +3,28 @@
 import numpy as np
 import pyarrow as pa
 
-from bustr_transit.feeds.batch import Batch, normalise
+from bustr_transit.feeds.batch import SourceBatch, normalise
 from bustr_transit.feeds.measures import matches, with_column
 from bustr_transit.feeds.times import read_instants
 from bustr_transit.feeds.values import read_ids, read_text
-from bustr_transit.feeds.weather.falling import from_words
+from bustr_transit.feeds.weather.precipitation_codes import decode_words
 from bustr_transit.feeds.weather.readings import (
     TRACE_MM,
     Readings,
+    find_standard_offsets_s,
     read_measure,
     read_position,
     read_shifted_instants,
-    standard_offsets_s,
 )
 
 
-def is_canadian(batch: Batch) -> bool:
+def is_canadian(batch: SourceBatch) -> bool:
+    """Tell whether a batch has Environment Canada's columns."""
     return bool(batch.find("temp_flag") and batch.find("rel_hum"))
 
 
-def read_canadian(batch: Batch, timezone: str) -> Readings:
+def read_canadian(batch: SourceBatch, timezone: str) -> Readings:
+    """Read Environment Canada's data, whose times are in Local Standard Time unless they say UTC."""
     for label, value in (cells[:2] for cells in batch.preamble if len(cells) > 1):
         if (name := normalise(label)) in ("latitude", "longitude", "climate_identifier"):
             batch = with_column(batch, name, pa.repeat(value, batch.rows.num_rows))
@@ -35,7 +37,7 @@ def read_canadian(batch: Batch, timezone: str) -> Readings:
         event_time=(
             read_instants(batch, column, "UTC")
             if column.endswith("utc")
-            else read_shifted_instants(batch, column, standard_offsets_s(batch, column, timezone))
+            else read_shifted_instants(batch, column, find_standard_offsets_s(batch, column, timezone))
         ),
         **read_position(batch),
         # Some downloads are in an encoding that garbles the degree sign.
@@ -44,5 +46,5 @@ def read_canadian(batch: Batch, timezone: str) -> Readings:
         humidity_pct=read_measure(batch, batch.find("rel_hum")),
         wind_speed_mps=read_measure(batch, batch.find("wind_spd_km_h"), "km/h", "speed"),
         visibility_km=visibility_km,
-        falling=from_words(read_text(batch, batch.find("weather"))).known_beside(visibility_km),
+        precipitation_flags=decode_words(read_text(batch, batch.find("weather"))).fill_dry(visibility_km),
     )

@@ -3,18 +3,17 @@
 import json
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.feeds.batch import Batch, name_columns, normalise
-from bustr_transit.feeds.measures import find_measure, read_floats, stated_unit, with_column
+from bustr_transit.feeds.batch import SourceBatch, name_columns, normalise
+from bustr_transit.feeds.measures import find_measure, find_stated_unit, read_floats, with_column
 from bustr_transit.feeds.times import read_instants
 from bustr_transit.feeds.units import Quantity
 from bustr_transit.feeds.values import read_ids, read_integers, read_text
-from bustr_transit.feeds.weather.falling import WMO_MANUAL, Falling, from_codes
+from bustr_transit.feeds.weather.precipitation_codes import WMO_MANUAL, PrecipitationFlags, decode_codes
 from bustr_transit.feeds.weather.readings import Readings, read_measure, read_position, read_shifted_instants
 
 _PLACE = ("latitude", "longitude", "utc_offset_seconds")
@@ -23,8 +22,8 @@ _WATER_SHARE_OF_SNOW = 1 / 7
 _LONGEST_OFFSET_S = 86_400
 
 
-def unfold_json(batch: Batch) -> Iterator[Batch]:
-    """A batch of hours for each place in a JSON answer. Any other batch is left as it is."""
+def unfold_json(batch: SourceBatch) -> Iterator[SourceBatch]:
+    """Yield a batch of hours for each place in a JSON answer, and any other batch as it is."""
     if not batch.find("hourly_time"):
         yield batch
         return
@@ -41,30 +40,33 @@ def unfold_json(batch: Batch) -> Iterator[Batch]:
                 }
             )
         except (ValueError, TypeError) as error:
-            raise batch.error(
+            raise batch.make_error(
                 "`hourly` does not hold lists of one length", "Download the answer from Open-Meteo again."
             ) from error
         titles = name_columns(hours.column_names, batch.source)
         place = [_PLACE, [str(answer.get(name) or "") for name in _PLACE]]
         yield replace(
-            batch, rows=hours.rename_columns(list(titles)), titles=titles, preamble=place, ragged=()
+            batch, rows=hours.rename_columns(list(titles)), titles=titles, preamble=place, malformed=()
         )
     yield replace(batch, rows=batch.rows.slice(0, 0))
 
 
-def is_open_meteo(batch: Batch) -> bool:
+def is_open_meteo(batch: SourceBatch) -> bool:
+    """Tell whether a batch has Open-Meteo's preamble or its columns."""
     says_so = any("utc_offset_seconds" in map(normalise, cells) for cells in batch.preamble)
     return says_so or bool(find_measure(batch, ["temperature_2m"], "temperature"))
 
 
-def read_open_meteo(batch: Batch, timezone: str) -> Readings:
+def read_open_meteo(batch: SourceBatch, timezone: str) -> Readings:
+    """Read Open-Meteo's hours. Each place is a station, named by its coordinates."""
+
     def measure(stem: str, quantity: Quantity, usual_unit: str) -> np.ndarray:
         column = find_measure(batch, [stem], quantity)
         return read_measure(
-            batch, column, column and (stated_unit(batch, column, quantity) or usual_unit), quantity
+            batch, column, column and (find_stated_unit(batch, column, quantity) or usual_unit), quantity
         )
 
-    batch = _with_places(batch)
+    batch = _add_place_columns(batch)
     time = batch.find_columns({"time": ("time", "time_unixtime", "date")}, ["time"])["time"]
     if offsets := batch.find("utc_offset_seconds"):
         # One offset holds for the whole answer, even across a change of the clocks.
@@ -76,7 +78,9 @@ def read_open_meteo(batch: Batch, timezone: str) -> Readings:
         event_time = read_instants(batch, time, batch.agency.weather_timezone or "UTC")
     rain_mm = _add(measure("rain", "depth", "mm"), measure("showers", "depth", "mm"))
     snow_mm, total_mm = measure("snowfall", "depth", "cm"), measure("precipitation", "depth", "mm")
-    falling = from_codes(read_floats(batch, batch.find("weather_code_wmo_code", "weather_code")), WMO_MANUAL)
+    precipitation_flags = decode_codes(
+        read_floats(batch, batch.find("weather_code_wmo_code", "weather_code")), WMO_MANUAL
+    )
     names = (read_text(batch, batch.find(name)) for name in ("latitude", "longitude"))
     return Readings(
         station_id=pc.binary_join_element_wise(*names, ",").fill_null("open-meteo"),
@@ -89,11 +93,13 @@ def read_open_meteo(batch: Batch, timezone: str) -> Readings:
         humidity_pct=read_measure(batch, batch.find("relative_humidity_2m")),
         wind_speed_mps=measure("wind_speed_10m", "speed", "km/h"),
         visibility_km=measure("visibility", "distance", "m"),
-        falling=falling.joined(Falling(np.sign(rain_mm), np.sign(snow_mm))),
+        precipitation_flags=precipitation_flags.combine(
+            PrecipitationFlags(np.sign(rain_mm), np.sign(snow_mm))
+        ),
     )
 
 
-def _with_places(batch: Batch) -> Batch:
+def _add_place_columns(batch: SourceBatch) -> SourceBatch:
     """Copy each row's place from the table above the header."""
     above = [[normalise(cell) for cell in cells] for cells in batch.preamble]
     at = next((at for at, names in enumerate(above) if "utc_offset_seconds" in names), None)
@@ -103,11 +109,11 @@ def _with_places(batch: Batch) -> Batch:
     ids = pa.array([place.get("location_id", "") for place in places], pa.string())
     place_of_row = pc.index_in(read_ids(batch, batch.find("location_id")).fill_null(""), ids)
     columns = {name: pa.array([place.get(name) or None for place in places], pa.string()) for name in _PLACE}
-    return reduce(
-        lambda so_far, name: with_column(so_far, name, columns[name].take(place_of_row)), _PLACE, batch
-    )
+    for name, values in columns.items():
+        batch = with_column(batch, name, values.take(place_of_row))
+    return batch
 
 
 def _add(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """A sum that is missing only where both parts are."""
+    """Add two amounts. The sum is missing only where both are."""
     return np.where(np.isnan(first), second, first + np.where(np.isnan(second), 0, second))

@@ -5,12 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from bustr_transit.feeds import measures
-from bustr_transit.feeds.batch import Batch
-from bustr_transit.feeds.measures import find_measure, matches, read_floats, stated_unit
+from bustr_transit.feeds.batch import SourceBatch
+from bustr_transit.feeds.measures import find_measure, find_stated_unit, matches, read_floats
 from bustr_transit.feeds.times import read_instants
 from bustr_transit.feeds.units import Quantity
 from bustr_transit.feeds.values import read_ids, read_text
-from bustr_transit.feeds.weather.falling import METEOSTAT, Falling, from_codes, from_words
+from bustr_transit.feeds.weather.precipitation_codes import (
+    METEOSTAT,
+    PrecipitationFlags,
+    decode_codes,
+    decode_words,
+)
 from bustr_transit.feeds.weather.readings import Readings, read_measure
 from schemas.errors import InputError
 
@@ -40,30 +45,35 @@ _UNITS: dict[str, dict[Quantity, str]] = {
 }
 
 
-def is_meteostat(batch: Batch) -> bool:
+def is_meteostat(batch: SourceBatch) -> bool:
+    """Tell whether a batch has Meteostat's columns."""
     return all(map(batch.find, ("temp", "rhum"))) and bool(batch.find("wspd", "coco", "dwpt", "temp_source"))
 
 
-def read_meteostat(batch: Batch, timezone: str) -> Readings:
+def read_meteostat(batch: SourceBatch, timezone: str) -> Readings:
+    """Read Meteostat's table, which is metric unless the config says otherwise."""
     readings = _read(batch, "UTC", batch.agency.weather_units or "metric", "meteostat")
-    return replace(readings, falling=from_codes(read_floats(batch, batch.find("coco")), METEOSTAT))
+    return replace(
+        readings, precipitation_flags=decode_codes(read_floats(batch, batch.find("coco")), METEOSTAT)
+    )
 
 
-def read_plain(batch: Batch, timezone: str) -> Readings:
+def read_plain(batch: SourceBatch, timezone: str) -> Readings:
+    """Read a table of no known layout, finding its columns and units by their headers."""
     return _read(batch, timezone, batch.agency.weather_units, "station")
 
 
-def _read(batch: Batch, timezone: str, system: str | None, unnamed_station: str) -> Readings:
+def _read(batch: SourceBatch, timezone: str, system: str | None, unnamed_station: str) -> Readings:
     usual = {field: find_measure(batch, stems, quantity) for field, (quantity, stems) in _MEASURES.items()}
     aliases = _ALIASES | {field: (column,) if column else () for field, column in usual.items()}
     columns = batch.find_columns(aliases, setting="weather_columns")
     timed, time = measures.gather_time(batch, columns)
     if time is None:
-        raise _lacks(batch, "event_time")
+        raise _make_missing_column_error(batch, "event_time")
     if not columns.keys() & {*_MEASURES, *_OTHERS}:
-        raise _lacks(batch, "temperature")
+        raise _make_missing_column_error(batch, "temperature")
     stations = read_ids(batch, columns.get("station_id")).fill_null(unnamed_station)
-    zone = measures.zone_of(time, batch.agency.weather_timezone or timezone)
+    zone = measures.choose_zone(time, batch.agency.weather_timezone or timezone)
     values = {
         field: _read_in_unit(batch, columns.get(field), _MEASURES[field][0], system) for field in _MEASURES
     }
@@ -77,24 +87,28 @@ def _read(batch: Batch, timezone: str, system: str | None, unnamed_station: str)
         humidity_pct=read_measure(batch, columns.get("humidity")),
         wind_speed_mps=values["wind_speed"],
         visibility_km=values["visibility"],
-        falling=from_words(read_text(batch, columns.get("conditions"))).joined(
-            Falling(*(_read_flag(batch, columns.get(flag)) for flag in ("is_raining", "is_snowing")))
+        precipitation_flags=decode_words(read_text(batch, columns.get("conditions"))).combine(
+            PrecipitationFlags(
+                *(_read_flag(batch, columns.get(flag)) for flag in ("is_raining", "is_snowing"))
+            )
         ),
     )
 
 
-def _lacks(batch: Batch, field: str) -> InputError:
-    return batch.error(
+def _make_missing_column_error(batch: SourceBatch, field: str) -> InputError:
+    return batch.make_error(
         f"not a known weather layout, and no {field} column among [{', '.join(batch.titles.values())[:400]}]",
         f'Name it in bustr.toml: weather_columns.{field} = "COLUMN"',
     )
 
 
-def _read_in_unit(batch: Batch, column: str | None, quantity: Quantity, system: str | None) -> np.ndarray:
-    unit = column and (stated_unit(batch, column, quantity) or (system and _UNITS[system][quantity]))
+def _read_in_unit(
+    batch: SourceBatch, column: str | None, quantity: Quantity, system: str | None
+) -> np.ndarray:
+    unit = column and (find_stated_unit(batch, column, quantity) or (system and _UNITS[system][quantity]))
     if column and not unit:
         metric, imperial = (units[quantity] for units in _UNITS.values())
-        raise batch.error(
+        raise batch.make_error(
             f"{batch.titles[column]} does not state its unit",
             f'Put it in the header, or say in bustr.toml: weather_units = "metric" ({metric}) '
             f'or weather_units = "imperial" ({imperial})',
@@ -102,7 +116,7 @@ def _read_in_unit(batch: Batch, column: str | None, quantity: Quantity, system: 
     return read_measure(batch, column, unit, quantity)
 
 
-def _read_flag(batch: Batch, column: str | None) -> np.ndarray:
+def _read_flag(batch: SourceBatch, column: str | None) -> np.ndarray:
     text = read_text(batch, column)
     answers = [matches(text, rf"(?i)^({words})(\.0)?$") for words in ("false|f|no|n|0", "true|t|yes|y|1")]
     return np.select(answers, [0, 1], np.nan)

@@ -8,12 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.feeds.batch import Batch
+from bustr_transit.arrow import to_floats
+from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.measures import matches, read_floats, with_column
 from bustr_transit.feeds.times import read_instants
 from bustr_transit.feeds.units import Quantity, convert
 from bustr_transit.feeds.values import read_numbers, read_text
-from bustr_transit.feeds.weather.falling import Falling
+from bustr_transit.feeds.weather.precipitation_codes import PrecipitationFlags
 
 # Wet, but less than the 0.1 mm that the finest gauge can show.
 TRACE_MM = 0.05
@@ -33,14 +34,14 @@ class Readings:
     humidity_pct: np.ndarray
     wind_speed_mps: np.ndarray
     visibility_km: np.ndarray
-    falling: Falling
+    precipitation_flags: PrecipitationFlags
     is_summary: np.ndarray | bool = False  # of a day or a month
 
 
 def read_measure(
-    batch: Batch, column: str | None, unit: str | None = None, quantity: Quantity | None = None
+    batch: SourceBatch, column: str | None, unit: str | None = None, quantity: Quantity | None = None
 ) -> np.ndarray:
-    """A column in the table's unit. `T` is a trace, `V` marks a variable value, and `s` a suspect one."""
+    """Read a column, converted from `unit`. `T` is a trace, `V` marks a variable value, `s` a suspect one."""
     text = read_text(batch, column)
     in_small_units = unit in ("m", "ft")  # where 9999 is a visibility, and a comma may group thousands
     absent = matches(text, _MISSING) & ~(in_small_units & matches(text, r"^9"))
@@ -56,15 +57,17 @@ def read_measure(
     return np.where(absent, np.nan, values)
 
 
-def read_position(batch: Batch) -> dict[str, np.ndarray]:
+def read_position(batch: SourceBatch) -> dict[str, np.ndarray]:
+    """Read the station's `latitude` and `longitude`."""
     return {
         "latitude": read_floats(batch, batch.find("latitude", "lat", "latitude_y")),
         "longitude": read_floats(batch, batch.find("longitude", "lon", "longitude_x")),
     }
 
 
-def read_shifted_instants(batch: Batch, column: str | None, offsets_s: np.ndarray) -> pa.Array:
-    """Instants from clocks that run `offsets_s` ahead of UTC. A time that states its own offset keeps it."""
+def read_shifted_instants(batch: SourceBatch, column: str | None, offsets_s: np.ndarray) -> pa.Array:
+    """Read clocks that run `offsets_s` ahead of UTC. A time that states its own offset keeps it."""
+    # A time that states its offset reads the same in any two zones.
     as_utc, as_other = (read_instants(batch, column, zone) for zone in ("UTC", "Etc/GMT-1"))
     shifted = pc.subtract(
         as_utc, pa.array(offsets_s, from_pandas=True).cast(pa.int64()).cast(pa.duration("s"))
@@ -72,14 +75,14 @@ def read_shifted_instants(batch: Batch, column: str | None, offsets_s: np.ndarra
     return pc.if_else(pc.equal(as_utc, as_other), as_utc, shifted)
 
 
-def standard_offsets_s(batch: Batch, column: str | None, timezone: str) -> np.ndarray:
-    """The offset of Local Standard Time at each row: that of the zone, less any summer time."""
+def find_standard_offsets_s(batch: SourceBatch, column: str | None, timezone: str) -> np.ndarray:
+    """Find the offset of Local Standard Time at each row: that of the zone, less any summer time."""
     days = pc.floor_temporal(read_instants(batch, column, "UTC"), unit="day").dictionary_encode()
     zone = ZoneInfo(batch.agency.weather_timezone or timezone)
-    offsets_s = [_standard_offset_s(day.astimezone(zone)) for day in days.dictionary.to_pylist()]
-    return pa.array(offsets_s, pa.float64()).take(days.indices).to_numpy(zero_copy_only=False)
+    offsets_s = [_find_standard_offset_s(day.astimezone(zone)) for day in days.dictionary.to_pylist()]
+    return to_floats(pa.array(offsets_s, pa.float64()).take(days.indices))
 
 
-def _standard_offset_s(moment: datetime) -> float:
+def _find_standard_offset_s(moment: datetime) -> float:
     ahead = moment.replace(tzinfo=UTC) - moment
     return (ahead - max(moment.dst() or timedelta(), timedelta())).total_seconds()

@@ -29,7 +29,7 @@ def test_a_table_of_words_alone_starts_at_its_first_line():
 
 def test_rows_that_often_leave_off_their_last_blank_cells_are_whole():
     batch = batch_of("a,b,note\n1,2\n3,4\n5,6\n7,8,late\n9\n")
-    assert (batch.rows["note"].to_pylist(), batch.ragged) == ([None, None, None, "late"], ["9"])
+    assert (batch.rows["note"].to_pylist(), batch.malformed) == ([None, None, None, "late"], ["9"])
 
 
 @pytest.mark.parametrize(

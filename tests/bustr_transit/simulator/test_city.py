@@ -36,13 +36,13 @@ def visits(city):
 
 @pytest.fixture(scope="module")
 def trips(visits):
-    runs = visits.groupby(["service_date", "trip_id"], as_index=False).agg(
+    trajectories = visits.groupby(["service_date", "trip_id"], as_index=False).agg(
         shape_id=("shape_id", "first"), start=("departure_time", "min"), end=("arrival_time", "max")
     )
-    return runs.assign(
-        duration_s=(runs.end - runs.start).dt.total_seconds(),
-        hour=runs.start.dt.tz_convert(ZONE).dt.hour,
-        weekday=pd.to_datetime(runs.service_date).dt.day_of_week,
+    return trajectories.assign(
+        duration_s=(trajectories.end - trajectories.start).dt.total_seconds(),
+        hour=trajectories.start.dt.tz_convert(ZONE).dt.hour,
+        weekday=pd.to_datetime(trajectories.service_date).dt.day_of_week,
     )
 
 

@@ -17,7 +17,7 @@ def trip_of(folder, times, stops="ABCD", distances=("", "", "", "")):
     return feed_of(folder, stop_times=CALLS + rows).trips.to_pylist()[0]
 
 
-def days_of(feed):
+def list_days(feed):
     return [day.day for day in feed.service_dates["service_date"].to_pylist()]
 
 
@@ -90,13 +90,13 @@ def test_exceptions_add_and_remove_days(tmp_path):
     feed = feed_of(
         tmp_path, calendar_dates="service_id,date,exception_type\nweek,20240305,2\nweek,20240316,1\n"
     )
-    assert days_of(feed) == [4, 6, 7, 8, 16]
+    assert list_days(feed) == [4, 6, 7, 8, 16]
     assert (feed.start_date, feed.end_date) == (date(2024, 3, 3), date(2024, 3, 16))
 
 
 def test_calendar_dates_alone_are_enough(tmp_path):
     dates = "service_id,date,exception_type\nweek,20240309,1\nweek,20240302,1\n"
-    assert days_of(feed_of(tmp_path, calendar=None, calendar_dates=dates)) == [2, 9]
+    assert list_days(feed_of(tmp_path, calendar=None, calendar_dates=dates)) == [2, 9]
 
 
 def test_a_calendar_without_end_is_cut_off(tmp_path):

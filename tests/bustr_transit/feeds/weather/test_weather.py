@@ -44,7 +44,7 @@ def measures(row):
     return [row[name] for name in MEASURES]
 
 
-def falling(rows):
+def get_rain_and_snow(rows):
     return [(row["is_raining"], row["is_snowing"]) for row in rows]
 
 
@@ -64,7 +64,7 @@ def test_older_canadian_layout_is_in_standard_time_even_in_summer(read):
     assert [row["event_time"].hour for row in rows] == [17, 18, 18, 19]
     assert (rows[0]["station_id"], rows[0]["latitude"], rows[0]["longitude"]) == ("061A", 44.1, -78.5)
     assert measures(rows[0]) == approx([21.5, None, 80, 10, 9.7])
-    assert falling(rows) == [(True, False), (False, False), (False, False), (True, True)]
+    assert get_rain_and_snow(rows) == [(True, False), (False, False), (False, False), (True, True)]
 
 
 @pytest.mark.parametrize(("clock", "expected"), [("LST", "2021-07-01 15:30"), ("UTC", "2021-07-01 12:00")])
@@ -106,7 +106,7 @@ def test_lcd_marks_and_summaries(read):
         "7,2022-07-01T23:59:00,SOD  ,,1.20,,,,,,",
     )
     assert measures(rows[0]) == approx([None, 0.05, None, None, 16.09344])
-    assert (falling(rows), reasons) == ([(False, False)], ["not_hourly"])
+    assert (get_rain_and_snow(rows), reasons) == ([(False, False)], ["not_hourly"])
 
 
 def test_an_airport_in_another_zone_is_timed_by_its_metar(read):
@@ -127,7 +127,7 @@ def test_asos_is_in_knots_and_its_foreign_stations_have_no_gauge(read):
     )
     assert measures(rows[0]) == approx([-10, 0.05, None, 4.63, 1.609344])
     assert [row["event_time"] for row in rows] == [utc("2022-01-05 16:53"), utc("2022-01-05 10:50")]
-    assert (rows[1]["precipitation_mm"], falling(rows)) == (None, [(True, True), (True, False)])
+    assert (rows[1]["precipitation_mm"], get_rain_and_snow(rows)) == (None, [(True, True), (True, False)])
 
 
 def test_isd_unpacks_tenths_and_drops_doubtful_values_and_longer_sums(read):
@@ -141,7 +141,10 @@ def test_isd_unpacks_tenths_and_drops_doubtful_values_and_longer_sums(read):
     # Tables give 52.5% for 20 °C with a dew point of 10 °C.
     assert measures(rows[0]) == approx([20, 1.5, 52.5, 5.2, 2.5], abs=0.1)
     assert measures(rows[1]) == approx([None, 0.05, None, None, None])
-    assert (rows[0]["event_time"], falling(rows)) == (utc("2022-01-05 10:00"), [(True, False), (False, True)])
+    assert (rows[0]["event_time"], get_rain_and_snow(rows)) == (
+        utc("2022-01-05 10:00"),
+        [(True, False), (False, True)],
+    )
 
 
 def test_open_meteo_gives_each_place_its_position_and_offset(read):
@@ -156,7 +159,7 @@ def test_open_meteo_gives_each_place_its_position_and_offset(read):
     assert [row["event_time"] for row in rows] == [utc("2024-01-10 06:30"), utc("2024-01-10 16:00")]
     assert measures(rows[0]) == approx([30, 2.54, None, 4.4704, 3.048])
     assert measures(rows[1]) == approx([-5, 2.54, None, 0, 3.0476952])
-    assert ([row["latitude"] for row in rows], falling(rows)) == (
+    assert ([row["latitude"] for row in rows], get_rain_and_snow(rows)) == (
         [19.1, 40.7],
         [(True, False), (False, True)],
     )
@@ -177,7 +180,7 @@ def test_open_meteo_json(read):
     }
     rows, _ = read(json.dumps(answer))
     assert [measures(row) for row in rows] == [[1.5, None, None, 3, None], [None, None, None, 4, None]]
-    assert (rows[0]["event_time"], falling(rows)) == (
+    assert (rows[0]["event_time"], get_rain_and_snow(rows)) == (
         utc("2024-01-10 11:00"),
         [(False, True), (False, False)],
     )
@@ -189,7 +192,7 @@ def test_open_meteo_json(read):
 def test_meteostat_is_in_utc_and_kilometres_an_hour(read, header, time):
     (row,), _ = read(f"{header},temp,rhum,prcp,wspd,coco", f"{time},0.5,97,1.1,18,12")
     assert measures(row) == approx([0.5, 1.1, 97, 5, None])
-    assert (row["event_time"], falling([row])) == (utc("2024-05-01 07:00"), [(True, True)])
+    assert (row["event_time"], get_rain_and_snow([row])) == (utc("2024-05-01 07:00"), [(True, True)])
 
 
 @given(
@@ -246,7 +249,7 @@ def test_the_config_names_columns_units_and_zone(read):
         weather_timezone="Europe/Paris",
     )
     assert measures(row) == approx([20, None, None, 4.4704, None])
-    assert (row["event_time"], falling([row])) == (utc("2024-07-25 08:00"), [(True, None)])
+    assert (row["event_time"], get_rain_and_snow([row])) == (utc("2024-07-25 08:00"), [(True, None)])
 
 
 @pytest.mark.parametrize(

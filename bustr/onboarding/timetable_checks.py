@@ -8,6 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr.onboarding.findings import Findings
+from bustr_transit.arrow import Lists, to_epoch_s
+from bustr_transit.clock import DAY_S
 from bustr_transit.timetable import Feed, in_force
 from schemas.weeks import service_day_origin_s
 
@@ -18,9 +20,10 @@ _SUSPECT_DELAY_S = 2400
 
 
 def check_dates(days: pa.Array, feeds: Sequence[Feed], findings: Findings) -> None:
+    """Flag rows dated on days for which no GTFS version is in force."""
     uncovered = sorted(day for day in pc.unique(days).to_pylist() if not in_force(feeds, day))
     if uncovered:
-        share = _share(pc.is_in(days, pa.array(uncovered)))
+        share = _compute_share(pc.is_in(days, pa.array(uncovered)))
         (findings.problems if share == 1 else findings.warnings).append(
             f"{share:.1%} of rows, dated {uncovered[0]} to {uncovered[-1]}, have no GTFS version in force. "
             "Put the versions of those dates in one folder with the others, and set gtfs to it."
@@ -28,14 +31,15 @@ def check_dates(days: pa.Array, feeds: Sequence[Feed], findings: Findings) -> No
 
 
 def check_pings(pings: pa.Table, days: pa.Array, feeds: Sequence[Feed], findings: Findings) -> None:
+    """Check the route and trip ids, the area and the clock of `pings`, whose service days are `days`."""
     trips = _gather(feeds, "trips", "trip_id")
     routes = pa.concat_arrays([_gather(feeds, "routes", name) for name in ("route_id", "route_name")])
     by_trip, by_route = pc.is_in(pings["trip_id"], trips), pc.is_in(pings["route_id"], routes)
-    joined = _share(pc.or_(by_trip, by_route))
+    joined = _compute_share(pc.or_(by_trip, by_route))
     findings.note(
         "avl",
-        f"{joined:.1%} join to the timetable: {_share(by_trip):.1%} by trip id, "
-        f"{joined - _share(by_trip):.1%} by route alone",
+        f"{joined:.1%} join to the timetable: {_compute_share(by_trip):.1%} by trip id, "
+        f"{joined - _compute_share(by_trip):.1%} by route alone",
     )
     _check_ids(pings["route_id"], routes, "route", findings.warnings)
     _check_ids(
@@ -46,18 +50,19 @@ def check_pings(pings: pa.Table, days: pa.Array, feeds: Sequence[Feed], findings
             "The pings name no route or trip, so routes are inferred from movement alone. "
             'If a column holds the route, name it: columns.route_id = "COLUMN"'
         )
-    _check_places(pings, feeds, findings)
+    _check_area(pings, feeds, findings)
     _check_clock(pings.append_column("day", days).filter(by_trip), feeds, findings)
 
 
 def check_visits(visits: pa.Table, feeds: Sequence[Feed], findings: Findings) -> None:
+    """Check that the stop ids of `reported_visits` are in the timetable."""
     stops = _gather(feeds, "stops", "stop_id")
-    share = _share(pc.is_in(visits["stop_id"], stops))
+    share = _compute_share(pc.is_in(visits["stop_id"], stops))
     findings.note("stop_visits", f"{share:.1%} join to the timetable by stop id")
     _check_ids(visits["stop_id"], stops, "stop", findings.warnings if share else findings.problems)
 
 
-def _share(mask: pa.Array) -> float:
+def _compute_share(mask: pa.Array) -> float:
     return pc.mean(mask).as_py() or 0.0
 
 
@@ -81,7 +86,7 @@ def _check_ids(reported: pa.ChunkedArray, known: pa.Array, what: str, messages: 
         )
 
 
-def _check_places(pings: pa.Table, feeds: Sequence[Feed], findings: Findings) -> None:
+def _check_area(pings: pa.Table, feeds: Sequence[Feed], findings: Findings) -> None:
     stops = np.column_stack([_gather(feeds, "stops", axis) for axis in ("latitude", "longitude")])
     places = np.column_stack([pings["latitude"], pings["longitude"]])
     low, high = stops.min(axis=0) - _MARGIN_DEGREES, stops.max(axis=0) + _MARGIN_DEGREES
@@ -93,17 +98,18 @@ def _check_places(pings: pa.Table, feeds: Sequence[Feed], findings: Findings) ->
         )
     elif inside < 0.5:
         (findings.warnings if inside else findings.problems).append(
-            f"Only {inside:.0%} of pings are in the area of the stops. Pings centre on {_centre(places)} and "
-            f"stops on {_centre(stops)}. Check that both are the same agency's."
+            f"Only {inside:.0%} of pings are in the area of the stops. Pings centre on "
+            f"{_format_centre(places)} and stops on {_format_centre(stops)}. "
+            "Check that both are the same agency's."
         )
 
 
-def _centre(places: np.ndarray) -> str:
+def _format_centre(places: np.ndarray) -> str:
     return "({:.3f}, {:.3f})".format(*np.median(places, axis=0))
 
 
 def _check_clock(pings: pa.Table, feeds: Sequence[Feed], findings: Findings) -> None:
-    """A wrong time zone shows as a whole fleet that runs hours from its timetable."""
+    """Warn if the whole fleet runs hours from its timetable, which is how a wrong time zone shows."""
     if not len(pings):
         return
     day: date = pc.mode(pings["day"].cast(pa.int32()))[0]["mode"].cast(pa.date32()).as_py()
@@ -111,12 +117,12 @@ def _check_clock(pings: pa.Table, feeds: Sequence[Feed], findings: Findings) -> 
         return
     pings = pings.filter(pc.field("day") == day)
     trips = feed.trips.filter(pc.equal(pc.list_value_length(feed.trips["window_starts_s"]), 0))
-    times = trips["arrivals_s"].combine_chunks()
-    offsets, seconds = times.offsets.to_numpy(), times.values.to_numpy()
-    middles_s = pa.array((seconds[offsets[:-1]] + seconds[offsets[1:] - 1]) / 2)
+    arrivals_s = Lists.of(trips["arrivals_s"])
+    middles_s = pa.array((arrivals_s.firsts + arrivals_s.lasts) / 2)
     due_s = np.asarray(middles_s.take(pc.index_in(pings["trip_id"], trips["trip_id"])))
-    seen_s = np.asarray(pings["event_time"].cast(pa.int64())) / 1e6 - service_day_origin_s(day, feed.timezone)
-    late_s = ((seen_s - due_s + 43_200) % 86_400 - 43_200)[~np.isnan(due_s)]
+    seen_s = to_epoch_s(pings["event_time"]) - service_day_origin_s(day, feed.timezone)
+    # Wrapped to within half a day, since a trip past midnight may belong to the day before.
+    late_s = ((seen_s - due_s + DAY_S / 2) % DAY_S - DAY_S / 2)[~np.isnan(due_s)]
     if len(late_s) >= 20 and abs(usual_s := np.median(late_s)) > _SUSPECT_DELAY_S:
         hours = round(usual_s / 1800) / 2
         findings.warnings.append(

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.feeds.batch import Batch
+from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.tabular import BATCH_ROWS
 from bustr_transit.rejections import rejections
 from schemas.table import INSTANT, Rows
@@ -17,22 +17,24 @@ from schemas.weeks import service_dates_of, weeks_of
 _RECORD_CHARS = 2000
 
 
-def weeks_near(instants: pa.Array, timezone: str) -> pa.Array:
-    """The week of each instant, null where there is none."""
+def find_weeks(instants: pa.Array, timezone: str) -> pa.Array:
+    """Return the week of each instant's service day; null for null."""
     return weeks_of(service_dates_of(instants, timezone))
 
 
-def week_at(epoch_s: float, timezone: str) -> str:
-    return weeks_near(pa.array([int(epoch_s * 1e6)], INSTANT), timezone)[0].as_py()
+def find_week(epoch_s: float, timezone: str) -> str:
+    """Return the week of one instant's service day."""
+    return find_weeks(pa.array([int(epoch_s * 1e6)], INSTANT), timezone)[0].as_py()
 
 
-def sift(
-    batch: Batch, rows: pa.Table, faults: Mapping[str, Any], input_name: str, weeks: pa.Array | str
+def filter_rows(
+    batch: SourceBatch, rows: pa.Table, faults: Mapping[str, Any], input_name: str, weeks: pa.Array | str
 ) -> tuple[pa.Table, pa.Table]:
-    """`rows`, which line up with the batch's, less the faulty ones; and those as `rejected_rows`.
+    """Split `rows`, which line up with the batch's, into those to keep and rows of `rejected_rows`.
 
-    `faults` has a mask for each reason, null counting as false; a row takes the first that it meets. Ragged
-    lines are rejected too. A row with no week takes its neighbours', else that of the file's last change.
+    `faults` has a mask for each reason, null counting as false; a row takes the first that it meets. The
+    batch's malformed lines are rejected too. A row with no week takes its neighbours', else that of the
+    file's last change.
     """
     reasons = np.full(rows.num_rows, -1)
     for at, mask in reversed(list(enumerate(faults.values()))):
@@ -40,23 +42,23 @@ def sift(
     faulty = np.flatnonzero(reasons >= 0)
     last_week = weeks if isinstance(weeks, str) else _find_last_week(batch, weeks)
     shared = {"agency_id": batch.agency.id, "stage": "ingest", "input": input_name}
-    lines = pa.table({"line": pa.array([line[:_RECORD_CHARS] for line in batch.ragged], pa.string())})
-    ragged = rejections(lines, week=last_week, reason="malformed_row", source=batch.source, **shared)
+    lines = pa.table({"line": pa.array([line[:_RECORD_CHARS] for line in batch.malformed], pa.string())})
+    malformed = rejections(lines, week=last_week, reason="malformed_row", source=batch.source, **shared)
     if not faulty.size:
-        return rows, ragged
+        return rows, malformed
     if not isinstance(weeks, str):
         weeks = pc.fill_null_backward(pc.fill_null_forward(weeks)).take(faulty).fill_null(last_week)
     rejected = rejections(
-        _as_text(batch.rows.take(faulty)),
+        _cast_to_text(batch.rows.take(faulty)),
         week=weeks,
         reason=pa.array(list(faults)).take(reasons[faulty]),
         source=rows["source"].take(faulty) if "source" in rows.column_names else batch.source,
         **shared,
     )
-    return rows.filter(reasons < 0), pa.concat_tables([rejected, ragged])
+    return rows.filter(reasons < 0), pa.concat_tables([rejected, malformed])
 
 
-def pool(parts: Iterable[Rows]) -> Iterator[Rows]:
+def rebatch(parts: Iterable[Rows]) -> Iterator[Rows]:
     """Join small parts into batches of about `BATCH_ROWS`."""
     waiting: list[Rows] = []
     count = 0
@@ -78,14 +80,14 @@ def _join(parts: list[Rows]) -> Rows:
     }
 
 
-def _find_last_week(batch: Batch, weeks: pa.Array) -> str:
+def _find_last_week(batch: SourceBatch, weeks: pa.Array) -> str:
     if len(known := weeks.drop_null()):
-        batch.learned["week"] = known[-1].as_py()
-    return batch.learned.get("week") or week_at(batch.modified_s, "UTC")
+        batch.inferred["week"] = known[-1].as_py()
+    return batch.inferred.get("week") or find_week(batch.modified_s, "UTC")
 
 
-def _as_text(rows: pa.Table) -> pa.Table:
-    """Typed columns may hold what JSON cannot, such as raw bytes."""
+def _cast_to_text(rows: pa.Table) -> pa.Table:
+    """Cast every column to text, since typed ones may hold what JSON cannot, such as raw bytes."""
     columns = {}
     for name, column in zip(rows.column_names, rows.columns, strict=True):
         try:

@@ -7,12 +7,12 @@ import pyarrow as pa
 
 from bustr_transit.feeds import limits
 from bustr_transit.feeds.files import DamagedFileError, Stream
-from bustr_transit.feeds.positions.snapshot import Report, Snapshot
+from bustr_transit.feeds.positions.snapshot import RawPing, Snapshot
 from bustr_transit.feeds.text import decode_whole, peek_text
 from schemas.errors import InputError
 
 _JOURNEY = "MonitoredVehicleJourney"
-# For each of a report's fields, the (parent, element) pairs that may hold it, the best first.
+# For each of a ping's fields, the (parent, element) pairs that may hold it, the best first.
 _SIRI_FIELDS = (
     ((_JOURNEY, "VehicleRef"), ("VehicleActivity", "VehicleMonitoringRef")),
     ((_JOURNEY, "LocationRecordedAtTime"), ("VehicleActivity", "RecordedAtTime")),
@@ -23,8 +23,11 @@ _SIRI_FIELDS = (
 )
 
 
-def parse_markup(stream: Stream, encoding: str | None = None) -> Snapshot:
-    """`encoding` is for a document that is not Unicode and declares no code page."""
+def parse_xml_feed(stream: Stream, encoding: str | None = None) -> Snapshot:
+    """Parse a SIRI-VM or NextBus document as a snapshot.
+
+    `encoding` is for a document that is not Unicode and declares no code page.
+    """
     source, document = stream.name, _Document(stream.name)
     parser = expat.ParserCreate("utf-8")
     parser.buffer_text = True
@@ -36,16 +39,18 @@ def parse_markup(stream: Stream, encoding: str | None = None) -> Snapshot:
     try:
         parser.Parse(decode_whole(content, declared[1] if declared else encoding).lstrip(), True)
     except (expat.ExpatError, ValueError, LookupError) as error:
-        raise DamagedFileError.of(source, f"not well-formed XML: {error}") from error
+        raise DamagedFileError.from_detail(source, f"not well-formed XML: {error}") from error
     if document.is_siri:
         return Snapshot(document.made_at, document.activities, pa.string())
     if document.last_time is None:
-        raise DamagedFileError.of(source, "XML that is neither SIRI-VM nor NextBus vehicle locations")
-    reports = [_read_nextbus_vehicle(vehicle, document.last_time) for vehicle in document.vehicles]
-    return Snapshot(None, reports, pa.string())
+        raise DamagedFileError.from_detail(
+            source, "XML that is neither SIRI-VM nor NextBus vehicle locations"
+        )
+    pings = [_read_nextbus_vehicle(vehicle, document.last_time) for vehicle in document.vehicles]
+    return Snapshot(None, pings, pa.string())
 
 
-def _read_nextbus_vehicle(vehicle: dict[str, str], last_time_ms: str) -> Report:
+def _read_nextbus_vehicle(vehicle: dict[str, str], last_time_ms: str) -> RawPing:
     age_s = vehicle.get("secsSinceReport", "0")
     is_timed = re.fullmatch(r"-?[0-9]{1,15} [0-9]{1,15}", f"{age_s} {last_time_ms}")
     time_ms = str(int(last_time_ms) - 1000 * int(age_s)) if is_timed else None
@@ -60,7 +65,7 @@ class _Document:
         self.text: list[str] = []
         self.is_siri = False
         self.made_at: str | None = None
-        self.activities: list[Report] = []
+        self.activities: list[RawPing] = []
         self.vehicles: list[dict[str, str]] = []
         self.last_time: str | None = None
         self._source = source
@@ -68,11 +73,12 @@ class _Document:
         self._values: dict[tuple[str, str], str] = {}
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
+        """Handle an opening tag."""
         name = tag.rpartition(":")[2]
         self._path.append(name)
         self.text.clear()
         if len(self._path) > limits.MAX_NESTING:
-            raise limits.over_limit(self._source, f"nested more than {limits.MAX_NESTING} levels deep")
+            raise limits.make_limit_error(self._source, f"nested more than {limits.MAX_NESTING} levels deep")
         if name == "VehicleActivity":
             self._values = {}
         elif name == "VehicleMonitoringDelivery":
@@ -83,6 +89,7 @@ class _Document:
             self.last_time = attributes.get("time")
 
     def end(self, _tag: str) -> None:
+        """Handle a closing tag."""
         name = self._path.pop()
         if name == "VehicleActivity":
             found = (next(filter(None, map(self._values.get, keys)), None) for keys in _SIRI_FIELDS)
@@ -94,6 +101,7 @@ class _Document:
         self.text.clear()
 
     def refuse_entity(self, name: str, *_: object) -> None:
+        """Refuse an entity declaration, whose expansion could fill the memory."""
         raise InputError(
             f"{self._source}: declares the XML entity {name[:40]!r}, and entities are never expanded",
             "No position feed needs one: take the file away, or save it without its DOCTYPE.",

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.feeds.batch import Batch
+from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.files import Stream
 from bustr_transit.feeds.tabular import read_stream
 from bustr_transit.feeds.values import read_ids, read_numbers, read_text
@@ -28,7 +28,7 @@ class _Columns(NamedTuple):
     optional: tuple[str, ...] = ()
 
 
-_SHEETS = {
+_GTFS_FILES = {
     "agency.txt": _Columns(("agency_timezone",)),
     "routes.txt": _Columns(("route_id", "route_type"), ("route_short_name", "route_long_name")),
     "stops.txt": _Columns(("stop_id", "stop_lat", "stop_lon"), ("stop_name", "location_type")),
@@ -49,14 +49,17 @@ _REQUIRED = ("agency.txt", "routes.txt", "stops.txt", "trips.txt", "stop_times.t
 _RECORD_CHARS = 2000
 
 
-def sheet_named(path: str) -> str | None:
-    """The GTFS file that a path is, whatever its letter case, and also as .csv or gzipped."""
+def identify_gtfs_file(path: str) -> str | None:
+    """Return the standard name of a GTFS file, or None. Any letter case will do, as will .csv and .gz."""
     name = re.sub(r"\.(txt|csv)(\.gz)?$", ".txt", PurePosixPath(path).name.lower())
-    return name if name in _SHEETS else None
+    return name if name in _GTFS_FILES else None
 
 
-class Sheets:
-    """Holds only the columns that are used. A blank is null, and so is a column that the file lacks."""
+class FeedFiles:
+    """The files of one GTFS version, by name, as tables of text.
+
+    Only the columns that are used are held. A blank is null, and so is a column that the file lacks.
+    """
 
     def __init__(self, source: str, agency: Agency) -> None:
         self.source, self._agency = source, agency
@@ -68,28 +71,30 @@ class Sheets:
         return name in self._tables
 
     def __getitem__(self, name: str) -> pa.Table:
-        """A file's rows. An optional file that is absent has none."""
-        return self._tables.get(name, _no_rows(name))
+        """Return a file's rows. An optional file that is absent has none."""
+        return self._tables.get(name, _make_empty_table(name))
 
     @property
     def feed_id(self) -> str:
-        """From the values that were read, so packing, encoding and line ends do not change it."""
+        """A digest of the values that were read, so packing, encoding and line ends do not change it."""
         return content_id(*sorted(self._digests.items()))
 
     def add(self, name: str, stream: Stream) -> None:
+        """Read the file with this standard name from a stream."""
         if name in self:
             raise InputError(f"{stream.name}: a second {name} in one feed", "Take one of them away.")
-        parts, digest = [_no_rows(name)], hashlib.blake2b()
+        parts, digest = [_make_empty_table(name)], hashlib.blake2b()
         for batch in read_stream(stream, self._agency, pad_short_rows=True):
-            if batch.ragged:
-                lines = [line[:_RECORD_CHARS] for line in batch.ragged]
+            if batch.malformed:
+                lines = [line[:_RECORD_CHARS] for line in batch.malformed]
                 self._set_aside.append((name, "malformed_row", pa.table({"line": lines})))
             if batch.rows.num_rows:
-                parts.append(_used_columns(batch, _SHEETS[name]))
-                digest.update(_as_bytes(parts[-1]))
+                parts.append(_read_used_columns(batch, _GTFS_FILES[name]))
+                digest.update(_serialise(parts[-1]))
         self._tables[name], self._digests[name] = pa.concat_tables(parts), digest.hexdigest()
 
     def check_complete(self) -> None:
+        """Raise an error if a file that GTFS requires is missing."""
         missing = [name for name in _REQUIRED if name not in self]
         if "calendar.txt" not in self and "calendar_dates.txt" not in self:
             missing.append("calendar.txt (or calendar_dates.txt)")
@@ -99,13 +104,13 @@ class Sheets:
                 "Fetch the whole feed again.",
             )
 
-    def numbers(self, rows: pa.Table, column: str) -> np.ndarray:
-        """NaN where blank or unreadable. GTFS does not group digits, so a comma is a decimal one."""
-        batch = Batch(self.source, self._agency, 0.0, rows, {})
+    def parse_numbers(self, rows: pa.Table, column: str) -> np.ndarray:
+        """Parse numbers, with NaN where unreadable. GTFS does not group digits, so a comma is decimal."""
+        batch = SourceBatch(self.source, self._agency, 0.0, rows, {})
         return np.asarray(read_numbers(batch, column, below_thousand=True))
 
-    def sift(self, name: str, rows: pa.Table, **faults: np.ndarray) -> np.ndarray:
-        """Which rows to keep. The others are set aside, each under the first fault that it has."""
+    def filter_rows(self, name: str, rows: pa.Table, **faults: np.ndarray) -> np.ndarray:
+        """Return a mask of the rows to keep, and set each other row aside under its first fault."""
         kept = np.ones(rows.num_rows, bool)
         for reason, is_faulty in faults.items():
             if (caught := kept & is_faulty).any():
@@ -113,7 +118,8 @@ class Sheets:
                 kept &= ~caught
         return kept
 
-    def rejected_rows(self, week: str) -> pa.Table:
+    def build_rejected_rows(self, week: str) -> pa.Table:
+        """Return the rows set aside so far, as rows of `rejected_rows`."""
         shared = {"agency_id": self._agency.id, "week": week, "stage": "ingest", "input": "gtfs"}
         parts = (
             rejections(rows, source=f"{self.source}/{name}", reason=reason, **shared)
@@ -122,18 +128,20 @@ class Sheets:
         return pa.concat_tables([REJECTED_ROWS.empty(), *parts])
 
     def describe_rejections(self) -> str:
-        """Such as `3 unknown_stop in stop_times.txt`; empty if there are none."""
+        """Count the rows set aside, as in `3 unknown_stop in stop_times.txt`; empty if there are none."""
         counts: Counter[str] = Counter()
         for name, reason, rows in self._set_aside:
             counts[f"{reason} in {name}"] += rows.num_rows
         return ", ".join(f"{count:,} {what}" for what, count in counts.most_common())
 
 
-def _no_rows(name: str) -> pa.Table:
-    return pa.schema((column, pa.string()) for columns in _SHEETS[name] for column in columns).empty_table()
+def _make_empty_table(name: str) -> pa.Table:
+    return pa.schema(
+        (column, pa.string()) for columns in _GTFS_FILES[name] for column in columns
+    ).empty_table()
 
 
-def _used_columns(batch: Batch, wanted: _Columns) -> pa.Table:
+def _read_used_columns(batch: SourceBatch, wanted: _Columns) -> pa.Table:
     names = (*wanted.required, *wanted.optional)
     found = batch.find_columns(dict.fromkeys(names, ()), wanted.required)
     # Ids stay exactly as written: "NA" may be a route. As a time, it is how R writes a blank.
@@ -142,6 +150,6 @@ def _used_columns(batch: Batch, wanted: _Columns) -> pa.Table:
     )
 
 
-def _as_bytes(rows: pa.Table) -> pa.Buffer:
+def _serialise(rows: pa.Table) -> pa.Buffer:
     lines = pc.binary_join_element_wise(*rows.columns, "", "\x1f", null_handling="replace").combine_chunks()
     return pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "")[0].as_buffer()

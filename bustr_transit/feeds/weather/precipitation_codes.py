@@ -9,26 +9,28 @@ import pyarrow as pa
 from bustr_transit.feeds.measures import matches
 
 
-class Falling(NamedTuple):
-    """One where it is, zero where it is not, and NaN where the report does not say."""
+class PrecipitationFlags(NamedTuple):
+    """Whether it is raining and snowing: 1 where it is, 0 where it is not, and NaN where unknown."""
 
     rain: np.ndarray
     snow: np.ndarray
 
     @classmethod
-    def of(cls, rain: np.ndarray, snow: np.ndarray, is_known: np.ndarray) -> "Falling":
+    def from_masks(cls, rain: np.ndarray, snow: np.ndarray, is_known: np.ndarray) -> "PrecipitationFlags":
+        """Build the flags from boolean masks."""
         return cls(np.where(is_known, rain, np.nan), np.where(is_known, snow, np.nan))
 
-    def joined(self, other: "Falling") -> "Falling":
-        return Falling(*np.fmax(self, other))
+    def combine(self, other: "PrecipitationFlags") -> "PrecipitationFlags":
+        """Combine two sources: yes if either says so, and unknown only if both are."""
+        return PrecipitationFlags(*np.fmax(self, other))
 
-    def known_beside(self, visibility_km: np.ndarray) -> "Falling":
-        """Stations write nothing when it is dry. One that reports visibility was looking."""
-        return Falling(*np.fmax(self, np.where(np.isfinite(visibility_km), 0, np.nan)))
+    def fill_dry(self, visibility_km: np.ndarray) -> "PrecipitationFlags":
+        """Take unknown as dry where visibility was observed, since stations write nothing when it is dry."""
+        return PrecipitationFlags(*np.fmax(self, np.where(np.isfinite(visibility_km), 0, np.nan)))
 
 
 class CodeTable(NamedTuple):
-    """Sleet is in both."""
+    """The present-weather codes that mean rain and snow. Sleet is in both."""
 
     rain: Collection[int]
     snow: Collection[int]
@@ -51,19 +53,22 @@ METEOSTAT = CodeTable(rain=[*range(7, 14), *range(17, 21), 25, 26], snow=[*range
 _METAR_GROUP = r"(^|[\s|+-])(SH|TS|FZ|RA|DZ|SN|SG|PL|GR|GS)*"
 
 
-def from_codes(codes: np.ndarray, table: CodeTable) -> Falling:
-    return Falling.of(np.isin(codes, list(table.rain)), np.isin(codes, list(table.snow)), np.isfinite(codes))
+def decode_codes(codes: np.ndarray, table: CodeTable) -> PrecipitationFlags:
+    """Decode numeric present-weather codes by their table."""
+    return PrecipitationFlags.from_masks(
+        np.isin(codes, list(table.rain)), np.isin(codes, list(table.snow)), np.isfinite(codes)
+    )
 
 
-def from_metar(groups: pa.Array) -> Falling:
-    """From groups such as `-FZRA BR`."""
+def decode_metar(groups: pa.Array) -> PrecipitationFlags:
+    """Decode METAR groups such as `-FZRA BR`."""
     rain, snow = (matches(groups, _METAR_GROUP + kinds) for kinds in ("(RA|DZ)", "(SN|SG|PL)"))
-    return Falling.of(rain, snow, matches(groups, r"[A-Z]{2}"))
+    return PrecipitationFlags.from_masks(rain, snow, matches(groups, r"[A-Z]{2}"))
 
 
-def from_words(words: pa.Array) -> Falling:
-    """From English such as `Freezing Rain,Fog`."""
-    return Falling.of(
+def decode_words(words: pa.Array) -> PrecipitationFlags:
+    """Decode English such as `Freezing Rain,Fog`."""
+    return PrecipitationFlags.from_masks(
         rain=matches(words, r"(?i)\b(rain|drizzle|sleet)"),
         snow=matches(words, r"(?i)(^|[,;/&]|\b(light|moderate|heavy|and))\s*snow|flurries|sleet|ice pellet"),
         is_known=matches(words, r"\pL{3}"),
