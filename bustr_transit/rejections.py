@@ -7,7 +7,7 @@ import pyarrow as pa
 from schemas.tables.audit import REJECTED_ROWS
 
 
-def rejections(records: pa.Table, **columns: Any) -> pa.Table:
+def build_rejected_rows(records: pa.Table, **columns: Any) -> pa.Table:
     """Build rows of `rejected_rows`, each holding one of `records` as JSON.
 
     Each of the other `columns` is either one value for all the rows, or a value for each.

@@ -37,7 +37,7 @@ class Feed:
         return {table: getattr(self, table.name) for table in parts} | {FEEDS: described}
 
 
-def in_force(feeds: Sequence[Feed], day: date) -> Feed | None:
+def find_feed_in_force(feeds: Sequence[Feed], day: date) -> Feed | None:
     """Find the version of highest precedence that covers a date, if any does."""
     covering = (feed for feed in feeds if feed.start_date <= day <= feed.end_date)
     return max(covering, key=lambda feed: feed.precedence, default=None)

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from bustr.onboarding.findings import Findings
 from bustr_transit.arrow import Lists, to_epoch_s
 from bustr_transit.clock import DAY_S
-from bustr_transit.timetable import Feed, in_force
+from bustr_transit.timetable import Feed, find_feed_in_force
 from schemas.weeks import service_day_origin_s
 
 # About 2 km: garages lie a little beyond the outermost stops.
@@ -21,7 +21,7 @@ _SUSPECT_DELAY_S = 2400
 
 def check_dates(days: pa.Array, feeds: Sequence[Feed], findings: Findings) -> None:
     """Flag rows dated on days for which no GTFS version is in force."""
-    uncovered = sorted(day for day in pc.unique(days).to_pylist() if not in_force(feeds, day))
+    uncovered = sorted(day for day in pc.unique(days).to_pylist() if not find_feed_in_force(feeds, day))
     if uncovered:
         share = _compute_share(pc.is_in(days, pa.array(uncovered)))
         (findings.problems if share == 1 else findings.warnings).append(
@@ -113,7 +113,7 @@ def _check_clock(pings: pa.Table, feeds: Sequence[Feed], findings: Findings) -> 
     if not len(pings):
         return
     day: date = pc.mode(pings["day"].cast(pa.int32()))[0]["mode"].cast(pa.date32()).as_py()
-    if not (feed := in_force(feeds, day)):
+    if not (feed := find_feed_in_force(feeds, day)):
         return
     pings = pings.filter(pc.field("day") == day)
     trips = feed.trips.filter(pc.equal(pc.list_value_length(feed.trips["window_starts_s"]), 0))

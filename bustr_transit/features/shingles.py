@@ -12,7 +12,7 @@ from numba import njit
 from bustr_transit.arrow import to_timestamps
 from bustr_transit.features.builder import FeatureBuilder
 from bustr_transit.features.positions import TimedPositions
-from bustr_transit.rejections import rejections
+from bustr_transit.rejections import build_rejected_rows
 from schemas.config.features import ShingleRules
 from schemas.ids import content_id
 from schemas.table import Rows
@@ -168,7 +168,7 @@ def _audit_starts(positions: TimedPositions, cuts: _Cuts) -> Rows:
     rejected = _build_labels(positions, outliers, cuts.end[outliers])
     outcomes, counts = np.unique(cuts.outcome[~positions.is_arrival], return_counts=True)
     return {
-        REJECTED_ROWS: rejections(
+        REJECTED_ROWS: build_rejected_rows(
             rejected, **keys, source="trajectories", reason=names.take(cuts.outcome[outliers])
         ),
         FUNNEL: FUNNEL.build(**keys, outcome=names.take(outcomes), rows=counts),

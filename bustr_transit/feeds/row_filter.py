@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.tabular import BATCH_ROWS
-from bustr_transit.rejections import rejections
+from bustr_transit.rejections import build_rejected_rows
 from schemas.table import INSTANT, Rows
 from schemas.weeks import service_dates_of, weeks_of
 
@@ -43,12 +43,14 @@ def filter_rows(
     last_week = weeks if isinstance(weeks, str) else _find_last_week(batch, weeks)
     shared = {"agency_id": batch.agency.id, "stage": "ingest", "input": input_name}
     lines = pa.table({"line": pa.array([line[:_RECORD_CHARS] for line in batch.malformed], pa.string())})
-    malformed = rejections(lines, week=last_week, reason="malformed_row", source=batch.source, **shared)
+    malformed = build_rejected_rows(
+        lines, week=last_week, reason="malformed_row", source=batch.source, **shared
+    )
     if not faulty.size:
         return rows, malformed
     if not isinstance(weeks, str):
         weeks = pc.fill_null_backward(pc.fill_null_forward(weeks)).take(faulty).fill_null(last_week)
-    rejected = rejections(
+    rejected = build_rejected_rows(
         _cast_to_text(batch.rows.take(faulty)),
         week=weeks,
         reason=pa.array(list(faults)).take(reasons[faulty]),

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from bustr_transit.arrow import Lists, group_bounds
 from bustr_transit.geometry import Plane
 from bustr_transit.network.model import Network
-from bustr_transit.timetable import in_force
+from bustr_transit.timetable import find_feed_in_force
 
 NONE = -1  # in place of the number of a feed, path, trip or ping
 # A standing bus's position wanders by this much, and a bus this close to a stop is at it.
@@ -71,7 +71,7 @@ class PathIndex:
 
     def find_feed(self, day: int) -> int:
         """Find the version in force on a date, given in days since 1970; NONE if there is none."""
-        feed = in_force(self.feeds, to_date(day))
+        feed = find_feed_in_force(self.feeds, to_date(day))
         return NONE if feed is None else self.feeds.index(feed)
 
     def find_trip(self, feed: int, trip_id: str | None) -> int:

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 from bustr_transit.arrow import group_bounds, to_timestamps
 from bustr_transit.matching.path_index import NONE, PathIndex
 from bustr_transit.matching.schedule import Schedule
-from bustr_transit.rejections import rejections
+from bustr_transit.rejections import build_rejected_rows
 from schemas.table import DATE, INSTANT, Table
 from schemas.tables.movement import STOP_VISITS, TRAJECTORIES, TRAVERSALS
 from schemas.weeks import weeks_of
@@ -100,7 +100,7 @@ def reject_rows(rows: pa.Table, reasons: pa.Array, kind: str) -> pa.Table:
         for field in rows.schema
         if field.name not in shared
     }
-    return rejections(pa.table(record), **shared, stage="match", reason=reasons, input=kind)
+    return build_rejected_rows(pa.table(record), **shared, stage="match", reason=reasons, input=kind)
 
 
 def _format_iso(instants: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -21,7 +21,7 @@ from bustr_transit.clock import to_service_date
 from bustr_transit.features.builder import FeatureBuilder
 from bustr_transit.features.positions import TimedPositions
 from bustr_transit.matching.path_index import AT_STOP_M
-from bustr_transit.timetable import Feed, in_force
+from bustr_transit.timetable import Feed, find_feed_in_force
 from schemas.errors import InputError
 from schemas.tables.movement import STOP_VISITS
 
@@ -76,7 +76,7 @@ class Updater:
             self.forecaster = self._open()
         timetables = self.forecaster.timetables
         around = (day + timedelta(days=shift) for shift in (-1, 0, 1))
-        holding = {near: feed for near in around if (feed := in_force(timetables.feeds, near))}
+        holding = {near: feed for near in around if (feed := find_feed_in_force(timetables.feeds, near))}
         if not holding:
             nearest = timetables.nearest(day)[0]
             raise InputError(

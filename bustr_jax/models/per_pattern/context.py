@@ -18,7 +18,7 @@ from bustr_transit.features.inputs import load_day_inputs
 from bustr_transit.features.quanta import QuantumIndex
 from bustr_transit.features.stretches import Stretches
 from bustr_transit.network.model import load_networks
-from bustr_transit.timetable import in_force
+from bustr_transit.timetable import find_feed_in_force
 from schemas.run import Run
 from schemas.weeks import service_dates_of
 
@@ -66,7 +66,7 @@ class EvaluationContext:
         agency_id, rules = data.pattern.agency_id, self.run.config.speeds
         if (agency_id, day) not in self._builders:
             networks = {network.feed: network for network in load_networks(data.lake, agency_id, day, day)}
-            feed = in_force(list(networks), day)
+            feed = find_feed_in_force(list(networks), day)
             inputs = load_day_inputs(data.lake, agency_id, day, rules)
             self._builders[agency_id, day] = (
                 FeatureBuilder(QuantumIndex(networks[feed]), inputs, rules) if feed else None

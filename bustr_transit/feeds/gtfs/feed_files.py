@@ -14,7 +14,7 @@ from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.files import Stream
 from bustr_transit.feeds.tabular import read_stream
 from bustr_transit.feeds.values import read_ids, read_numbers, read_text
-from bustr_transit.rejections import rejections
+from bustr_transit.rejections import build_rejected_rows
 from schemas.config.agency import Agency
 from schemas.errors import InputError
 from schemas.ids import content_id
@@ -122,7 +122,7 @@ class FeedFiles:
         """Return the rows set aside so far, as rows of `rejected_rows`."""
         shared = {"agency_id": self._agency.id, "week": week, "stage": "ingest", "input": "gtfs"}
         parts = (
-            rejections(rows, source=f"{self.source}/{name}", reason=reason, **shared)
+            build_rejected_rows(rows, source=f"{self.source}/{name}", reason=reason, **shared)
             for name, reason, rows in self._set_aside
         )
         return pa.concat_tables([REJECTED_ROWS.empty(), *parts])

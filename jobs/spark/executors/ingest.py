@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_transit.feeds.files import SourceFile
-from bustr_transit.rejections import rejections
+from bustr_transit.rejections import build_rejected_rows
 from jobs.spark.executors.funnel import count_outcomes
 from schemas.config.agency import Agency
 from schemas.table import Rows, Table
@@ -82,7 +82,7 @@ def dedupe(table: Table, kind: str, batches: Iterator[pa.RecordBatch]) -> Iterat
         labels = {"stage": "ingest", "input": kind}
         yield {
             table: kept,
-            REJECTED_ROWS: rejections(
+            REJECTED_ROWS: build_rejected_rows(
                 repeated.drop_columns(list(shared)), reason="duplicate", **shared, **labels
             ),
             FUNNEL: count_outcomes(kept["week"], "kept", agency_id=kept["agency_id"], **labels),

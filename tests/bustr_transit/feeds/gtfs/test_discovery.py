@@ -2,7 +2,7 @@ from datetime import date
 
 import pytest
 
-from bustr_transit.timetable import in_force
+from bustr_transit.timetable import find_feed_in_force
 from schemas.errors import InputError
 from tests.bustr_transit.feeds.gtfs.small import CALENDAR, FILES, feed_of, read, texts, write, zipped
 
@@ -46,7 +46,7 @@ def test_the_later_start_is_in_force_where_versions_overlap(tmp_path):
     (tmp_path / "gtfs/summer.zip").write_bytes(zipped(texts(calendar=running(20240601, 20240831))))
     (tmp_path / "gtfs/notes.xlsx").write_bytes(b"not a feed")
     feeds = [feed for feed, _ in read(tmp_path / "gtfs")]
-    sources = [in_force(feeds, date(2024, month, 15)).source for month in (5, 7, 9)]
+    sources = [find_feed_in_force(feeds, date(2024, month, 15)).source for month in (5, 7, 9)]
     assert sources == ["gtfs/year", "gtfs/summer.zip", "gtfs/year"]
 
 
