@@ -33,6 +33,11 @@ def to_service_date(epoch_s: float, timezone: str) -> date:
     return (to_local_time(epoch_s, timezone) - SERVICE_DAY_STARTS).date()
 
 
+def format_gtfs_time(time_s: int) -> str:
+    """Write seconds as GTFS writes a time, with hours that may pass 24."""
+    return f"{time_s // HOUR_S:02d}:{time_s // 60 % 60:02d}:{time_s % 60:02d}"
+
+
 @dataclass(frozen=True)
 class Clock:
     """What the local clock and calendar show at each of an array of instants."""

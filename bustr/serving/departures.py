@@ -45,8 +45,3 @@ def list_timed_departures(feed: Feed, day: date) -> tuple[np.ndarray, np.ndarray
         Lists.of(trips["departures_s"]).firsts[plain], opens.values[window] + number * headways_s[window]
     ]
     return trip[is_running[trip]], leaves_s[is_running[trip]]
-
-
-def format_gtfs_time(time_s: int) -> str:
-    """Write seconds as GTFS writes a time, with hours that may pass 24."""
-    return f"{time_s // 3600:02d}:{time_s // 60 % 60:02d}:{time_s % 60:02d}"

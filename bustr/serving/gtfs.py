@@ -10,9 +10,9 @@ import pandas as pd
 import pyarrow as pa
 
 from bustr.output import open_output
-from bustr.serving.departures import format_gtfs_time
 from bustr.serving.forecaster import Forecaster
 from bustr.serving.retiming import RetimedFeed, retime
+from bustr_transit.clock import format_gtfs_time
 from bustr_transit.feeds.files import Stream, list_files, open_streams
 from bustr_transit.feeds.gtfs import read_feeds
 from bustr_transit.feeds.gtfs.feed_files import identify_gtfs_file
@@ -36,7 +36,7 @@ def export_gtfs(forecaster: Forecaster, location: str, output: Path, day: date) 
         raise ConfigError(
             f"{output}: the next run would take this for the agency's own feed", "Write it elsewhere."
         )
-    if (last := forecaster.history.last_day()) is None:
+    if (last := forecaster.history.find_last_day()) is None:
         raise NotEnoughDataError(f"No bus of agency {agency.id} has been seen", "Run the stages up to match.")
     sources = {feed.feed_id: feed.source for feed, _ in read_feeds(agency, storage)}
     feed = next(feed for feed in forecaster.timetables.nearest(day) if feed.feed_id in sources)

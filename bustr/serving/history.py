@@ -71,8 +71,6 @@ class AgencyHistory:
         )
         return FeatureBuilder(quantum_index, typical, self.rules, assume_usual_traffic=True)
 
-    last_day = find_last_day
-
     def _load_days_up_to(self, last: date) -> pa.Table:
         days = DateRange(last - (self.rules.history_days - 1) * _DAY, last)
         return load_segment_days(self.lake, self.agency_id, days)

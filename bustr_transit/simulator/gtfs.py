@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bustr_transit.clock import format_gtfs_time
 from bustr_transit.simulator.service import (
     DUTIES,
     FIRST_DAY,
@@ -95,7 +96,7 @@ def _build_service(duties: Sequence[Duty], boroughs: Sequence[Borough]) -> dict[
             }
             for borough, _, trip in trips
             for index, block in enumerate(trip.shape.stop_blocks)
-            for clock in [_format_clock(trip.times_s[trip.shape.stop_indexes[index]])]
+            for clock in [format_gtfs_time(trip.times_s[trip.shape.stop_indexes[index]])]
         ],
     }
 
@@ -124,10 +125,6 @@ def _list_shape_points(borough: Borough, shape: Shape) -> Iterator[_Record]:
             "shape_pt_lon": longitude,
             "shape_pt_sequence": index + 1,
         }
-
-
-def _format_clock(time_s: int) -> str:
-    return f"{time_s // 3600:02d}:{time_s // 60 % 60:02d}:{time_s % 60:02d}"
 
 
 def _zip(tables: dict[str, list[_Record]]) -> bytes:

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 from google.transit.gtfs_realtime_pb2 import FeedMessage, TripDescriptor, TripUpdate
 
-from bustr.serving.departures import format_gtfs_time
 from bustr.serving.driving import StopTimes
+from bustr_transit.clock import format_gtfs_time
 from bustr_transit.features.quanta import QuantumIndex
 
 # Missing a bus costs a rider far more than waiting for it, so a time is early by this share of its margin.

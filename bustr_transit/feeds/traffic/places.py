@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
+from bustr_transit.arrow import list_rows
 from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.measures import read_floats
 from bustr_transit.feeds.traffic.lines import is_on_earth, parse_line
@@ -105,7 +105,7 @@ def _find_distinct_rows(rows: pa.Table) -> tuple[list[_Record], np.ndarray]:
     numbered = rows.append_column("row", pa.array(np.arange(rows.num_rows)))
     distinct = numbered.group_by(rows.column_names, use_threads=False).aggregate([("row", "list")])
     members = distinct["row_list"].combine_chunks()
-    indexes = pc.list_parent_indices(members).to_numpy()[np.argsort(members.flatten())]
+    indexes = list_rows(members)[np.argsort(members.flatten())]
     return distinct.drop_columns("row_list").to_pylist(), indexes
 
 
