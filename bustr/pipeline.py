@@ -17,6 +17,7 @@ class Stage:
 
     @property
     def uses_spark(self) -> bool:
+        """Whether the stage is one of the Spark jobs."""
         return self.steps[0].startswith("jobs.")
 
 

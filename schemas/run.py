@@ -16,26 +16,32 @@ class Home:
 
     @property
     def tables(self) -> Path:
+        """The folder of Delta tables, unless `[storage]` puts them elsewhere."""
         return self.root / "tables"
 
     @property
     def models(self) -> Path:
+        """The folder of the model registry."""
         return self.root / "models"
 
     @property
     def runs(self) -> Path:
+        """The folder of what is recorded about each run."""
         return self.root / "runs"
 
     @property
     def reports(self) -> Path:
+        """The folder of HTML reports."""
         return self.root / "reports"
 
     @property
     def logs(self) -> Path:
+        """The folder of logs."""
         return self.root / "logs"
 
     @property
     def data_docs(self) -> Path:
+        """The folder of Great Expectations' Data Docs."""
         return self.root / "data-docs"
 
     def report(self, run_id: str) -> Path:

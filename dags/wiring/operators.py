@@ -58,6 +58,7 @@ class PageLink(BaseOperatorLink):
     name = "Report"
 
     def get_link(self, operator: Any, *, ti_key: Any) -> str:
+        """Give the address of the task's page."""
         return f"{operator.reports_url}/{operator.page}"
 
 
@@ -86,6 +87,7 @@ class BustrOperator(BaseOperator):
         self._command: Command | None = None
 
     def execute(self, context: Context) -> None:
+        """Run the task's command in a child process."""
         with fail_without_retry():
             self._command = Command(self.plan(context))
             result = None
@@ -99,6 +101,7 @@ class BustrOperator(BaseOperator):
                 self.page = self._find_page(context)
 
     def on_kill(self) -> None:
+        """Stop the child process, if it has started."""
         if self._command:
             self._command.kill()
 
@@ -111,6 +114,7 @@ class DataSensor(BaseSensorOperator):
         self.plan = plan
 
     def poke(self, context: Context) -> bool:
+        """Run the task's command once, and say whether the wait is over."""
         if not (arguments := self.plan(context)):
             return True
         result = Command(arguments).run()

@@ -46,6 +46,7 @@ class TrainingPod(KubernetesPodOperator):
         return pod
 
     def execute(self, context: Context) -> Any:
+        """Run the task's command in a pod."""
         with fail_without_retry():
             # Kubernetes would expand $(NAME) in an argument.
             self.arguments = [argument.replace("$", "$$") for argument in self.plan(context)]

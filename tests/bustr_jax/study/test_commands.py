@@ -35,11 +35,11 @@ def bustr(tmp_path):
 def test_a_stopped_study_resumes_without_repeating_a_trial(bustr, monkeypatch):
     fit, attempts = BusTr.fit, []
 
-    def fail_the_fourth(lesson):
-        attempts.append((lesson.settings.bustr, lesson.seed))
+    def fail_the_fourth(data):
+        attempts.append((data.settings.bustr, data.seed))
         if len(attempts) == 4:
             raise MemoryError
-        return fit(lesson)
+        return fit(data)
 
     monkeypatch.setattr(BusTr, "fit", fail_the_fourth)
     command = ("study", "--table", "2", "--seeds", "2", "--steps", "40")
