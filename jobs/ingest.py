@@ -4,12 +4,10 @@ import logging
 from functools import partial, reduce
 
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bustr_transit.feeds.files import SourceFile
-from bustr_transit.feeds.gtfs import read_feeds
 from bustr_transit.feeds.positions import read_positions
 from bustr_transit.feeds.traffic import read_traffic
 from bustr_transit.feeds.visits import read_stop_visits
@@ -24,6 +22,7 @@ from jobs.spark.session import get_spark
 from jobs.spark.staged_output import StagedOutput
 from jobs.spark.staging import Staging
 from jobs.spark.tasks import SHUFFLED_ROWS_PER_TASK, count_tasks, run_on_batches, run_on_items
+from jobs.timetable import ingest_timetable
 from schemas.config.agency import Agency
 from schemas.errors import InputError
 from schemas.lake import Scope
@@ -38,7 +37,6 @@ from schemas.tables.observations import (
     ROAD_SPEEDS,
     WEATHER,
 )
-from schemas.tables.timetable import FEEDS, PATTERNS, ROUTES, SERVICE_DATES, SHAPES, STOPS, TRIPS
 
 log = logging.getLogger(__name__)
 
@@ -67,35 +65,6 @@ def ingest(run: Run) -> None:
             for kind in INPUT_KINDS:
                 if getattr(agency, kind.setting):
                     ingest_observations(run, FileReader(kind, agency, timezone), publication)
-
-
-def ingest_timetable(run: Run, agency: Agency, publication: Publication) -> str:
-    """Add the agency's GTFS versions to those stored, and return its time zone.
-
-    Writes `feeds`, `routes`, `stops`, `trips`, `service_dates`, `shapes` and `patterns`. A feed is small
-    beside its pings, so this runs on the driver.
-    """
-    files = InputFiles(run, agency, "gtfs", agency.gtfs)
-    stored = run.lake.read(FEEDS, where=pc.field("agency_id") == agency.id).sort_by("precedence")
-    if len(stored) and not files.changed:
-        return stored["timezone"][-1].as_py()
-
-    feeds, rejected = zip(*read_feeds(agency, run.config.storage), strict=True)
-    tables = {table: pa.concat_tables(feed.tables()[table] for feed in feeds) for table in feeds[0].tables()}
-    feed_ids = [feed.feed_id for feed in feeds]
-    for table in (ROUTES, STOPS, TRIPS, SERVICE_DATES, SHAPES):
-        publication.add(table, tables[table], {"agency_id": [agency.id], "feed_id": feed_ids})
-    publication.merge(PATTERNS, tables[PATTERNS], agency.id)
-    scope = {"agency_id": [agency.id], "stage": ["ingest"], "input": ["gtfs"]}
-    publication.add(REJECTED_ROWS, pa.concat_tables(rejected), scope)
-
-    # A version whose file is gone still serves the dates that no present one covers.
-    versions = pa.concat_tables([stored.filter(~pc.field("feed_id").isin(feed_ids)), tables[FEEDS]])
-    ranked = versions.drop_columns("precedence").append_column("precedence", pa.array(range(len(versions))))
-    publication.add(FEEDS, ranked, {"agency_id": [agency.id]})
-    files.record_days(SOURCE_FILES.empty())
-    files.save(publication)
-    return feeds[-1].timezone
 
 
 def ingest_observations(run: Run, reader: FileReader, publication: Publication) -> None:

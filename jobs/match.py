@@ -9,12 +9,11 @@ import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bustr_transit.network.build import build_networks
-from bustr_transit.timetable import load_feeds
 from expectations.gate import Publication
 from expectations.week_checks import check_matched_weeks
-from jobs.ledger.builds import find_stale_weeks, read_fingerprints, record_build
+from jobs.ledger.builds import find_stale_weeks, record_build
 from jobs.ledger.fingerprints import NetworkVersion, fingerprint_networks, fingerprint_trajectories
+from jobs.network import publish_network
 from jobs.spark.aggregates import compute_headways, count_trajectories, sum_traversals_by_day
 from jobs.spark.executors.funnel import sum_funnel
 from jobs.spark.executors.match import MatchWork
@@ -29,9 +28,8 @@ from schemas.table import Table
 from schemas.tables.audit import FUNNEL, REJECTED_ROWS
 from schemas.tables.links import HEADWAYS, LINK_TIMES
 from schemas.tables.movement import MATCHED_PINGS, SEGMENT_DAYS, STOP_VISITS, TRAJECTORIES, TRAVERSALS
-from schemas.tables.network import PATHS, SEGMENTS
 from schemas.tables.observations import PINGS, REPORTED_VISITS
-from schemas.weeks import monday_of, shift_week, week_of
+from schemas.weeks import monday_of, shift_week
 
 log = logging.getLogger(__name__)
 
@@ -43,25 +41,6 @@ def match(run: Run) -> None:
             networks = fingerprint_networks(run, agency)
             publish_network(run, agency, networks)
             match_buses(run, agency, networks, publication)
-
-
-def publish_network(run: Run, agency: Agency, networks: list[NetworkVersion]) -> None:
-    """Turn the timetable's tables into `segments` and `paths`, unless those are up to date.
-
-    This runs on the driver, and commits at once, since the executors read the network from the lake.
-    """
-    # The last version's fingerprint covers all those before it, so `builds` needs just one entry.
-    wanted = {networks[0].start_date: networks[-1].fingerprint}
-    stored = read_fingerprints(run.lake, agency.id, PATHS)
-    if stored == wanted and not run.force:
-        return
-    built = build_networks(load_feeds(run.lake, agency.id), agency, run.config.network, run.config.storage)
-    publication = Publication(run.lake, "match", run.home)
-    with record_build(publication, agency.id, PATHS, {week_of(day) for day in {*stored, *wanted}}, wanted):
-        publication.merge(SEGMENTS, pa.concat_tables(network.segments for network in built), agency.id)
-        paths = pa.concat_tables(network.paths for network in built)
-        publication.add(PATHS, paths, {"agency_id": [agency.id]})
-    publication.commit()
 
 
 def match_buses(run: Run, agency: Agency, networks: list[NetworkVersion], publication: Publication) -> None:
