@@ -7,7 +7,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.dataset as ds
-from deltalake import DeltaTable, write_deltalake
+from deltalake import DeltaTable, Schema, write_deltalake
 from deltalake.exceptions import TableNotFoundError
 
 from schemas.config.platform import Storage
@@ -107,10 +107,16 @@ class Lake:
         return self.dataset(table, weeks).to_table(columns and list(columns), where)
 
     def create(self, table: Table) -> DeltaTable:
-        """Open the table, first making it with its comments and format version if it is absent."""
-        return self.open(table) or DeltaTable.create(
+        """Open the table for writing: make it if it is absent, and add the columns declared since it was."""
+        schema = pa.schema(pa.field(c.name, c.type, metadata={"comment": c.meaning}) for c in table.columns)
+        if delta := self.open(table):
+            stored = {column.name for column in delta.schema().fields}
+            if new := [column for column in Schema.from_arrow(schema).fields if column.name not in stored]:
+                delta.alter.add_columns(new)
+            return delta
+        return DeltaTable.create(
             self.uri(table),
-            pa.schema(pa.field(c.name, c.type, metadata={"comment": c.meaning}) for c in table.columns),
+            schema,
             mode="ignore",
             partition_by=["week"] if table.is_weekly else None,
             name=table.name,

@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import pytest
 from deltalake import DeltaTable
 
 from schemas.errors import FormatError
 from schemas.lake import Lake
+from schemas.table import INT, STRING, Column, list_of
 from schemas.tables.audit import FUNNEL
 
 
@@ -48,3 +51,24 @@ def test_a_table_from_a_newer_release_is_neither_read_nor_written(tmp_path):
         lake.read(FUNNEL)
     with pytest.raises(FormatError):
         write(lake, "a", "2024-W01", 2)
+
+
+def test_a_stored_table_takes_columns_that_were_declared_later(tmp_path):
+    lake = Lake(str(tmp_path))
+    write(lake, "a", "2024-W01", 1)
+    write(lake, "b", "2024-W01", 2)
+    new = (
+        Column("note", STRING, "A note.", optional=True),
+        Column("sizes", list_of(INT), "Sizes.", optional=True),
+    )
+    wider = replace(FUNNEL, columns=(*FUNNEL.columns[:2], *new, *FUNNEL.columns[2:]))
+    assert lake.read(wider)["note"].to_pylist() == [None, None]
+
+    rows = wider.from_records([funnel("b", "2024-W01", 3).to_pylist()[0] | {"note": "new", "sizes": [4]}])
+    lake.replace(wider, rows, {"agency_id": ["b"], "week": ["2024-W01"]})
+    for stored in (lake.read(wider), DeltaTable(lake.uri(wider)).to_pyarrow_dataset().to_table()):
+        assert stored.sort_by("rows").select(["rows", "note", "sizes"]).to_pydict() == {
+            "rows": [1, 3],
+            "note": [None, "new"],
+            "sizes": [None, [4]],
+        }
