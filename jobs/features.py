@@ -7,11 +7,12 @@ import pyarrow.compute as pc
 from bustr_transit.features.inputs import INPUTS
 from expectations.gate import Publication
 from expectations.week_checks import check_shingle_weeks
+from jobs.agencies import publish_each_agency
 from jobs.ledger.builds import find_stale_weeks, record_build
 from jobs.ledger.fingerprints import fingerprint_shingles
 from jobs.spark.executors.features import FeedDay, ShingleWork
 from jobs.spark.executors.funnel import sum_funnel
-from jobs.spark.publishing import add_staged, publish_together
+from jobs.spark.publishing import add_staged
 from jobs.spark.session import get_spark
 from jobs.spark.staged_output import StagedOutput
 from jobs.spark.staging import Staging
@@ -29,9 +30,7 @@ _OBSERVATIONS_PER_TASK = 1_000_000  # pings or stop visits
 
 def build_features(run: Run) -> None:
     """Cut every agency's trajectories into training examples."""
-    with publish_together(run, "features") as publication:
-        for agency in run.config.agency:
-            build_shingles(run, agency, publication)
+    publish_each_agency(run, "features", build_shingles)
 
 
 def build_shingles(run: Run, agency: Agency, publication: Publication) -> None:

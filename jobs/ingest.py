@@ -13,11 +13,12 @@ from bustr_transit.feeds.traffic import read_traffic
 from bustr_transit.feeds.visits import read_stop_visits
 from bustr_transit.feeds.weather import read_weather
 from expectations.gate import Publication
+from jobs.agencies import publish_each_agency
 from jobs.ledger.builds import find_stale_weeks, record_build
 from jobs.ledger.inputs import InputFiles
 from jobs.spark.executors.funnel import sum_funnel
 from jobs.spark.executors.ingest import FileReader, InputKind, count_rejected, dedupe
-from jobs.spark.publishing import add_staged, publish_together, read_frame
+from jobs.spark.publishing import add_staged, read_frame
 from jobs.spark.session import get_spark
 from jobs.spark.staged_output import StagedOutput
 from jobs.spark.staging import Staging
@@ -59,12 +60,15 @@ INPUT_KINDS = (
 
 def ingest(run: Run) -> None:
     """Read every agency's GTFS, and whichever of pings, stop visits, weather and road speeds it has."""
-    with publish_together(run, "ingest") as publication:
-        for agency in run.config.agency:
-            timezone = ingest_timetable(run, agency, publication)
-            for kind in INPUT_KINDS:
-                if getattr(agency, kind.setting):
-                    ingest_observations(run, FileReader(kind, agency, timezone), publication)
+    publish_each_agency(run, "ingest", ingest_agency)
+
+
+def ingest_agency(run: Run, agency: Agency, publication: Publication) -> None:
+    """Read one agency's timetable, and then each kind of observation that it has."""
+    timezone = ingest_timetable(run, agency, publication)
+    for kind in INPUT_KINDS:
+        if getattr(agency, kind.setting):
+            ingest_observations(run, FileReader(kind, agency, timezone), publication)
 
 
 def ingest_observations(run: Run, reader: FileReader, publication: Publication) -> None:

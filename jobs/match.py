@@ -11,13 +11,14 @@ from pyspark.sql import functions as F
 
 from expectations.gate import Publication
 from expectations.week_checks import check_matched_weeks
+from jobs.agencies import publish_each_agency
 from jobs.ledger.builds import find_stale_weeks, record_build
 from jobs.ledger.fingerprints import NetworkVersion, fingerprint_networks, fingerprint_trajectories
 from jobs.network import publish_network
 from jobs.spark.aggregates import compute_headways, count_trajectories, sum_traversals_by_day
 from jobs.spark.executors.funnel import sum_funnel
 from jobs.spark.executors.match import MatchWork
-from jobs.spark.publishing import add_frame, add_staged, publish_together, read_frame
+from jobs.spark.publishing import add_frame, add_staged, read_frame
 from jobs.spark.session import get_spark
 from jobs.spark.staging import Staging
 from jobs.spark.tasks import SHUFFLED_ROWS_PER_TASK, count_tasks, run_on_batches
@@ -36,11 +37,14 @@ log = logging.getLogger(__name__)
 
 def match(run: Run) -> None:
     """Build every agency's network, and match its pings or reported stop visits to it."""
-    with publish_together(run, "match") as publication:
-        for agency in run.config.agency:
-            networks = fingerprint_networks(run, agency)
-            publish_network(run, agency, networks)
-            match_buses(run, agency, networks, publication)
+    publish_each_agency(run, "match", match_agency)
+
+
+def match_agency(run: Run, agency: Agency, publication: Publication) -> None:
+    """Bring one agency's network up to date, and then its trajectories."""
+    networks = fingerprint_networks(run, agency)
+    publish_network(run, agency, networks)
+    match_buses(run, agency, networks, publication)
 
 
 def match_buses(run: Run, agency: Agency, networks: list[NetworkVersion], publication: Publication) -> None:

@@ -1,6 +1,7 @@
 """Failures that a person can mend. Anything else that is raised is a passing fault or a bug."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 
@@ -59,3 +60,25 @@ class BlockedWeekError(GateError):
     """A week looks like an outage, and the config says to hold such a week back."""
 
     code = "blocked-week"
+
+
+@dataclass
+class StageOutcome:
+    """Which agencies a stage published, and the error that blocked each of the others.
+
+    It travels on the first of those errors, so that a caller catches the same type for one agency or many.
+    """
+
+    published: list[str] = field(default_factory=list)
+    blocked: dict[str, Exception] = field(default_factory=dict)
+
+    def raise_first(self) -> None:
+        """Raise the first blocked agency's error, if there is one."""
+        for error in self.blocked.values():
+            vars(error)["stage_outcome"] = self
+            raise error
+
+    @staticmethod
+    def of(error: BaseException) -> "StageOutcome":
+        """Return the outcome that an error carries. It is empty if the error belongs to no agency."""
+        return vars(error).get("stage_outcome", StageOutcome())

@@ -58,6 +58,7 @@ class Run:
     weeks: WeekRange | None = None  # None takes every week that has data, and trains for the newest split
     force: bool = False  # redo work whose inputs have not changed
     config_path: Path = Path("bustr.toml")  # for messages that give a command to run
+    blocked_agencies: frozenset[str] = frozenset()  # by an earlier stage; the Spark stages pass them over
 
     @property
     def lake(self) -> Lake:

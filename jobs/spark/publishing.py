@@ -2,8 +2,6 @@
 
 import logging
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -15,7 +13,6 @@ from jobs.spark.staged_output import StagedOutput
 from jobs.spark.staging import Staging
 from jobs.spark.tasks import run_on_batches
 from schemas.lake import Lake, Scope, predicate
-from schemas.run import Run
 from schemas.table import Table
 
 log = logging.getLogger(__name__)
@@ -24,22 +21,11 @@ log = logging.getLogger(__name__)
 _FEW_ROWS = 20_000
 
 
-@contextmanager
-def publish_together(run: Run, stage: str) -> Iterator[Publication]:
-    """Collect a stage's writes, and commit them only if the whole block succeeds. Then clear the staging."""
-    publication = Publication(run.lake, stage, run.home)
-    try:
-        yield publication
-        publication.commit()
-    finally:
-        Staging.of(run).clear()
-
-
 def read_frame(spark: SparkSession, lake: Lake, table: Table, scope: Scope) -> DataFrame:
     """Read the scope's rows of a stored table as a Spark frame. One that was never written is empty."""
     lake.create(table)
     frame = spark.read.format("delta").load(to_spark_address(lake.uri(table)))
-    return frame.where(predicate(scope, backslash_escapes=True))
+    return frame.where(predicate(scope, backslash_escapes=True)).select(*table.names)
 
 
 def add_frame(
@@ -77,6 +63,7 @@ def add_staged(publication: Publication, table: Table, staged: StagedOutput, sco
 
 
 def _replace_scope(lake: Lake, table: Table, frame: DataFrame, scope: Scope) -> None:
+    lake.create(table)
     started = time.perf_counter()
     writer = frame.write.format("delta").mode("overwrite")
     writer.option("replaceWhere", predicate(scope, backslash_escapes=True)).save(
