@@ -62,6 +62,7 @@ class SourceFile:
     size: int
     modified_ns: int
     storage: Storage
+    companions: "tuple[SourceFile, ...] | None" = None  # see `companions.list_companions`
 
     @property
     def signature(self) -> str:
