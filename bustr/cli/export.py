@@ -38,6 +38,6 @@ def write_gtfs(
     from bustr.serving.home import locate, open_run
 
     forecaster = Forecaster(open_run(home, find_config(config)), agency, gtfs)
-    location = locate(gtfs or forecaster.agency.gtfs)
+    location = locate(gtfs) if gtfs else forecaster.agency.gtfs
     trips = export_gtfs(forecaster, location, output, day.date() if day else date.today())
     print(f"{output}: {trips:,} trips retimed by {forecaster.record.id}.")

@@ -9,11 +9,12 @@ import pyarrow.compute as pc
 from bustr.operations.attempts import attempt
 from bustr.operations.incidents import WAIT
 from bustr.operations.publish import publish_status
-from bustr_transit.feeds.files import list_files
+from bustr_transit.feeds.files import describe_location, list_files
 from bustr_transit.feeds.gtfs import read_feeds
 from bustr_transit.feeds.positions import read_positions
 from bustr_transit.feeds.visits import read_stop_visits
 from schemas.config.agency import Agency
+from schemas.config.base import Locations
 from schemas.errors import BustrError
 from schemas.run import Run
 from schemas.tables.observations import PINGS, REPORTED_VISITS
@@ -69,14 +70,17 @@ def _has_agency_delivered(run: Run, agency: Agency, week: str, now: datetime) ->
     deadline = week_ends.astimezone(UTC) + timedelta(hours=run.config.airflow.wait_hours)
     if now >= deadline:
         raise LateDataError(
-            f"{location}: nothing from {sunday} or later; {week} was due by {deadline:%Y-%m-%d %H:%M} UTC",
+            f"{describe_location(location)}: nothing from {sunday} or later; "
+            f"{week} was due by {deadline:%Y-%m-%d %H:%M} UTC",
             f"Bring the files. To go on with those that are there, use `bustr run --weeks {week}`.",
         )
     log.info("%s: %s is not complete; waiting until %s UTC", agency.id, week, f"{deadline:%Y-%m-%d %H:%M}")
     return False
 
 
-def _has_rows_from(run: Run, agency: Agency, location: str, timezone: str, day: date, now: datetime) -> bool:
+def _has_rows_from(
+    run: Run, agency: Agency, location: Locations, timezone: str, day: date, now: datetime
+) -> bool:
     """Tell whether any file has rows of `day` or later, reading the newest first.
 
     A file that was last written before the day began cannot hold it, so it is not read.

@@ -13,26 +13,27 @@ from bustr.output import open_output
 from bustr.serving.forecaster import Forecaster
 from bustr.serving.retiming import RetimedFeed, retime
 from bustr_transit.clock import format_gtfs_time
-from bustr_transit.feeds.files import Stream, list_files, open_streams
+from bustr_transit.feeds.files import Stream, list_files, open_streams, split_locations
 from bustr_transit.feeds.gtfs import read_feeds
 from bustr_transit.feeds.gtfs.feed_files import identify_gtfs_file
 from bustr_transit.feeds.gtfs.fields import parse_counts, parse_seconds
 from bustr_transit.feeds.tabular import read_stream
 from bustr_transit.feeds.values import read_text
 from schemas.config.agency import Agency
+from schemas.config.base import Locations
 from schemas.config.platform import Storage
 from schemas.errors import ConfigError, NotEnoughDataError
 
 log = logging.getLogger(__name__)
 
 
-def export_gtfs(forecaster: Forecaster, location: str, output: Path, day: date) -> int:
+def export_gtfs(forecaster: Forecaster, location: Locations, output: Path, day: date) -> int:
     """Write the agency's feed as a zip with predicted stop times, and return how many trips were retimed.
 
     Of the versions at `location`, it takes the one nearest to `day`.
     """
     agency, storage = forecaster.agency.model_copy(update={"gtfs": location}), forecaster.run.config.storage
-    if output.resolve().is_relative_to(location):
+    if any(map(output.resolve().is_relative_to, split_locations(location))):
         raise ConfigError(
             f"{output}: the next run would take this for the agency's own feed", "Write it elsewhere."
         )

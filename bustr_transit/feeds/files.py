@@ -4,13 +4,14 @@ import bz2
 import gzip
 import io
 import lzma
+import posixpath
 import re
 import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -19,6 +20,7 @@ import pyarrow as pa
 import pyarrow.fs as pafs
 
 from bustr_transit.feeds import limits
+from schemas.config.base import WRITE_FORWARD_SLASHES, Locations
 from schemas.config.platform import Storage
 from schemas.errors import InputError
 from schemas.storage import filesystem
@@ -32,6 +34,7 @@ _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x28\xb5\x2f\xfd": lambda packed: pa.CompressedInputStream(packed, "zstd"),
 }
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
+_LFS_POINTER = b"version https://git-lfs.github.com/spec/"
 # What operating systems, editors, Spark and unfinished downloads leave beside the data.
 _CLUTTER = re.compile(
     r"(^|/)(\.[^/.]|__MACOSX/|~\$|_(SUCCESS|delta_log|temporary|committed|started|(common_)?metadata))"
@@ -162,6 +165,11 @@ def unpack(packed: Any, name: str, packed_size: int, modified_s: float = 0.0, la
     stream = outermost = Stream(packed, name, packed_size, modified_s, layers, None)
     while unpacker := next((way for magic, way in _UNPACKERS.items() if re.match(magic, stream.head)), None):
         stream = Stream(unpacker(stream), name, packed_size, modified_s, stream.layers + 1, outermost)
+    if stream.head.startswith(_LFS_POINTER):
+        raise InputError(
+            f"{name}: a Git LFS pointer, not the file that it stands for",
+            "Fetch the file with `git lfs pull`.",
+        )
     return stream
 
 
@@ -233,11 +241,31 @@ def _list_tar_members(stream: Stream) -> Iterator[tuple[str, Callable[[], Stream
         raise DamagedFileError.from_detail(stream.name, error) from error
 
 
-def list_files(location: str, storage: Storage) -> list[SourceFile]:
+def split_locations(locations: Locations | None) -> tuple[str, ...]:
+    """Return a setting's locations, whether it has none, one or a list."""
+    return (locations,) if isinstance(locations, str) else locations or ()
+
+
+def describe_location(locations: Locations | None) -> str:
+    """Write a setting's locations for a message."""
+    return ", ".join(split_locations(locations))
+
+
+def list_files(location: Locations, storage: Storage) -> list[SourceFile]:
     """List a file, or the files under a folder or matching a pattern with `*`, sorted by name.
 
-    Hidden files, notes and other clutter are left out.
+    Hidden files, notes and other clutter are left out. The files of a list of locations are named from the
+    folder that holds them all, so that no two have one name.
     """
+    if not isinstance(location, str):
+        files = list(
+            {file.location: file for each in location for file in list_files(each, storage)}.values()
+        )
+        paths = [posixpath.join("/", file.location.removeprefix("s3://")) for file in files]
+        above = posixpath.dirname(posixpath.commonpath([posixpath.dirname(path) for path in paths] or ["/"]))
+        names = [posixpath.relpath(path, above) for path in paths]
+        named = (replace(file, name=name) for file, name in zip(files, names, strict=True))
+        return sorted(named, key=lambda file: file.name)
     store, path = filesystem(location, storage)
     root = store.get_file_info(path)
     if root.is_file:
@@ -248,6 +276,11 @@ def list_files(location: str, storage: Storage) -> list[SourceFile]:
         files = list_files(folder, storage) if "*" in location else []
         if matching := [file for file in files if pattern.fullmatch(file.location)]:
             return matching
+        if windows_path := re.search(r"(?<=/)[A-Za-z]:[/\\].*|[^/]*\\.*", location):
+            raise InputError(
+                f"{windows_path[0]}: a Windows path, which names no file on this machine",
+                WRITE_FORWARD_SLASHES,
+            )
         raise InputError(f"{location}: no such file or folder", "Mend the path in bustr.toml.")
     found = []
     for entry in store.get_file_info(pafs.FileSelector(path, recursive=True)):

@@ -1,6 +1,7 @@
 """`bustr.toml`, checked as it is read."""
 
 import difflib
+import re
 import tomllib
 from pathlib import Path
 from typing import Any, Self, get_args
@@ -8,7 +9,7 @@ from typing import Any, Self, get_args
 from pydantic import BaseModel, Field, ValidationError, model_validator
 
 from schemas.config.agency import Agency
-from schemas.config.base import Section
+from schemas.config.base import WRITE_FORWARD_SLASHES, Section
 from schemas.config.evaluation import Evaluation
 from schemas.config.features import ShingleRules, SpeedRules
 from schemas.config.matching import Matching
@@ -57,17 +58,42 @@ class Config(Section):
 def load_config(path: Path) -> Config:
     """Read and check a `bustr.toml`, resolving its paths against its folder. Raises `ConfigError`."""
     try:
-        settings = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        text = path.read_text(encoding="utf-8-sig")
+        settings = tomllib.loads(text)
     except OSError as error:
         raise ConfigError(f"{path}: {error.strerror}", "Name your bustr.toml with --config.") from error
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise ConfigError(f"{path}: not valid TOML: {error}", "Mend it, and save it as UTF-8.") from error
+    except UnicodeDecodeError as error:
+        raise ConfigError(f"{path}: not valid TOML: {error}", "Save it as UTF-8.") from error
+    except tomllib.TOMLDecodeError as error:
+        raise _make_syntax_error(path, text, error) from error
+    if isinstance(settings.get("agency"), dict):
+        raise _make_brackets_error(path)
     try:
         return Config.model_validate(settings, context={"folder": path.resolve().parent})
     except ValidationError as error:
         problems = [p for p in error.errors() if p["type"] != "too_short"] or error.errors()
         causes = "; ".join(_describe(problem) for problem in problems)
         raise ConfigError(f"{path}: {causes}", "docs/configuration.md lists every setting.") from error
+
+
+def _make_syntax_error(path: Path, text: str, error: tomllib.TOMLDecodeError) -> ConfigError:
+    """Name a Windows path or a repeated `[agency]` for what it is, if that is what the parser stopped at."""
+    number = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(number[1]) - 1 if number else -1].strip()
+    if re.match(r"\[\s*agency\s*\]", line):
+        return _make_brackets_error(path)
+    if "\\" in line.partition("#")[0]:
+        return ConfigError(
+            f"{path}: not valid TOML: `{line}` has a Windows path, whose backslashes TOML reads as escapes",
+            WRITE_FORWARD_SLASHES,
+        )
+    return ConfigError(f"{path}: not valid TOML: {error}", "Mend that line.")
+
+
+def _make_brackets_error(path: Path) -> ConfigError:
+    return ConfigError(
+        f"{path}: [agency] has single brackets", "Write [[agency]], since a config may list several."
+    )
 
 
 def _describe(problem: Any) -> str:

@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, Field
 
-from schemas.config.base import Location, Section
+from schemas.config.base import Location, Locations, Section
 
 
 def _check_timezone(name: str) -> str:
@@ -44,15 +44,15 @@ class Agency(Section):
 
     id: str = Field(pattern=r"^[\w][\w .-]*$")
     """Names the agency in every table."""
-    gtfs: Location
+    gtfs: Locations
     """A GTFS zip or folder, or a folder of several versions."""
-    avl: Location | None = None
+    avl: Locations | None = None
     """Vehicle positions: a file, a folder of them at any depth, or a pattern such as "dumps/vp_*.pb"."""
-    stop_visits: Location | None = None
+    stop_visits: Locations | None = None
     """TIDES stop visits, for an agency with no positions."""
-    weather: Location | None = None
+    weather: Locations | None = None
     """Hourly weather."""
-    traffic: Location | None = None
+    traffic: Locations | None = None
     """Road speeds. Without them, the fleet's own speeds stand in."""
     osm: Location | None = None
     """An OpenStreetMap extract (.pbf or .osm). Without it, segments are cut from the shapes."""

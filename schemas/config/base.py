@@ -1,9 +1,12 @@
 """What all sections of the config share."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo
+
+WRITE_FORWARD_SLASHES = 'Write it with forward slashes, as in "data/pings".'
 
 
 class Section(BaseModel):
@@ -16,11 +19,26 @@ class Section(BaseModel):
 
 
 def _resolve(location: str, info: ValidationInfo) -> str:
+    if re.search(r"[\b\t\n\f\r]", location):
+        raise ValueError(
+            f"{location!r} is a Windows path, whose backslashes TOML reads as escapes. "
+            + WRITE_FORWARD_SLASHES
+        )
     if "://" in location:
         return location.rstrip("/")
     folder = (info.context or {}).get("folder", Path.cwd())
     return str((folder / Path(location).expanduser()).resolve())
 
 
+def _resolve_each(locations: object, info: ValidationInfo) -> str | tuple[str, ...]:
+    if isinstance(locations, str):
+        return _resolve(locations, info)
+    if isinstance(locations, list | tuple) and locations and all(isinstance(each, str) for each in locations):
+        return tuple(_resolve(each, info) for each in locations)
+    raise ValueError(f'{locations!r} is not a path or a list of paths, such as "data" or ["2023", "2024"]')
+
+
 # A file or folder, relative to the config, or an s3:// address.
 Location = Annotated[str, AfterValidator(_resolve)]
+# One location, or a list of them whose files are read as one input.
+Locations = Annotated[str | tuple[str, ...], BeforeValidator(_resolve_each)]

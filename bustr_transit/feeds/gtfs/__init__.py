@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from bustr_transit.feeds.files import describe_location
 from bustr_transit.feeds.gtfs.discovery import find_versions
 from bustr_transit.feeds.gtfs.feed_files import FeedFiles
 from bustr_transit.feeds.gtfs.version import NoBusesError, read_version
@@ -53,7 +54,7 @@ def _read_versions(agency: Agency, storage: Storage) -> list[_Version]:
         raise without_buses[0]
     if not versions:
         raise InputError(
-            f"{agency.gtfs}: no GTFS feed here",
+            f"{describe_location(agency.gtfs)}: no GTFS feed here",
             "Set `gtfs` to a zip or folder with stops.txt, trips.txt and the rest, or to a folder of them.",
         )
     for passed_over in without_buses:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import PurePosixPath
 
-from bustr_transit.feeds.files import SourceFile, Stream, list_files, open_member, open_zip
+from bustr_transit.feeds.files import SourceFile, Stream, list_files, open_member, open_zip, split_locations
 from bustr_transit.feeds.gtfs.feed_files import FeedFiles, identify_gtfs_file
 from schemas.config.agency import Agency
 from schemas.config.platform import Storage
@@ -18,7 +18,7 @@ def find_versions(agency: Agency, storage: Storage) -> Iterator[FeedFiles]:
     for file in files:
         if name := identify_gtfs_file(file.name):
             folders[str(PurePosixPath(file.name).parent)].append((name, file))
-        elif _is_zip(file.name) or file.location == agency.gtfs:
+        elif _is_zip(file.name) or file.location in split_locations(agency.gtfs):
             with file.open() as stream:
                 yield from _find_versions_in_zip(stream, agency)
     for folder, members in folders.items():

@@ -10,7 +10,7 @@ from datetime import date
 from bustr_transit.feeds import limits
 from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.dates import FIRST_YEAR, LAST_YEAR
-from bustr_transit.feeds.files import DamagedFileError, SourceFile, Stream, open_streams
+from bustr_transit.feeds.files import DamagedFileError, SourceFile, Stream, open_streams, split_locations
 from bustr_transit.feeds.positions.pings import convert_snapshots, convert_table
 from bustr_transit.feeds.positions.realtime import parse_realtime
 from bustr_transit.feeds.positions.snapshot import Snapshot, batch_snapshots
@@ -33,8 +33,10 @@ _NAMED_AS_SNAPSHOT = re.compile(rf"\.(pb|pbf|bin|proto|protobuf|gtfsrt|xml){_PAC
 
 def read_positions(files: Sequence[SourceFile], agency: Agency, timezone: str) -> Iterator[Rows]:
     """Read position files, in any mix of formats, into rows of `pings` and `rejected_rows`."""
-    if agency.avl and agency.gtfs.startswith(f"{agency.avl}/"):  # the timetable lies among the positions
-        files = [file for file in files if not f"{file.location}/".startswith(f"{agency.gtfs}/")]
+    folders = tuple(f"{place}/" for place in split_locations(agency.avl))
+    # A timetable may lie among the positions.
+    timetables = tuple(f"{place}/" for place in split_locations(agency.gtfs) if place.startswith(folders))
+    files = [file for file in files if not f"{file.location}/".startswith(timetables)]
     return rebatch(_PositionReader(agency, timezone).read(files))
 
 
