@@ -3,9 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
+import numpy as np
 import pyarrow as pa
 
 from bustr_transit.feeds import limits
@@ -56,6 +57,12 @@ class SourceBatch:
             if name not in found:
                 raise self._make_missing_column_error(name, chosen.get(name), found.values(), setting)
         return found
+
+    def sample(self, count: int) -> "SourceBatch":
+        """Copy the batch with at most `count` of its rows, evenly spread."""
+        if len(self.rows) <= count:
+            return self
+        return replace(self, rows=self.rows.take(np.linspace(0, len(self.rows) - 1, count, dtype=int)))
 
     def make_error(self, cause: str, remedy: str) -> InputError:
         """Build an error that names this batch's file."""

@@ -33,6 +33,7 @@ _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     rb"\xfd7zXZ\x00": lzma.LZMAFile,
     rb"\x28\xb5\x2f\xfd": lambda packed: pa.CompressedInputStream(packed, "zstd"),
 }
+_ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 _LFS_POINTER = b"version https://git-lfs.github.com/spec/"
 # What operating systems, editors, Spark and unfinished downloads leave beside the data.
@@ -200,18 +201,20 @@ def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, outer: Stream
     return unpack(packed, name, member.compress_size, outer.modified_s, outer.layers + 1)
 
 
+def is_archive(stream: Stream) -> bool:
+    """Tell whether a stream is a zip or tar archive of files."""
+    return stream.head.startswith(_ZIP_MARKS) or stream.head[257:262] == b"ustar"
+
+
 def open_streams(stream: Stream, on_damage: OnDamage | None = None) -> Iterator[Stream]:
     """Yield the files in a zip or tar archive in turn, or the stream itself if it is no archive.
 
     A member that cannot be opened ends the walk, unless `on_damage` takes its name and the error.
     """
-    if stream.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        members = _list_zip_members(stream)
-    elif stream.head[257:262] == b"ustar":
-        members = _list_tar_members(stream)
-    else:
+    if not is_archive(stream):
         yield stream
         return
+    members = _list_zip_members(stream) if stream.head.startswith(_ZIP_MARKS) else _list_tar_members(stream)
     for name, open_it in members:
         try:
             if not _CLUTTER.search(name):

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from bustr_transit.arrow import to_floats
 from bustr_transit.clock import DAY_S, HOUR_S
 from bustr_transit.feeds.batch import SourceBatch
+from bustr_transit.feeds.clocks import compute_seconds_of_day, read_clock_s, split_clocks
 from bustr_transit.feeds.dates import FIRST_YEAR, LAST_YEAR, SPREADSHEET_EPOCH, parse_dates
 from bustr_transit.feeds.values import find_first_match, read_numbers, read_raw, read_text, refuse_rounded
 from schemas.table import INSTANT
@@ -19,10 +20,6 @@ from schemas.table import INSTANT
 _EPOCH = date(1970, 1, 1)
 _FIRST_S = (date(FIRST_YEAR, 1, 1) - _EPOCH).days * DAY_S
 _LAST_S = (date(LAST_YEAR, 12, 31) - _EPOCH).days * DAY_S
-_CLOCK = (
-    r"(?i)^(?P<before>|.*?[^\d:])(?P<hour>\d{1,2}):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?"
-    r"[\s\x{a0}\x{202f}]*(?:(?P<half>[ap])\.? ?m\b\.?)?(?P<after>|[^\d:].*)$"
-)
 # Clocks written without colons, and how to put them in.
 _RESPELLINGS = {
     r"^((?:19|20)\d{6})[T_ -]?(\d\d)(\d\d)(\d\d)(\D.*)?$": r"\1 \2:\3:\4\5",
@@ -30,6 +27,9 @@ _RESPELLINGS = {
     r"^([^:]{6,}[T_ ]\d\d?)[.-](\d\d)[.-](\d\d)(\D.*)?$": r"\1:\2:\3\4",
     r"^([^:]{6,}[T_ ]\d\d?)[.h](\d\d)$": r"\1:\2",
 }
+_SAS_DATE = r"^(\d\d?[a-zA-Z]{3}\d{2,4}):"  # as in 05MAR2024:08:15:30
+# Among times of day, a value with a real date or a zone of its own.
+_FULL_TIME = r"20[1-9]\d.*\d:\d\d|^\d\d?:\d\d[\d:.]* ?([-+]\d|[A-Z]{2,3}T|UTC|Z)"
 _OFFSET = re.compile(r"\s*(?:UTC|GMT)?\s*([-+])([01]?\d)(?::?([0-5]\d))?(?!\d)", re.ASCII)
 # Abbreviations mean different things in different countries, so others count only in their own zone.
 _FIXED_ZONES = {"Z": 0.0, "UTC": 0.0, "GMT": 0.0}
@@ -63,9 +63,11 @@ def read_instants(
 
 def read_dates(batch: SourceBatch, column: str | None) -> pa.Array:
     """Read calendar dates, ignoring a time of day beside one."""
-    text = pc.replace_substring_regex(read_text(batch, column), r"[T ]+\d\d?:\d\d.*$|^(\d+)\.0$", r"\1")
-    coded = text.dictionary_encode()
-    return pa.array(parse_dates(coded.dictionary.to_pylist(), batch, column), pa.date32()).take(coded.indices)
+    coded = read_text(batch, column).dictionary_encode()
+    clock = r"(?:[T ]+|([a-zA-Z]\d{2,4}):)\d\d?:\d\d.*$|^(\d+)\.0$"
+    days = pc.replace_substring_regex(coded.dictionary, clock, r"\1\2").dictionary_encode()
+    parsed = pa.array(parse_dates(days.dictionary.to_pylist(), batch, column), pa.date32())
+    return parsed.take(days.indices).take(coded.indices)
 
 
 def _micros_to_timestamps(micros: np.ndarray) -> pa.Array:
@@ -81,6 +83,8 @@ def _parse_timestamps(stamps: pa.Array) -> _ParsedTimes:
 def _parse_times(
     batch: SourceBatch, column: str | None, timezone: str, date_column: str | None
 ) -> _ParsedTimes:
+    if column and date_column and (dated := _parse_times_of_day(batch, column, date_column)):
+        return dated
     values = read_raw(batch, column)
     if pa.types.is_timestamp(values.type):
         return _parse_timestamps(values)
@@ -98,6 +102,25 @@ def _parse_times(
         unread = np.isnan(numeric.micros)
         return _ParsedTimes(*(np.where(unread, *pair) for pair in zip(parsed, numeric, strict=True)))
     return parsed
+
+
+def _parse_times_of_day(batch: SourceBatch, column: str, date_column: str) -> _ParsedTimes | None:
+    """Parse times of day, each on its row's date. Return None if the column has times of another kind."""
+    if _holds_serials(batch, column, date_column) or (clock_s := read_clock_s(batch, column)) is None:
+        return None
+    has_others = np.isnan(clock_s).sum() > batch.rows[column].null_count
+    if has_others and find_first_match(read_text(batch, column), _FULL_TIME):
+        return None
+    days = to_floats(read_dates(batch, date_column).cast(pa.int32()))
+    return _ParsedTimes(days * DAY_S * 1e6 + np.round(clock_s * 1e6), np.full(len(days), True))
+
+
+def _holds_serials(batch: SourceBatch, column: str, date_column: str) -> bool:
+    """Tell a spreadsheet's serial numbers from seconds after midnight: their whole part is the row's date."""
+    if not find_first_match(read_text(batch.sample(50), column), r"^\d{5}[.,]\d"):
+        return False
+    days = to_floats(read_dates(batch, date_column).cast(pa.int32())) + (_EPOCH - SPREADSHEET_EPOCH).days
+    return bool(np.mean(np.abs(to_floats(read_numbers(batch, column)) - days) < 2) > 0.5)
 
 
 def _parse_uniform_text(text: pa.Array) -> _ParsedTimes | None:
@@ -137,31 +160,21 @@ def _parse_free_text(
         text = pc.if_else(is_clock_alone, pc.binary_join_element_wise(days, text, " "), text)
     coded = text.dictionary_encode()
     spellings = coded.dictionary
+    if find_first_match(spellings[:50], _SAS_DATE):
+        spellings = pc.replace_substring_regex(spellings, _SAS_DATE, r"\1 ")
     if not pc.all(pc.match_substring_regex(spellings, r"\d:\d\d:\d")).as_py():
         for pattern, respelled in _RESPELLINGS.items():
             spellings = pc.replace_substring_regex(spellings, pattern, respelled)
         is_date_alone = pc.match_substring_regex(spellings, r"^\d+[-/.]\w+[-/.]\d+$")
         spellings = pc.if_else(is_date_alone, pc.binary_join_element_wise(spellings, "0:00", " "), spellings)
-    parts = dict(
-        zip(re.findall(r"<(\w+)>", _CLOCK), pc.extract_regex(spellings, _CLOCK).flatten(), strict=True)
-    )
+    parts = split_clocks(spellings)
     # What stands around the clock is a date and a zone, of which a column has few.
     around = pc.binary_join_element_wise(parts["before"], parts["after"], "\n").dictionary_encode()
     distinct = _read_days_and_offsets(around.dictionary.to_pylist(), batch, column, timezone)
     day_s, offset_s = (to_floats(pa.array(each, pa.float64()).take(around.indices)) for each in distinct)
-    micros = (day_s - np.nan_to_num(offset_s)) * 1e6 + np.round(_compute_seconds_of_day(parts) * 1e6)
+    micros = (day_s - np.nan_to_num(offset_s)) * 1e6 + np.round(compute_seconds_of_day(parts) * 1e6)
     at = coded.indices.fill_null(len(spellings)).to_numpy()
     return _ParsedTimes(np.append(micros, np.nan)[at], np.append(np.isnan(offset_s), False)[at])
-
-
-def _compute_seconds_of_day(parts: dict[str, pa.Array]) -> np.ndarray:
-    hour, minute, second = (
-        to_floats(pc.utf8_lpad(pc.replace_substring(parts[name], ",", "."), 1, "0"))
-        for name in ("hour", "minute", "second")
-    )
-    half = pc.utf8_lower(parts["half"]).fill_null("").to_numpy(zero_copy_only=False)
-    hour = np.where((half == "") | (hour > 12), hour, hour % 12 + 12 * (half == "p"))
-    return np.where(hour < 48, hour * HOUR_S + minute * 60 + second, np.nan)  # a service day runs past 24:00
 
 
 def _read_days_and_offsets(

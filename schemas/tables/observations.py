@@ -1,10 +1,15 @@
 """What was reported, cleaned but not yet placed on the network."""
 
-from schemas.table import BOOL, DOUBLE, FLOAT, INSTANT, INT, LONG, STRING, Column, Table, list_of
+from schemas.table import BOOL, BYTE, DATE, DOUBLE, FLOAT, INSTANT, INT, LONG, STRING, Column, Table, list_of
 from schemas.tables.common import AGENCY_ID, LATITUDE, LONGITUDE, SERVICE_DATE, STOP_ID, VEHICLE_ID, WEEK
 
 _REPORTED_ROUTE = Column("route_id", STRING, "The route, as reported.", optional=True)
 _SOURCE = Column("source", STRING, "The file that it came from.")
+# As TIDES spells them. On all but the first, the bus carries no riders.
+TRIP_TYPES = (
+    *("In service", "Deadhead", "Layover", "Pullout", "Pullin", "Extra Pullout", "Extra Pullin"),
+    *("Deadhead To Layover", "Deadhead From Layover", "Other not in service"),
+)
 
 PINGS = Table(
     "pings",
@@ -19,6 +24,23 @@ PINGS = Table(
         _REPORTED_ROUTE,
         Column("trip_id", STRING, "The trip, as reported.", optional=True),
         _SOURCE,
+        Column("route_name", STRING, "The route's public name, as reported.", optional=True),
+        Column("operator_id", STRING, "The company that runs the bus, as reported.", optional=True),
+        Column("start_date", DATE, "The trip's service date, as reported.", optional=True),
+        Column(
+            "start_time_s",
+            INT,
+            "When the trip was due to start, as reported, in seconds after local midnight. May pass 24 h.",
+            optional=True,
+        ),
+        Column("direction_id", BYTE, "GTFS `direction_id`, 0 or 1, as reported.", optional=True),
+        Column(
+            "schedule_relationship",
+            STRING,
+            "GTFS-Realtime: how the trip relates to the timetable, such as `SCHEDULED` or `ADDED`.",
+            optional=True,
+        ),
+        Column("trip_type", STRING, "TIDES: `In service`, or a kind of empty running.", optional=True),
     ),
     key=("agency_id", "vehicle_id", "event_time"),
 )

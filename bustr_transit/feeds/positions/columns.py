@@ -13,6 +13,10 @@ def _add_position_prefixes(*names: str) -> tuple[str, ...]:
     )
 
 
+def _add_trip_prefixes(name: str) -> tuple[str, ...]:
+    return _add_prefixes(f"trip_{name}", name)
+
+
 def _add_suffixes(names: tuple[str, ...], *units: str) -> tuple[str, ...]:
     return tuple(name + unit for name in names for unit in ("", *units))
 
@@ -51,6 +55,15 @@ ALIASES = {
         *("trip_id_scheduled", "gtfs_trip_id", "trip_id_performed", "trip", "trip_tag"),
         *("dated_vehicle_journey_ref", "vehicle_journey_ref"),
     ),
+    "route_name": ("published_line_name", "route_short_name", "line_name"),
+    # A bare `operator` is as often the driver.
+    "operator_ref": ("operator_ref", "operator_code", "agency_id", "agency", "company"),
+    "start_date": (*_add_trip_prefixes("start_date"), "service_date", "data_frame_ref"),
+    "start_time": (*_add_trip_prefixes("start_time"), "origin_aimed_departure_time"),
+    "direction_id": (*_add_trip_prefixes("direction_id"), "direction_ref"),
+    "schedule_relationship": _add_trip_prefixes("schedule_relationship"),
+    "trip_type": (),
+    "trip_id_performed": (),
     "snapshot_time": ("header_timestamp", "feed_header_timestamp", "feed_timestamp", "response_timestamp"),
 }
 REQUIRED = ("latitude", "longitude", "event_time", "vehicle_id")

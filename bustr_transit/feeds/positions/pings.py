@@ -1,6 +1,7 @@
 """From a batch of raw rows to `pings`: what is kept, what is set aside, and what shows a misread file."""
 
 import logging
+from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +11,8 @@ from bustr_transit.arrow import to_epoch_s
 from bustr_transit.clock import DAY_S, HOUR_S
 from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.positions.columns import ALIASES, FALLBACKS, REQUIRED
+from bustr_transit.feeds.positions.performed import describe_trips
+from bustr_transit.feeds.positions.trips import read_trip_details
 from bustr_transit.feeds.row_filter import filter_rows, find_weeks
 from bustr_transit.feeds.times import read_instants
 from bustr_transit.feeds.values import read_ids, read_numbers, read_raw
@@ -28,14 +31,21 @@ _MIN_ROWS_TO_JUDGE = 20
 _ID_FIELDS = ("vehicle_id", "route_id", "trip_id")
 
 
-def convert_table(batch: SourceBatch, timezone: str) -> Rows:
-    """Convert a batch of a table to `pings` and `rejected_rows`, raising an error if it looks misread."""
+def convert_table(batch: SourceBatch, timezone: str, load_performed_trips: Callable[[], pa.Table]) -> Rows:
+    """Convert a batch of a table to `pings` and `rejected_rows`, raising an error if it looks misread.
+
+    `load_performed_trips` is called only for TIDES positions.
+    """
     columns = batch.find_columns(ALIASES, (*REQUIRED, *batch.agency.columns), "columns")
+    if "trip_id_performed" in columns:
+        columns.pop("schedule_relationship", None)  # in TIDES, that of the stop
     ids = {name: _read_id(batch, name, columns) for name in _ID_FIELDS}
     pings, faults = _convert(batch, columns, ids, timezone, batch.source)
     _refuse_misread_positions(batch, columns, pings)
     _refuse_misread_times(batch, columns, pings, timezone)
     _refuse_row_numbers(batch, columns, pings)
+    if "trip_id_performed" in columns and len(trips := load_performed_trips()):
+        pings = describe_trips(pings, read_ids(batch, columns["trip_id_performed"]), trips, timezone)
     return _filter_pings(batch, pings, faults)
 
 
@@ -66,6 +76,7 @@ def _convert(
         longitude=longitude,
         source=source,
         **ids,
+        **read_trip_details(batch, columns, timezone),
     )
     return pings, {
         # A receiver with no satellite lock reports zeros.

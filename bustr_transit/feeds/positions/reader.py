@@ -11,6 +11,8 @@ from bustr_transit.feeds import limits
 from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.dates import FIRST_YEAR, LAST_YEAR
 from bustr_transit.feeds.files import DamagedFileError, SourceFile, Stream, open_streams, split_locations
+from bustr_transit.feeds.positions.columns import ALIASES
+from bustr_transit.feeds.positions.performed import PerformedTrips
 from bustr_transit.feeds.positions.pings import convert_snapshots, convert_table
 from bustr_transit.feeds.positions.realtime import parse_realtime
 from bustr_transit.feeds.positions.snapshot import Snapshot, batch_snapshots
@@ -47,6 +49,7 @@ class _PositionReader:
         self._agency, self._timezone = agency, timezone
         self._waiting: list[tuple[str, Snapshot]] = []
         self._waiting_pings = 0
+        self._performed = PerformedTrips(agency, timezone)
         self._damaged: dict[str, str] = {}  # causes, by the name of the file or member
         self._modified_s = 0.0
         self._week: str | None = None  # of the last ping read
@@ -59,30 +62,39 @@ class _PositionReader:
                 with file.open() as whole:
                     for stream in open_streams(whole, self._note_damage):
                         members += 1
-                        yield from self._read_stream(stream, file.name)
+                        yield from self._read_stream(stream, file)
             except DamagedFileError as damage:
                 self._note_damage(file.name, damage)
             if self._damaged:
                 yield from self._reject_damaged(file.name, members)
         yield from self._flush()
 
-    def _read_stream(self, stream: Stream, source: str) -> Iterator[Rows]:
-        if not stream.head or is_other_tides_table(stream.name, "vehicle_locations"):
+    def _read_stream(self, stream: Stream, file: SourceFile) -> Iterator[Rows]:
+        if not stream.head:
             return
         kind = sniff_format(stream)
         try:
-            if kind == "xml" and not _HOLDS_MANY.search(stream.name):
-                yield from self._queue_snapshot(parse_xml_feed(stream, self._agency.encoding), source)
+            if is_other_tides_table(stream.name, "vehicle_locations") and kind not in ("xml", "binary"):
+                yield from self._read_table(stream, file, kind, if_positions=True)
+            elif kind == "xml" and not _HOLDS_MANY.search(stream.name):
+                yield from self._queue_snapshot(parse_xml_feed(stream, self._agency.encoding), file.name)
             elif _is_protobuf(stream.name, kind):
                 content = stream.read_whole(limits.MAX_PROTOBUF_BYTES)
-                yield from self._queue_snapshot(parse_realtime(content, stream.name), source)
+                yield from self._queue_snapshot(parse_realtime(content, stream.name), file.name)
             else:
-                for batch in read_stream(stream, self._agency):
-                    yield self._read_batch(replace(batch, source=source, member=stream.name), kind)
+                yield from self._read_table(stream, file, kind)
         except DamagedFileError as damage:
             self._note_damage(stream.name, damage)
 
-    def _read_batch(self, batch: SourceBatch, kind: str) -> Rows:
+    def _read_table(
+        self, stream: Stream, file: SourceFile, kind: str, if_positions: bool = False
+    ) -> Iterator[Rows]:
+        for batch in read_stream(stream, self._agency):
+            if if_positions and "latitude" not in batch.find_columns(ALIASES, (), "columns"):
+                return
+            yield self._read_batch(replace(batch, source=file.name, member=stream.name), file, kind)
+
+    def _read_batch(self, batch: SourceBatch, file: SourceFile, kind: str) -> Rows:
         names = batch.rows.column_names
         if kind == "json" and len(batch.rows) == 1 and not any("lat" in name for name in names):
             if any(re.search("error|message|status|fault", name) for name in names):
@@ -94,7 +106,7 @@ class _PositionReader:
         if not len(batch.rows) and (kind == "json" or not batch.malformed):
             _, rejected = filter_rows(batch, batch.rows, {}, "pings", self._guess_week(batch.source))
             return {PINGS: PINGS.empty(), REJECTED_ROWS: rejected}
-        return self._note_week(convert_table(batch, self._timezone))
+        return self._note_week(convert_table(batch, self._timezone, lambda: self._performed.load(file)))
 
     def _queue_snapshot(self, snapshot: Snapshot, source: str) -> Iterator[Rows]:
         if self._waiting and self._waiting[0][1].value_type != snapshot.value_type:

@@ -1,14 +1,14 @@
 """GTFS-Realtime VehiclePositions."""
 
-from itertools import chain
+from functools import lru_cache
 from typing import Any
 
 import pyarrow as pa
 from google.protobuf.message import DecodeError
-from google.transit.gtfs_realtime_pb2 import FeedMessage
+from google.transit.gtfs_realtime_pb2 import FeedMessage, TripDescriptor
 
 from bustr_transit.feeds.files import DamagedFileError
-from bustr_transit.feeds.positions.snapshot import RawPing, Snapshot
+from bustr_transit.feeds.positions.snapshot import RawPing, ReportedTrip, Snapshot
 
 
 def parse_feed_message(content: bytes, source: str) -> Any:
@@ -31,20 +31,23 @@ def parse_realtime(content: bytes, source: str) -> Snapshot:
     pings: list[RawPing] = []
     for entity in entities:
         vehicle = entity.vehicle
-        position, trip, bus = vehicle.position, vehicle.trip, vehicle.vehicle
-        pings.append(
-            (
-                bus.id or bus.label or bus.license_plate or _choose_fallback_id(entity, entities, made_at),
-                float(vehicle.timestamp) or None,
-                position.latitude,
-                position.longitude,
-                trip.route_id or None,
-                trip.trip_id or None,
-            )
-        )
-    if bytes in map(type, chain.from_iterable(pings)):  # how the bindings hand over invalid text
-        raise DamagedFileError.from_detail(source, "an id is not UTF-8")
+        position, bus = vehicle.position, vehicle.vehicle
+        name = bus.id or bus.label or bus.license_plate or _choose_fallback_id(entity, entities, made_at)
+        trip = _parse_trip(vehicle.trip.SerializeToString())
+        if trip is None or type(name) is bytes:  # how the bindings hand over invalid text
+            raise DamagedFileError.from_detail(source, "an id is not UTF-8")
+        pings.append((name, float(vehicle.timestamp) or None, position.latitude, position.longitude, trip))
     return Snapshot(float(made_at) or None, pings, pa.float64())
+
+
+@lru_cache(maxsize=2**14)  # a large fleet's trips, which recur in one snapshot after another
+def _parse_trip(content: bytes) -> ReportedTrip | None:
+    """Parse a `TripDescriptor`. Return None if an id is not UTF-8."""
+    given = {field.name: value for field, value in TripDescriptor.FromString(content).ListFields()}
+    if any(isinstance(given.get(name), bytes) for name in ("route_id", "trip_id")):
+        return None
+    values = map(given.get, ReportedTrip._fields)
+    return ReportedTrip(*(str(value) or None if isinstance(value, str | int) else None for value in values))
 
 
 def _choose_fallback_id(entity: Any, entities: list[Any], made_at: int) -> str | None:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,10 +11,24 @@ import pyarrow as pa
 from bustr_transit.feeds.batch import SourceBatch
 from schemas.config.agency import Agency
 
-FIELDS = ("vehicle_id", "event_time", "latitude", "longitude", "route_id", "trip_id")
 
-# Values in the order of FIELDS: all text from XML, and with numbers from protobuf.
-RawPing = tuple[str | float | None, ...]
+class ReportedTrip(NamedTuple):
+    """What a bus says that it is driving, as text. Each field is named as in `columns.ALIASES`."""
+
+    route_id: str | None = None
+    trip_id: str | None = None
+    route_name: str | None = None
+    operator_ref: str | None = None
+    start_date: str | None = None
+    start_time: str | None = None
+    direction_id: str | None = None
+    schedule_relationship: str | None = None
+
+
+_FIELDS = ("vehicle_id", "event_time", "latitude", "longitude")
+
+# `_FIELDS`, which are all text from XML and have numbers from protobuf, and then the trip.
+RawPing = tuple[str | None, str | float | None, str | float | None, str | float | None, ReportedTrip]
 
 
 @dataclass(frozen=True)
@@ -33,8 +48,14 @@ def batch_snapshots(
     pings = list(chain.from_iterable(snapshot.pings for _, snapshot in snapshots))
     columns = {
         name: pa.array([ping[at] for ping in pings], pa.string() if name.endswith("_id") else value_type)
-        for at, name in enumerate(FIELDS)
+        for at, name in enumerate(_FIELDS)
     }
+    trips: dict[ReportedTrip, int] = {}
+    trip_of_ping = pa.array([trips.setdefault(ping[4], len(trips)) for ping in pings], pa.int32())
+    for at, name in enumerate(ReportedTrip._fields):
+        values = pa.array([trip[at] for trip in trips], pa.string())
+        if name in ("route_id", "trip_id") or values.null_count < len(values):
+            columns[name] = values.take(trip_of_ping)
     snapshot_of_ping = np.repeat(
         np.arange(len(snapshots)), [len(snapshot.pings) for _, snapshot in snapshots]
     )

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from bustr_transit.feeds import limits
 from bustr_transit.feeds.files import DamagedFileError, Stream
-from bustr_transit.feeds.positions.snapshot import RawPing, Snapshot
+from bustr_transit.feeds.positions.snapshot import RawPing, ReportedTrip, Snapshot
 from bustr_transit.feeds.text import decode_whole, peek_text
 from schemas.errors import InputError
 
@@ -20,6 +20,11 @@ _SIRI_FIELDS = (
     (("VehicleLocation", "Longitude"),),
     ((_JOURNEY, "LineRef"), (_JOURNEY, "PublishedLineName")),
     (("FramedVehicleJourneyRef", "DatedVehicleJourneyRef"), (_JOURNEY, "VehicleJourneyRef")),
+    ((_JOURNEY, "PublishedLineName"),),
+    ((_JOURNEY, "OperatorRef"),),
+    (("FramedVehicleJourneyRef", "DataFrameRef"),),
+    ((_JOURNEY, "OriginAimedDepartureTime"),),
+    ((_JOURNEY, "DirectionRef"),),
 )
 
 
@@ -54,8 +59,10 @@ def _read_nextbus_vehicle(vehicle: dict[str, str], last_time_ms: str) -> RawPing
     age_s = vehicle.get("secsSinceReport", "0")
     is_timed = re.fullmatch(r"-?[0-9]{1,15} [0-9]{1,15}", f"{age_s} {last_time_ms}")
     time_ms = str(int(last_time_ms) - 1000 * int(age_s)) if is_timed else None
-    name, *rest = (vehicle.get(key) or None for key in ("id", "lat", "lon", "routeTag", "tripTag"))
-    return (name, time_ms, *rest)
+    name, north, east, route, trip = (
+        vehicle.get(key) or None for key in ("id", "lat", "lon", "routeTag", "tripTag")
+    )
+    return name, time_ms, north, east, ReportedTrip(route, trip)
 
 
 class _Document:
@@ -93,7 +100,8 @@ class _Document:
         name = self._path.pop()
         if name == "VehicleActivity":
             found = (next(filter(None, map(self._values.get, keys)), None) for keys in _SIRI_FIELDS)
-            self.activities.append(tuple(found))
+            vehicle, time, north, east, *trip = found
+            self.activities.append((vehicle, time, north, east, ReportedTrip(*trip)))
         elif name == "ResponseTimestamp":
             self.made_at = "".join(self.text).strip()
         else:
