@@ -6,9 +6,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numba import njit
 
-from bustr_transit.arrow import group_bounds, index_in, to_epoch_s
+from bustr_transit.arrow import group_bounds, index_in, mark_changes, to_epoch_s
 from bustr_transit.features.quanta import QuantumIndex
 from bustr_transit.features.stretches import PROGRESS_M, OwnProgress, Stretches
 
@@ -42,6 +43,7 @@ class TimedPositions:
     ) -> Self:
         """Merge `matched_pings` with the `stop_visits` of the `trajectories` that have no pings."""
         trajectories = trajectories.sort_by("trajectory_id")
+        visits = _fill_single_times(visits, trajectories)
         parts = ((pings, "event_time"), (visits, "actual_arrival_time"), (visits, "actual_departure_time"))
         kind = np.repeat([_PING, _ARRIVAL, _DEPARTURE], [len(rows) for rows, _ in parts])
         trajectory = np.concatenate(
@@ -108,6 +110,30 @@ class TimedPositions:
             departures_s = trips["departures_s"][trip[trajectory]].values.to_numpy()
             scheduled_s[rows] = origins_s[trajectory] + np.interp(self.along_m[rows], stops_m, departures_s)
         return scheduled_s
+
+
+def _fill_single_times(visits: pa.Table, trajectories: pa.Table) -> pa.Table:
+    """Let one time serve as both arrival and departure, on patterns where most visits have only one.
+
+    Where most have both, a missing one is unknown: filling it would put a dwell into a few of the shingles.
+    """
+    if not len(visits):
+        return visits
+    visits = visits.sort_by([("trajectory_id", "ascending"), ("along_m", "ascending")])
+    arrivals, departures = visits["actual_arrival_time"], visits["actual_departure_time"]
+    is_first = mark_changes(visits["trajectory_id"])
+    is_last = np.roll(is_first, -1)
+    patterns = index_in(trajectories["pattern_id"], trajectories["pattern_id"])
+    pattern = patterns[index_in(visits["trajectory_id"], trajectories["trajectory_id"])]
+    has_both = pc.and_(arrivals.is_valid(), departures.is_valid()).to_numpy()
+    votes = np.where(is_first | is_last, 0, np.where(has_both, -1, 1))
+    is_single = (np.bincount(pattern, votes) >= 0)[pattern]
+    either = pc.coalesce(arrivals, departures)
+    filled = {
+        "actual_arrival_time": pc.if_else(is_single & ~is_first & ~has_both, either, arrivals),
+        "actual_departure_time": pc.if_else(is_single & ~is_last & ~has_both, either, departures),
+    }
+    return pa.table({name: visits[name] for name in ("trajectory_id", "along_m")} | filled)
 
 
 @njit(cache=True)

@@ -1,11 +1,12 @@
 """`[[agency]]`: where one agency's files are, and how to read them."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from schemas.config.base import Location, Locations, Section
+from schemas.errors import ConfigError
 
 
 def _check_timezone(name: str) -> str:
@@ -36,6 +37,10 @@ VisitField = Literal[
     "trip_id_scheduled",
     "actual_arrival_time",
     "actual_departure_time",
+    "event_type",
+    "event_time",
+    "forecast_time",
+    "trip_start",
 ]
 
 
@@ -44,12 +49,16 @@ class Agency(Section):
 
     id: str = Field(pattern=r"^[\w][\w .-]*$")
     """Names the agency in every table."""
-    gtfs: Locations
+    gtfs: Locations | None = None
     """A GTFS zip or folder, or a folder of several versions."""
+    stops: Location | None = None
+    """With `stop_visits` and no `gtfs`: a table of stop ids and positions, such as a stops.txt."""
+    timezone: TimeZone | None = None
+    """With no `gtfs`: the agency's time zone, such as "America/Chicago"."""
     avl: Locations | None = None
     """Vehicle positions: a file, a folder of them at any depth, or a pattern such as "dumps/vp_*.pb"."""
     stop_visits: Locations | None = None
-    """TIDES stop visits, for an agency with no positions."""
+    """When buses were at stops: TIDES stop visits, any table like them, or an archive of TripUpdates."""
     weather: Locations | None = None
     """Hourly weather."""
     traffic: Locations | None = None
@@ -91,3 +100,23 @@ class Agency(Section):
     """The files come from a simulator, so reports label their figures as simulated."""
     max_corrupt_share: float = Field(default=0.05, ge=0, le=1)
     """The share of a week's snapshots that may be corrupt before the week fails."""
+
+    @model_validator(mode="after")
+    def _has_one_source_of_stops(self) -> Self:
+        if self.gtfs and (self.stops or self.timezone):
+            raise ValueError("gtfs has its own stops and time zone, so take out stops and timezone")
+        return self
+
+    def check_network(self) -> None:
+        """Raise `ConfigError` unless there is a GTFS feed, or all that it takes to do without one.
+
+        Loading the config does not check this, so that `bustr check` can still read the other files.
+        """
+        missing = [key for key in ("stop_visits", "stops", "timezone") if not getattr(self, key)]
+        if self.gtfs or not missing:
+            return
+        raise ConfigError(
+            f"agency.gtfs is missing for {self.id}",
+            "Name the agency's GTFS feed in bustr.toml. Stop times can do without one, given stop_visits, "
+            f"stops and timezone; the config lacks {' and '.join(missing)}.",
+        )

@@ -97,6 +97,7 @@ STOP_VISITS = Table(
         Column("stop_index", INT, "Position among the pattern's stops, from 0.", between=(0, None)),
         _ALONG,
         _KNOWN_TIME,
+        Column("is_forecast", BOOL, "A reported visit's times are its last forecast.", optional=True),
     ),
     key=("agency_id", "trajectory_id", "stop_index"),
 )

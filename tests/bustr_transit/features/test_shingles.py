@@ -84,6 +84,18 @@ def test_from_stop_visits_a_shingle_runs_from_a_departure_to_a_later_arrival():
     assert list(shingles.stop_count) == [1, 1]
 
 
+def test_one_time_for_each_stop_serves_as_both_arrival_and_departure():
+    times = [(0, 0), (500, 100), (1000, 400), (1500, 900)]
+    arrivals = cut(visited(*((at_m, at_s, np.nan) for at_m, at_s in times)))
+    departures = cut(visited(*((at_m, np.nan, at_s) for at_m, at_s in times)))
+    assert spans(arrivals) == spans(departures) == [(0, 1000, 400), (500, 1500, 800)]
+
+
+def test_where_most_visits_have_both_times_a_missing_departure_starts_no_shingle():
+    visits = (0, np.nan, 0), (500, 100, np.nan), (1000, 400, 460), (1500, 600, 620), (2000, 900, np.nan)
+    assert spans(cut(visited(*visits))) == [(0, 1000, 400), (1000, 2000, 440)]
+
+
 def test_quanta_are_the_pieces_of_road_and_the_stops_between_the_ends():
     (row,) = make_builder().build(stretch(370, 620)).to_pylist()
     assert row["quantum_length_m"] == [30, 100, 0, 100, 20]
