@@ -29,10 +29,16 @@ class Feed:
     trips: pa.Table
     service_dates: pa.Table
     shapes: pa.Table
+    pattern_ids: list[str] | None = None
+
+    @property
+    def has_timetable(self) -> bool:
+        """Whether it came from GTFS, rather than from the stop visits of an agency that has none."""
+        return self.pattern_ids is None
 
     def tables(self) -> dict[Table, pa.Table]:
         """Return this version's rows of each table that stores it."""
-        described = FEEDS.build(**{name: getattr(self, name) for name in FEEDS.names})
+        described = FEEDS.from_records([{name: getattr(self, name) for name in FEEDS.names}])
         parts = (ROUTES, STOPS, PATTERNS, TRIPS, SERVICE_DATES, SHAPES)
         return {table: getattr(self, table.name) for table in parts} | {FEEDS: described}
 
@@ -55,6 +61,7 @@ def load_feeds(lake: Lake, agency_id: str, first: date = date.min, last: date = 
             table.name: lake.read(table, where=of_feed).sort_by([(name, "ascending") for name in table.key])
             for table in (ROUTES, STOPS, TRIPS, SERVICE_DATES, SHAPES)
         }
-        used = patterns.filter(pc.is_in(patterns["pattern_id"], pc.unique(parts["trips"]["pattern_id"])))
+        pattern_ids = row["pattern_ids"] or pc.unique(parts["trips"]["pattern_id"])
+        used = patterns.filter(pc.field("pattern_id").isin(pattern_ids))
         feeds.append(Feed(**row, **parts, patterns=used))
     return feeds

@@ -18,6 +18,7 @@ def ingest_timetable(run: Run, agency: Agency, publication: Publication) -> str:
     Writes `feeds`, `routes`, `stops`, `trips`, `service_dates`, `shapes` and `patterns`. A feed is small
     beside its pings, so this runs on the driver.
     """
+    agency.check_network()
     files = InputFiles(run, agency, "gtfs", agency.gtfs)
     stored = run.lake.read(FEEDS, where=pc.field("agency_id") == agency.id).sort_by("precedence")
     if len(stored) and not files.changed:

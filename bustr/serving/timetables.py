@@ -70,6 +70,8 @@ class Timetables:
         return [feed for feed, _ in read_feeds(agency, self._run.config.storage)]
 
     def _read_if_changed(self) -> list[Feed]:
+        if not self._agency.gtfs:
+            return []
         of_gtfs = (pc.field("agency_id") == self._agency.id) & (pc.field("input") == "gtfs")
         ingested = set(self._run.lake.read(SOURCE_FILES, where=of_gtfs)["signature"].to_pylist())
         try:

@@ -24,6 +24,12 @@ FEEDS = Table(
         Column("start_date", DATE, "First date that it covers."),
         Column("end_date", DATE, "Last date that it covers."),
         Column("precedence", INT, "Among versions that cover a date, the highest is in force."),
+        Column(
+            "pattern_ids",
+            list_of(STRING),
+            "With no GTFS, the patterns that were driven. Such a version has no trips.",
+            optional=True,
+        ),
     ),
     key=("agency_id", "feed_id"),
 )
