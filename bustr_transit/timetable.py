@@ -9,12 +9,14 @@ import pyarrow.compute as pc
 
 from schemas.lake import Lake
 from schemas.table import Table
-from schemas.tables.timetable import FEEDS, PATTERNS, ROUTES, SERVICE_DATES, SHAPES, STOPS, TRIPS
+from schemas.tables.timetable import FEED_DATES, FEEDS, PATTERNS, ROUTES, SERVICE_DATES, SHAPES, STOPS, TRIPS
+
+_PARTS = (ROUTES, STOPS, TRIPS, SERVICE_DATES, SHAPES)  # the tables whose rows belong to one version
 
 
 @dataclass(frozen=True, eq=False)
 class Feed:
-    """One GTFS version: its row of `feeds`, then its rows of the tables with the same names."""
+    """One GTFS version: its row of `feeds`, and its rows of the tables with the same names."""
 
     agency_id: str
     feed_id: str
@@ -30,6 +32,11 @@ class Feed:
     service_dates: pa.Table
     shapes: pa.Table
     pattern_ids: list[str] | None = None
+    feed_version: str | None = None
+    published_date: date | None = None
+    takeover_dates: list[date] | None = None
+    digest: str | None = None
+    dates_in_force: frozenset[date] = frozenset()  # its rows of `feed_dates`
 
     @property
     def has_timetable(self) -> bool:
@@ -39,29 +46,57 @@ class Feed:
     def tables(self) -> dict[Table, pa.Table]:
         """Return this version's rows of each table that stores it."""
         described = FEEDS.from_records([{name: getattr(self, name) for name in FEEDS.names}])
-        parts = (ROUTES, STOPS, PATTERNS, TRIPS, SERVICE_DATES, SHAPES)
-        return {table: getattr(self, table.name) for table in parts} | {FEEDS: described}
+        return {table: getattr(self, table.name) for table in (*_PARTS, PATTERNS)} | {FEEDS: described}
 
 
 def find_feed_in_force(feeds: Sequence[Feed], day: date) -> Feed | None:
-    """Find the version of highest precedence that covers a date, if any does."""
+    """Look up the version that was chosen for a date, if any covers it.
+
+    `bustr_transit.versions.choice` chooses. Until it has, or if its choice is not among these, the covering
+    version of highest precedence stands in.
+    """
     covering = (feed for feed in feeds if feed.start_date <= day <= feed.end_date)
-    return max(covering, key=lambda feed: feed.precedence, default=None)
+    return max(covering, key=lambda feed: (day in feed.dates_in_force, feed.precedence), default=None)
 
 
 def load_feeds(lake: Lake, agency_id: str, first: date = date.min, last: date = date.max) -> list[Feed]:
     """Read an agency's stored versions that cover any of these dates, lowest precedence first."""
-    of_agency = pc.field("agency_id") == agency_id
     overlapping = (pc.field("start_date") <= last) & (pc.field("end_date") >= first)
+    return _load(lake, agency_id, overlapping, {table: table.names for table in _PARTS})
+
+
+def load_named_feeds(lake: Lake, agency_id: str, feed_ids: Sequence[str]) -> list[Feed]:
+    """Read some of an agency's stored versions, lowest precedence first."""
+    named = pc.field("feed_id").isin(pa.array(feed_ids, pa.string()))
+    return _load(lake, agency_id, named, {table: table.names for table in _PARTS})
+
+
+def load_calendars(lake: Lake, agency_id: str) -> list[Feed]:
+    """Read all of an agency's stored versions, but only which trips they run when: the rest is large."""
+    columns = {
+        TRIPS: [*TRIPS.key, "route_id", "pattern_id", "service_id"],
+        SERVICE_DATES: SERVICE_DATES.names,
+    }
+    return _load(lake, agency_id, pc.scalar(True), columns)
+
+
+def _load(lake: Lake, agency_id: str, wanted: pc.Expression, columns: dict[Table, list[str]]) -> list[Feed]:
+    """Read the wanted rows of `feeds` with these columns of their parts. Other parts are left empty."""
+    of_agency = pc.field("agency_id") == agency_id
+    described = lake.read(FEEDS, where=of_agency & wanted).sort_by("precedence")
+    of_feeds = of_agency & pc.field("feed_id").isin(described["feed_id"].combine_chunks())
+    stored = {table: lake.read(table, columns=names, where=of_feeds) for table, names in columns.items()}
+    chosen = lake.read(FEED_DATES, where=of_feeds)
     patterns = lake.read(PATTERNS, where=of_agency).sort_by("pattern_id")
     feeds = []
-    for row in lake.read(FEEDS, where=of_agency & overlapping).sort_by("precedence").to_pylist():
-        of_feed = of_agency & (pc.field("feed_id") == row["feed_id"])
-        parts = {
-            table.name: lake.read(table, where=of_feed).sort_by([(name, "ascending") for name in table.key])
-            for table in (ROUTES, STOPS, TRIPS, SERVICE_DATES, SHAPES)
+    for row in described.to_pylist():
+        of_feed = pc.field("feed_id") == row["feed_id"]
+        parts = {table.name: table.empty() for table in _PARTS} | {
+            table.name: rows.filter(of_feed).sort_by([(name, "ascending") for name in table.key])
+            for table, rows in stored.items()
         }
         pattern_ids = row["pattern_ids"] or pc.unique(parts["trips"]["pattern_id"])
         used = patterns.filter(pc.field("pattern_id").isin(pattern_ids))
-        feeds.append(Feed(**row, **parts, patterns=used))
+        dates = frozenset(chosen.filter(of_feed)["service_date"].to_pylist())
+        feeds.append(Feed(**row, **parts, patterns=used, dates_in_force=dates))
     return feeds

@@ -23,7 +23,16 @@ FEEDS = Table(
         Column("timezone", STRING, "IANA time zone of the agency."),
         Column("start_date", DATE, "First date that it covers."),
         Column("end_date", DATE, "Last date that it covers."),
-        Column("precedence", INT, "Among versions that cover a date, the highest is in force."),
+        Column("precedence", INT, "Its place among the agency's versions, oldest first. See `feed_dates`."),
+        Column("feed_version", STRING, "GTFS `feed_version`.", optional=True),
+        Column("published_date", DATE, "When it came out, if that is known.", optional=True),
+        Column(
+            "takeover_dates",
+            list_of(DATE),
+            "Dates from which it holds because it overwrote a version that starts no earlier.",
+            optional=True,
+        ),
+        Column("digest", STRING, "Digest of all that was read, and of `route_types`.", optional=True),
         Column(
             "pattern_ids",
             list_of(STRING),
@@ -32,6 +41,23 @@ FEEDS = Table(
         ),
     ),
     key=("agency_id", "feed_id"),
+)
+
+FEED_DATES = Table(
+    "feed_dates",
+    "a date, and the GTFS version in force on it",
+    (
+        AGENCY_ID,
+        SERVICE_DATE,
+        FEED_ID,
+        Column(
+            "reason",
+            STRING,
+            "Why this one: `only_version`, `regular_service`, `published`, `latest_start`, `name`, "
+            "`trip_ids` or `earlier_trip_ids`.",
+        ),
+    ),
+    key=("agency_id", "service_date"),
 )
 
 ROUTES = Table(
@@ -45,6 +71,8 @@ ROUTES = Table(
         Column("route_long_name", STRING, "GTFS `route_long_name`.", optional=True),
         Column("route_type", INT, "GTFS `route_type`."),
         Column("is_modelled", BOOL, "Whether its type is among those that the config takes."),
+        Column("operator_id", STRING, "GTFS `agency_id`: who runs it.", optional=True),
+        Column("operator_name", STRING, "GTFS `agency_name`.", optional=True),
     ),
     key=("agency_id", "feed_id", "route_id"),
 )
@@ -101,6 +129,22 @@ TRIPS = Table(
         Column("window_ends_s", list_of(INT), "End of each frequency window."),
         Column("window_headways_s", list_of(INT), "Time between departures in each window."),
         Column("window_is_exact", list_of(BOOL), "GTFS `exact_times` of each window."),
+        Column("block_id", STRING, "GTFS `block_id`: the trips that one bus drives in turn.", optional=True),
+        Column("headsign", STRING, "GTFS `trip_headsign`.", optional=True),
+        Column(
+            "timepoints",
+            list_of(BOOL),
+            "Whether each stop's time is exact: it is given, and GTFS `timepoint` is not 0.",
+            optional=True,
+        ),
+        Column("pickup_types", list_of(INT), "GTFS `pickup_type` of each stop; 0 if blank.", optional=True),
+        Column("drop_off_types", list_of(INT), "GTFS `drop_off_type`, likewise.", optional=True),
+        Column(
+            "shape_dists",
+            list_of(DOUBLE),
+            "GTFS `shape_dist_traveled` of each stop, in the feed's own unit; null where blank.",
+            optional=True,
+        ),
     ),
     key=("agency_id", "feed_id", "trip_id"),
 )
@@ -121,6 +165,7 @@ SHAPES = Table(
         Column("shape_id", STRING, "GTFS `shape_id`."),
         Column("latitudes", list_of(DOUBLE), "Its points, in order."),
         Column("longitudes", list_of(DOUBLE), "Its points, in order."),
+        Column("shape_dists", list_of(DOUBLE), "GTFS `shape_dist_traveled` of each point.", optional=True),
     ),
     key=("agency_id", "feed_id", "shape_id"),
 )

@@ -26,22 +26,29 @@ WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", 
 class _Columns(NamedTuple):
     required: tuple[str, ...]
     optional: tuple[str, ...] = ()
+    details: tuple[str, ...] = ()  # optional too, and no part of `feed_id`: stored ids must not change
 
 
 _GTFS_FILES = {
-    "agency.txt": _Columns(("agency_timezone",)),
-    "routes.txt": _Columns(("route_id", "route_type"), ("route_short_name", "route_long_name")),
+    "agency.txt": _Columns(("agency_timezone",), details=("agency_id", "agency_name")),
+    "routes.txt": _Columns(
+        ("route_id", "route_type"), ("route_short_name", "route_long_name"), ("agency_id",)
+    ),
     "stops.txt": _Columns(("stop_id", "stop_lat", "stop_lon"), ("stop_name", "location_type")),
     "trips.txt": _Columns(
-        ("trip_id", "route_id", "service_id"), ("direction_id", "shape_id", "trip_headsign")
+        ("trip_id", "route_id", "service_id"), ("direction_id", "shape_id", "trip_headsign"), ("block_id",)
     ),
     "stop_times.txt": _Columns(
-        ("trip_id", "stop_id", "stop_sequence"), ("arrival_time", "departure_time", "shape_dist_traveled")
+        ("trip_id", "stop_id", "stop_sequence"),
+        ("arrival_time", "departure_time", "shape_dist_traveled"),
+        ("timepoint", "pickup_type", "drop_off_type"),
     ),
     "calendar.txt": _Columns(("service_id", *WEEKDAYS, "start_date", "end_date")),
     "calendar_dates.txt": _Columns(("service_id", "date", "exception_type")),
     "frequencies.txt": _Columns(("trip_id", "start_time", "end_time", "headway_secs"), ("exact_times",)),
-    "shapes.txt": _Columns(("shape_id", "shape_pt_lat", "shape_pt_lon", "shape_pt_sequence")),
+    "shapes.txt": _Columns(
+        ("shape_id", "shape_pt_lat", "shape_pt_lon", "shape_pt_sequence"), details=("shape_dist_traveled",)
+    ),
     "feed_info.txt": _Columns((), ("feed_start_date", "feed_end_date", "feed_version")),
 }
 _REQUIRED = ("agency.txt", "routes.txt", "stops.txt", "trips.txt", "stop_times.txt")
@@ -65,6 +72,7 @@ class FeedFiles:
         self.source, self._agency = source, agency
         self._tables: dict[str, pa.Table] = {}
         self._digests: dict[str, str] = {}
+        self._detail_digests: dict[str, str] = {}
         self._set_aside: list[tuple[str, str, pa.Table]] = []
 
     def __contains__(self, name: str) -> bool:
@@ -79,19 +87,28 @@ class FeedFiles:
         """A digest of the values that were read, so packing, encoding and line ends do not change it."""
         return content_id(*sorted(self._digests.items()))
 
+    @property
+    def digest(self) -> str:
+        """A digest that also covers the details, such as `block_id`, and which routes are modelled."""
+        return content_id(self.feed_id, *sorted(self._detail_digests.items()), self._agency.route_types)
+
     def add(self, name: str, stream: Stream) -> None:
         """Read the file with this standard name from a stream."""
         if name in self:
             raise InputError(f"{stream.name}: a second {name} in one feed", "Take one of them away.")
-        parts, digest = [_make_empty_table(name)], hashlib.blake2b()
+        parts, details = [_make_empty_table(name)], list(_GTFS_FILES[name].details)
+        digest, detail_digest = hashlib.blake2b(), hashlib.blake2b()
         for batch in read_stream(stream, self._agency, pad_short_rows=True):
             if batch.malformed:
                 lines = [line[:_RECORD_CHARS] for line in batch.malformed]
                 self._set_aside.append((name, "malformed_row", pa.table({"line": lines})))
             if batch.rows.num_rows:
                 parts.append(_read_used_columns(batch, _GTFS_FILES[name]))
-                digest.update(_serialise(parts[-1]))
+                digest.update(_serialise(parts[-1].drop_columns(details)))
+                if details:
+                    detail_digest.update(_serialise(parts[-1].select(details)))
         self._tables[name], self._digests[name] = pa.concat_tables(parts), digest.hexdigest()
+        self._detail_digests[name] = detail_digest.hexdigest()
 
     def check_complete(self) -> None:
         """Raise an error if a file that GTFS requires is missing."""
@@ -142,7 +159,7 @@ def _make_empty_table(name: str) -> pa.Table:
 
 
 def _read_used_columns(batch: SourceBatch, wanted: _Columns) -> pa.Table:
-    names = (*wanted.required, *wanted.optional)
+    names = (*wanted.required, *wanted.optional, *wanted.details)
     found = batch.find_columns(dict.fromkeys(names, ()), wanted.required)
     # Ids stay exactly as written: "NA" may be a route. As a time, it is how R writes a blank.
     return pa.table(

@@ -80,3 +80,10 @@ def split_into_lists(groups: np.ndarray, count: int, values: np.ndarray | pa.Arr
     Groups [0, 0, 2] with values [a, b, c] and a count of 3 give [[a, b], [], [c]].
     """
     return to_lists(group_bounds(groups, count), values)
+
+
+def split_distances(groups: np.ndarray, count: int, distances: np.ndarray) -> pa.ListArray:
+    """Split `shape_dist_traveled` into lists. A blank is null, and so is a list of nothing but blanks."""
+    is_stated = np.isfinite(distances)
+    lists = split_into_lists(groups, count, pa.array(distances, mask=~is_stated))
+    return lists.take(pa.array(np.arange(count), mask=np.bincount(groups[is_stated], minlength=count) == 0))

@@ -6,7 +6,13 @@ import pyarrow.compute as pc
 
 from bustr_transit.arrow import index_in
 from bustr_transit.feeds.gtfs.feed_files import FeedFiles
-from bustr_transit.feeds.gtfs.fields import is_blank, is_repeat, parse_counts, split_into_lists
+from bustr_transit.feeds.gtfs.fields import (
+    is_blank,
+    is_repeat,
+    parse_counts,
+    split_distances,
+    split_into_lists,
+)
 from bustr_transit.geometry import Plane
 
 # GTFS `location_type` of pathway nodes and boarding areas, which need no position.
@@ -56,11 +62,13 @@ def read_shapes(feed_files: FeedFiles, wanted_ids: pa.ChunkedArray) -> pa.Table:
         bad_sequence=np.isnan(sequence),
     )
     order = np.flatnonzero(kept)[np.lexsort((sequence[kept], shape[kept]))]
+    distances = feed_files.parse_numbers(rows, "shape_dist_traveled")
     shapes = pa.table(
         {
             "shape_id": shape_ids,
             "latitudes": split_into_lists(shape[order], len(shape_ids), latitudes[order]),
             "longitudes": split_into_lists(shape[order], len(shape_ids), longitudes[order]),
+            "shape_dists": split_distances(shape[order], len(shape_ids), distances[order]),
         }
     )
     return shapes.filter(np.bincount(shape[order], minlength=len(shape_ids)) > 1)

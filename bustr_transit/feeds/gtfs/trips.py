@@ -16,6 +16,7 @@ from bustr_transit.feeds.gtfs.fields import (
     is_repeat,
     parse_counts,
     parse_seconds,
+    split_distances,
     split_into_lists,
 )
 from bustr_transit.feeds.gtfs.times import complete_times, measure_links_m
@@ -25,6 +26,8 @@ from schemas.ids import content_id
 
 # Bus and trolleybus, then the extended types for coaches, buses and trolleybuses.
 BUS_TYPES = (3, 11, *range(200, 210), *range(700, 717), 800)
+# GTFS defines pickup and drop-off types 0 to 3. Anything else is read as 0, a regular stop.
+_LAST_CALL_TYPE = 3
 
 
 def read_routes(feed_files: FeedFiles, route_types: Sequence[int]) -> pa.Table:
@@ -44,8 +47,18 @@ def read_routes(feed_files: FeedFiles, route_types: Sequence[int]) -> pa.Table:
         "route_long_name": rows["route_long_name"],
         "route_type": types,
         "is_modelled": np.isin(types, route_types),
+        **_find_operators(feed_files["agency.txt"], rows["agency_id"]),
     }
     return pa.table(routes).filter(kept).sort_by("route_id")
+
+
+def _find_operators(operators: pa.Table, named_ids: pa.ChunkedArray) -> dict[str, pa.ChunkedArray]:
+    """Give each route its operator's id and name. A feed with only one need not name it in routes.txt."""
+    rows = (
+        np.zeros(len(named_ids), int) if len(operators) == 1 else index_in(named_ids, operators["agency_id"])
+    )
+    found = operators.take(pa.array(rows, mask=rows < 0))
+    return {"operator_id": pc.coalesce(named_ids, found["agency_id"]), "operator_name": found["agency_name"]}
 
 
 def read_trips(
@@ -79,6 +92,7 @@ def read_trips(
     columns = {
         **{name: trips[name] for name in trips.column_names},
         "route_name": routes["route_name"].take(index_in(trips["route_id"], routes["route_id"])),
+        "headsign": trips["trip_headsign"],
         "direction_id": pa.array(directions, mask=~(directions <= 1)).cast(pa.int32()),
         **_build_schedules(stop_times, len(trips), stops),
         **_read_frequencies(feed_files, listed["trip_id"], trips["trip_id"]),
@@ -104,6 +118,7 @@ def _read_stop_times(
         "arrival_s": parse_seconds(rows["arrival_time"]),
         "departure_s": parse_seconds(rows["departure_time"]),
         "stated": feed_files.parse_numbers(rows, "shape_dist_traveled"),
+        **{name: parse_counts(rows[name]) for name in ("timepoint", "pickup_type", "drop_off_type")},
     }
     bad_time = np.isnan(stop_times["arrival_s"]) & ~is_blank(rows["arrival_time"])
     bad_time |= np.isnan(stop_times["departure_s"]) & ~is_blank(rows["departure_time"])
@@ -151,13 +166,20 @@ def _build_schedules(
     arrivals_s, departures_s = complete_times(
         trip, lengths_m, stop_times["arrival_s"], stop_times["departure_s"]
     )
+    is_timed = ~(np.isnan(stop_times["arrival_s"]) & np.isnan(stop_times["departure_s"]))
     columns = {
         "stop_ids": stops["stop_id"].combine_chunks().take(stop_times["stop"]),
         "stop_sequences": stop_times["sequence"].astype(np.int32),
         "arrivals_s": arrivals_s,
         "departures_s": departures_s,
+        "timepoints": is_timed & (stop_times["timepoint"] != 0),
+        **{
+            f"{name}s": np.where(stop_times[name] <= _LAST_CALL_TYPE, stop_times[name], 0).astype(np.int32)
+            for name in ("pickup_type", "drop_off_type")
+        },
     }
-    return {name: split_into_lists(trip, count, values) for name, values in columns.items()}
+    lists = {name: split_into_lists(trip, count, values) for name, values in columns.items()}
+    return lists | {"shape_dists": split_distances(trip, count, stop_times["stated"])}
 
 
 def _read_frequencies(
@@ -196,8 +218,7 @@ def find_patterns(agency_id: str, trips: pa.Table) -> tuple[list[str], list[dict
     members = defaultdict(list)
     for row, key in enumerate(zip(names, stops, strict=True)):
         members[key].append(row)
-    voted = trips.select(["route_id", "direction_id", "trip_headsign"]).to_pydict()
-    voted["headsign"] = voted.pop("trip_headsign")
+    voted = trips.select(["route_id", "direction_id", "headsign"]).to_pydict()
     patterns = {}
     for key, rows in members.items():
         stop_ids = trips["stop_ids"][rows[0]].as_py()

@@ -13,6 +13,7 @@ from bustr_transit.feeds.gtfs.calendar import Calendar
 from bustr_transit.feeds.gtfs.feed_files import FeedFiles
 from bustr_transit.feeds.gtfs.fields import parse_days
 from bustr_transit.feeds.gtfs.places import read_shapes, read_stops
+from bustr_transit.feeds.gtfs.publication import find_published_date
 from bustr_transit.feeds.gtfs.trips import BUS_TYPES, find_patterns, read_routes, read_trips
 from bustr_transit.timetable import Feed
 from schemas.config.agency import Agency
@@ -51,6 +52,7 @@ def read_version(feed_files: FeedFiles, agency: Agency) -> Feed:
         return table.build(agency_id=agency.id, feed_id=feed_files.feed_id, **columns)
 
     start_date, end_date = _narrow_to_stated_period(feed_files, *period)
+    label = next(iter(feed_files["feed_info.txt"]["feed_version"].drop_null().to_pylist()), None)
     return Feed(
         agency_id=agency.id,
         feed_id=feed_files.feed_id,
@@ -65,6 +67,9 @@ def read_version(feed_files: FeedFiles, agency: Agency) -> Feed:
         trips=conform(TRIPS, trips.append_column("pattern_id", [pattern_ids])),
         service_dates=conform(SERVICE_DATES, service_dates),
         shapes=conform(SHAPES, read_shapes(feed_files, trips["shape_id"])),
+        feed_version=label,
+        published_date=find_published_date(label, feed_files.source, start_date, end_date),
+        digest=feed_files.digest,
     )
 
 
