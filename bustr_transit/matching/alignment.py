@@ -11,9 +11,17 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from bustr_transit.arrow import Lists, mark_changes, to_epoch_s
+from bustr_transit.arrow import Lists, mark_changes, to_epoch_s, to_floats
 from bustr_transit.matching.passing_times import VISIT
 from bustr_transit.matching.path_index import NONE, AllowedPaths, PathIndex
+from schemas.weeks import service_day_origin_s
+
+# A feed is polled every 10 to 60 s, and some refresh only every two minutes. If a stop's last forecast looks
+# further ahead than this, the bus or the feed vanished before the stop was reached.
+_MAX_FORECAST_LEAD_S = 180.0
+# Longer than any red light. A link at a terminal that takes this much more than its share holds a layover.
+_MIN_LAYOVER_S = 120.0
+_SIDES = ("arrival", "departure")
 
 
 @dataclass(frozen=True)
@@ -24,6 +32,7 @@ class Alignment:
     first_rows: np.ndarray  # the input row of each trajectory's first visit
     paths: np.ndarray  # of each trajectory
     reported_trips: np.ndarray  # of each trajectory
+    is_forecast: np.ndarray  # of each visit
     reasons: list[str | None]  # why each input row is rejected; None if it is kept
 
 
@@ -47,17 +56,19 @@ class Aligner:
 
     def align(self, reported: pa.Table) -> Alignment:
         """Align rows of `reported_visits`, which hold whole performed trips and are sorted by key."""
-        arrivals_s = to_epoch_s(reported["actual_arrival_time"])
-        departures_s = to_epoch_s(reported["actual_departure_time"])
+        trips = list(self._split_performed_trips(reported))
+        stop_ids, arrivals_s, departures_s = self._complete_from_timetable(reported, trips)
+        forecast_s = to_epoch_s(reported["forecast_time"])
         begins_s, ends_s = np.fmin(arrivals_s, departures_s), np.fmax(arrivals_s, departures_s)
         reasons = np.full(reported.num_rows, None, object)
         reasons[np.isnan(begins_s)] = "no_time"
         reasons[departures_s < arrivals_s] = "backwards_in_time"
-        is_timed = ~np.isnan(begins_s) & ~(departures_s < arrivals_s)
+        reasons[begins_s - forecast_s > _MAX_FORECAST_LEAD_S] = "forecast_too_early"
+        is_timed = ~reasons.astype(bool)
 
-        stop_ids, choose_path = reported["stop_id"].to_pylist(), cache(self._choose_path)
+        choose_path = cache(self._choose_path)
         aligned = []
-        for trip_rows, allowed in self._split_performed_trips(reported):
+        for trip_rows, allowed in trips:
             # Before each test, the rows that are left get its reason. Those that pass are relabelled.
             rows = trip_rows[is_timed[trip_rows]]
             reasons[rows] = allowed.rejection or "backwards_in_time"
@@ -71,13 +82,18 @@ class Aligner:
                 continue
             reasons[rows] = "stop_not_on_pattern"
             rows, stops = rows[pairs[:, 0]], self._index.stops_m.starts[path] + pairs[:, 1]
+            reasons[rows] = "hides_layover"
+            driven = self._trim_layovers(path, stops, arrivals_s[rows], departures_s[rows])
+            rows, stops = rows[driven], stops[driven]
             reasons[rows] = None
             aligned.append(
                 _AlignedTrajectory(path, allowed.trip if path == allowed.path else NONE, rows, stops)
             )
 
+        kept_rows = np.concatenate([np.empty(0, np.int64), *(one.rows for one in aligned)])
         return Alignment(
-            visits=_gather_visits(aligned, arrivals_s, departures_s),
+            visits=_gather_visits(aligned, arrivals_s[kept_rows], departures_s[kept_rows]),
+            is_forecast=~np.isnan(forecast_s[kept_rows]),
             first_rows=np.array([one.rows[0] for one in aligned], np.int64),
             paths=np.array([one.path for one in aligned], np.int64),
             reported_trips=np.array([one.reported_trip for one in aligned], np.int64),
@@ -101,6 +117,55 @@ class Aligner:
                 self._index.find_allowed_paths(find_feed(days[first]), route, trip_id),
             )
 
+    def _complete_from_timetable(
+        self, reported: pa.Table, trips: Sequence[tuple[np.ndarray, AllowedPaths]]
+    ) -> tuple[list[str], np.ndarray, np.ndarray]:
+        """Return each row's stop id, arrival and departure.
+
+        A trip update may name its stop by GTFS `stop_sequence` alone, and give a delay in place of a time.
+        """
+        stop_ids = reported["stop_id"].to_pylist()
+        times_s = {side: to_epoch_s(reported[f"actual_{side}_time"]).copy() for side in _SIDES}
+        delays_s = {side: to_floats(reported[f"{side}_delay_s"]) for side in _SIDES}
+        is_partial = reported["stop_id"].is_null().to_numpy() | ~np.isnan(np.fmin(*delays_s.values()))
+        sequences = reported["trip_stop_sequence"].to_numpy()
+        for rows, allowed in trips:
+            if allowed.trip == NONE or not is_partial[rows].any():
+                continue
+            (trip,) = self._index.trips.slice(allowed.trip, 1).to_pylist()
+            listed = self._index.paths["stop_ids"][allowed.path].as_py()
+            origin_s = service_day_origin_s(reported["service_date"][rows[0]].as_py(), self._index.timezone)
+            for row in rows[is_partial[rows]]:
+                stop = _find_listed_stop(stop_ids[row], sequences[row], listed, trip["stop_sequences"])
+                if stop is None:
+                    continue
+                stop_ids[row] = listed[stop]
+                for side in _SIDES:
+                    # A frequency-based trip has no fixed times for a delay to count from.
+                    if np.isnan(times_s[side][row]) and not trip["window_starts_s"]:
+                        times_s[side][row] = origin_s + trip[f"{side}s_s"][stop] + delays_s[side][row]
+        return stop_ids, times_s["arrival"], times_s["departure"]
+
+    def _trim_layovers(
+        self, path: int, stops: np.ndarray, arrivals_s: np.ndarray, departures_s: np.ndarray
+    ) -> slice:
+        """Select a trajectory's visits, less a terminal's whose one time lies beyond a layover.
+
+        With only an arrival at the first stop, the wait there would pass for driving. So would the wait at
+        the last, with only a departure.
+        """
+        starts, stops_m = self._index.stops_m
+        is_open = (
+            stops[0] == starts[path] and np.isnan(departures_s[0]),
+            stops[-1] == starts[path + 1] - 1 and np.isnan(arrivals_s[-1]),
+        )
+        if len(stops) < 4 or not any(is_open):
+            return slice(None)
+        links_s, links_m = np.diff(np.fmin(arrivals_s, departures_s)), np.diff(stops_m[stops])
+        spare_s = links_s - links_m * links_s[1:-1].sum() / max(links_m[1:-1].sum(), 1.0)
+        first, last = is_open & (spare_s[[0, -1]] > _MIN_LAYOVER_S)
+        return slice(int(first), len(stops) - int(last))
+
     def _choose_path(self, allowed: AllowedPaths, stop_ids: tuple[str, ...]) -> tuple[int, np.ndarray]:
         """Return the path that holds the most of these stops in order, and pairs of a visit and a stop index.
 
@@ -120,18 +185,25 @@ class Aligner:
         return path, np.array(chains.get(path, []), np.int64)
 
 
+def _find_listed_stop(
+    stop_id: str | None, sequence: int, stop_ids: list[str], sequences: list[int]
+) -> int | None:
+    """Find a visit among a scheduled trip's stops: by its sequence if that agrees, else by its stop id."""
+    if sequence in sequences and stop_id in (None, stop_ids[sequences.index(sequence)]):
+        return sequences.index(sequence)
+    return stop_ids.index(stop_id) if stop_id is not None and stop_ids.count(stop_id) == 1 else None
+
+
 def _gather_visits(
     aligned: Sequence[_AlignedTrajectory], arrivals_s: np.ndarray, departures_s: np.ndarray
 ) -> Lists:
-    """Return a list of VISIT for each trajectory, given the times of every input row."""
-    no_rows = np.empty(0, np.int64)
-    rows = np.concatenate([no_rows, *(one.rows for one in aligned)])
-    visits = Lists(np.cumsum([0, *(len(one.rows) for one in aligned)]), np.empty(len(rows), VISIT))
+    """Return a list of VISIT for each trajectory, given the times of all their visits in turn."""
+    visits = Lists(np.cumsum([0, *(len(one.rows) for one in aligned)]), np.empty(len(arrivals_s), VISIT))
     visits.values["trajectory"] = visits.owners
-    visits.values["stop"] = np.concatenate([no_rows, *(one.stops for one in aligned)])
-    visits.values["arrival_s"], visits.values["departure_s"] = arrivals_s[rows], departures_s[rows]
-    visits.values["dwell_s"] = departures_s[rows] - arrivals_s[rows]
-    visits.values["known_s"] = np.fmax(arrivals_s[rows], departures_s[rows])
+    visits.values["stop"] = np.concatenate([np.empty(0, np.int64), *(one.stops for one in aligned)])
+    visits.values["arrival_s"], visits.values["departure_s"] = arrivals_s, departures_s
+    visits.values["dwell_s"] = departures_s - arrivals_s
+    visits.values["known_s"] = np.fmax(arrivals_s, departures_s)
     return visits
 
 

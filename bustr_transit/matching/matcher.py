@@ -104,9 +104,12 @@ class Matcher:
         trajectories = self._build_visit_trajectories(firsts, aligned, assigned)
         reasons = pa.array(aligned.reasons, pa.string())
         rejected = reported.filter(reasons.is_valid())
+        passings = self._build_passings(trajectories, curves, visits, assigned, firsts["trip_id_performed"])
+        marked = passings[STOP_VISITS].drop_columns("is_forecast")
         return {
             TRAJECTORIES: trajectories,
-            **self._build_passings(trajectories, curves, visits, assigned, firsts["trip_id_performed"]),
+            TRAVERSALS: passings[TRAVERSALS],
+            STOP_VISITS: STOP_VISITS.conform(marked.append_column("is_forecast", [aligned.is_forecast])),
             MATCHED_PINGS: MATCHED_PINGS.empty(),
             REJECTED_ROWS: tables.reject_rows(rejected, reasons.drop_null(), "stop_visits"),
         }

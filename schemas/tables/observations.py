@@ -1,7 +1,7 @@
 """What was reported, cleaned but not yet placed on the network."""
 
 from schemas.table import BOOL, BYTE, DATE, DOUBLE, FLOAT, INSTANT, INT, LONG, STRING, Column, Table, list_of
-from schemas.tables.common import AGENCY_ID, LATITUDE, LONGITUDE, SERVICE_DATE, STOP_ID, VEHICLE_ID, WEEK
+from schemas.tables.common import AGENCY_ID, LATITUDE, LONGITUDE, SERVICE_DATE, VEHICLE_ID, WEEK
 
 _REPORTED_ROUTE = Column("route_id", STRING, "The route, as reported.", optional=True)
 _SOURCE = Column("source", STRING, "The file that it came from.")
@@ -54,13 +54,28 @@ REPORTED_VISITS = Table(
         SERVICE_DATE,
         Column("trip_id_performed", STRING, "TIDES: the trip as driven, unique within its service date."),
         Column("trip_stop_sequence", INT, "TIDES: the order of the visit within that trip."),
-        STOP_ID,
+        Column("stop_id", STRING, "The stop. A trip update may give only its sequence.", optional=True),
         Column("vehicle_id", STRING, VEHICLE_ID.meaning, optional=True),
         _REPORTED_ROUTE,
         Column("trip_id_scheduled", STRING, "GTFS `trip_id`, as reported.", optional=True),
         Column("actual_arrival_time", INSTANT, "When the bus arrived.", optional=True),
         Column("actual_departure_time", INSTANT, "When the bus left.", optional=True),
         _SOURCE,
+        Column(
+            "forecast_time",
+            INSTANT,
+            "If the times are a forecast, when it was made: it is the last one that the files hold.",
+            optional=True,
+        ),
+        Column("arrival_delay_s", INT, "Lateness, where a forecast has it and no time.", optional=True),
+        Column("departure_delay_s", INT, "The same for the departure.", optional=True),
+        Column("trip_start", STRING, "The trip's start time, as reported.", optional=True),
+        Column(
+            "source_row",
+            LONG,
+            "If the file has no sequence, the row's place in it, which orders visits that have equal times.",
+            optional=True,
+        ),
     ),
     key=("agency_id", "service_date", "trip_id_performed", "trip_stop_sequence"),
 )
