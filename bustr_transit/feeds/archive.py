@@ -7,6 +7,7 @@ from calendar import monthrange
 from collections.abc import Iterator, Sequence
 from datetime import date
 
+from bustr_transit.feeds import limits
 from bustr_transit.feeds.dates import FIRST_YEAR, LAST_YEAR
 from bustr_transit.feeds.files import DamagedFileError, SourceFile, Stream, open_streams
 from bustr_transit.feeds.row_filter import find_week
@@ -18,7 +19,9 @@ from schemas.weeks import week_of
 
 _PACKING = r"(\.(gz|bz2|xz|zst))*$"
 # A file of many rows is too much to lose quietly, so damage to one fails the task.
-HOLDS_MANY = re.compile(rf"\.(csv|tsv|txt|jsonl|ndjson|parquet|pq|zip|tar|tgz){_PACKING}", re.IGNORECASE)
+HOLDS_MANY = re.compile(
+    rf"\.(csv|tsv|txt|jsonl|ndjson|parquet|pq|xlsx?|ods|db|sqlite3?|zip|tar|tgz){_PACKING}", re.IGNORECASE
+)
 _NAMED_AS_SNAPSHOT = re.compile(rf"\.(pb|pbf|bin|proto|protobuf|gtfsrt|xml){_PACKING}", re.IGNORECASE)
 
 
@@ -59,6 +62,8 @@ class ArchiveReader(ABC):
             if stream.head:
                 yield from self._read_stream(stream, file)
         except DamagedFileError as damage:
+            if stream.taken > limits.MAX_PROTOBUF_BYTES:  # no snapshot, whatever it is called
+                raise InputError(damage.cause, damage.remedy) from damage
             self._note_damage(stream.name, damage)
 
     def _note_week(self, rows: Rows) -> Rows:

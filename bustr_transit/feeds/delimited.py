@@ -15,7 +15,8 @@ import pyarrow.csv as pacsv
 from bustr_transit.feeds import limits
 from bustr_transit.feeds.batch import SourceBatch, name_columns
 from bustr_transit.feeds.files import Stream
-from bustr_transit.feeds.text import MAX_LINES_IN_VALUE, NAME_THE_ENCODING, read_blocks
+from bustr_transit.feeds.kinds import classify_value
+from bustr_transit.feeds.text import MAX_LINES_IN_VALUE, NAME_THE_ENCODING, read_blocks, trim
 from schemas.config.agency import Agency
 from schemas.errors import InputError
 
@@ -24,6 +25,8 @@ _SNIFFED_LINES = 80  # Environment Canada's preamble, the longest seen, has 17
 # Read as Western European, a letter of another script becomes several.
 _MISREAD_TITLE = re.compile(r"[^\x00-\x7f]{3}|[\x80-\xbf][^\x00-\x7f]|\ufffd")
 _NOT_A_TITLE = re.compile(r"[-+−.]?\d|.*://|$")  # noqa: RUF001
+# A row of data has a time and a reading at the least.
+_MIN_VALUES = 2
 
 csv.field_size_limit(limits.MAX_LINE_BYTES)
 
@@ -37,9 +40,12 @@ class _Dialect:
     header: list[str]
     spare_cells: int  # blank cells that most rows have beyond the header's
     score: int  # how well this delimiter explains the first lines
+    has_header: bool = True
 
 
-def read_delimited(stream: Stream, agency: Agency, pad_short_rows: bool) -> Iterator[SourceBatch]:
+def read_delimited(
+    stream: Stream, agency: Agency, pad_short_rows: bool, delimiters: str = _DELIMITERS
+) -> Iterator[SourceBatch]:
     """Read delimited text as batches, guessing the delimiter and the header from the first lines."""
     blocks = (block for block in read_blocks(stream, agency.encoding) if not block.lines.isspace())
     first = next(blocks, None)
@@ -47,13 +53,13 @@ def read_delimited(stream: Stream, agency: Agency, pad_short_rows: bool) -> Iter
         return
     lines = first.lines.split(b"\n", _SNIFFED_LINES)
     head = [line[: limits.MIB].decode(errors="ignore") for line in lines[:_SNIFFED_LINES]]
-    dialect = max(
-        (_guess_dialect(head, delimiter) for delimiter in _DELIMITERS), key=lambda dialect: dialect.score
-    )
+    dialect = max((_guess_dialect(head, mark) for mark in delimiters), key=lambda dialect: dialect.score)
+    if dialect.score <= 0 or _count_values(dialect.header) >= _MIN_VALUES:
+        dialect = _guess_headless_dialect(head, delimiters) or dialect
     titles = name_columns(dialect.header, stream.name)
     if first.encoding_is_guessed and (garbled := next(filter(_MISREAD_TITLE.search, dialect.header), None)):
         raise InputError(f"{stream.name}: not UTF-8, and its header reads {garbled!r}", NAME_THE_ENCODING)
-    body = first._replace(lines=b"\n".join(lines[len(dialect.preamble) + 1 :]))
+    body = first._replace(lines=b"\n".join(lines[len(dialect.preamble) + dialect.has_header :]))
     preamble = [cells for cells in dialect.preamble if any(cells)]
     inferred: dict[str, str] = {}
     for text, is_guessed in chain([body], blocks):
@@ -76,6 +82,35 @@ def _guess_dialect(lines: Sequence[str], delimiter: str) -> _Dialect:
     usual_width, agreeing = widths.most_common(1)[0] if widths else (0, 0)
     score = (_count_titles(header) - 1) * (1 + agreeing * (usual_width > 1))
     return _Dialect(delimiter, rows[:at], header, max(0, usual_width - len(header)), score)
+
+
+def _guess_headless_dialect(lines: Sequence[str], delimiters: str) -> _Dialect | None:
+    """Lay out a file whose first whole row is data like the others. Return None for any other file."""
+    splits = {mark: [_split(line, mark, strict=False) or [] for line in lines] for mark in delimiters}
+    delimiter = max(splits, key=lambda mark: sum(map(_count_values, splits[mark])))
+    rows = splits[delimiter]
+    body = [cells for cells in rows if _count_values(cells) >= _MIN_VALUES]
+    if not body:
+        return None
+    width = Counter(map(len, body)).most_common(1)[0][0]
+    at = next(at for at, cells in enumerate(rows) if sum(map(bool, cells)) > width / 2 or cells in body)
+    # A header may have numbers too, but then it has a word above a column of them.
+    has_titles = any(
+        classify_value(cell) == "text" and below and all(classify_value(c) != "text" for c in below)
+        for position, cell in enumerate(rows[at])
+        for below in [[cells[position] for cells in body[1:] if any(cells[position : position + 1])]]
+    )
+    if has_titles or rows[at] not in body:
+        return None
+    return _Dialect(delimiter, rows[:at], [f"column_{n}" for n in range(1, width + 1)], 0, 0, False)
+
+
+def _count_values(cells: Sequence[str]) -> int:
+    """Count the cells that no one would use as a title: fractions, dates and full times."""
+    kinds = zip(cells, map(classify_value, cells), strict=True)
+    return sum(
+        kind in ("date", "instant") or (kind == "number" and not cell.isdigit()) for cell, kind in kinds
+    )
 
 
 def _count_titles(cells: Sequence[str]) -> int:
@@ -133,13 +168,7 @@ def _parse_clean(text: bytes, dialect: _Dialect) -> list[pa.ChunkedArray] | None
     if swallowed_lines or any(spare.null_count < len(spare) for spare in table.columns[width:]):
         return None
     may_be_padded = b" " in text or b"\t" in text or not text.isascii()
-    return [_trim(column) if may_be_padded else column for column in table.columns[:width]]
-
-
-def _trim(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    trimmed = pc.utf8_trim_whitespace(column)
-    blank = pc.equal(trimmed, "")
-    return pc.if_else(blank, None, trimmed) if pc.any(blank).as_py() else trimmed
+    return [trim(column) if may_be_padded else column for column in table.columns[:width]]
 
 
 def _parse_by_line(

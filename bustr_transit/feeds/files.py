@@ -6,14 +6,16 @@ import io
 import lzma
 import posixpath
 import re
+import shutil
 import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import pyarrow as pa
@@ -34,15 +36,22 @@ _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x28\xb5\x2f\xfd": lambda packed: pa.CompressedInputStream(packed, "zstd"),
 }
 _ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
+# The older Excel format, or a zip whose first member is part of a workbook.
+_WORKBOOK = re.compile(
+    rb"\xd0\xcf\x11\xe0|PK\x03\x04.{26}(\[Content_Types\]|_rels/|docProps/|xl/|mimetype.*spreadsheet)",
+    re.DOTALL,
+)
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 _LFS_POINTER = b"version https://git-lfs.github.com/spec/"
 # What operating systems, editors, Spark and unfinished downloads leave beside the data.
 _CLUTTER = re.compile(
     r"(^|/)(\.[^/.]|__MACOSX/|~\$|_(SUCCESS|delta_log|temporary|committed|started|(common_)?metadata))"
     r"|(^|/)(thumbs\.db|desktop\.ini|(readme|licen[cs]e)(\.\w+)?)$"
-    r"|\.(md|pdf|toml|log|tmp|part|crdownload|crc|md5|sha256|schema\.json)$",
+    r"|\.(md|pdf|docx?|toml|tmp|part|crdownload|crc|md5|sha256|schema\.json)$|\.\w+-(wal|shm|journal)$",
     re.IGNORECASE,
 )
+# A program's log is clutter too, but a logger of positions may call its table one.
+_LOG_OF_POSITIONS = re.compile(rb"\A[^\n]*(\b|_)lat(itude)?[\"']?[,;:|\t\r\n]", re.IGNORECASE)
 
 
 class DamagedFileError(InputError):
@@ -113,7 +122,7 @@ class Stream(io.RawIOBase):
         self.name, self.packed_size, self.modified_s, self.layers = name, packed_size, modified_s, layers
         self._inner, self._packed = inner, packed
         self.max_bytes = limits.compute_unpacked_limit(packed_size)
-        self._taken = 0
+        self.taken = 0  # bytes, so far
         self.head = self._unread = self._take(HEAD_BYTES)
 
     def readable(self) -> bool:
@@ -143,6 +152,15 @@ class Stream(io.RawIOBase):
         self._inner.seek(0)
         return self._inner
 
+    @contextmanager
+    def copy_to_disk(self) -> Iterator[Path]:
+        """Copy the content into a temporary folder of its own, for a library that needs a file."""
+        with TemporaryDirectory(prefix="bustr-") as folder:
+            path = Path(folder) / "content"
+            with path.open("wb") as copy:
+                shutil.copyfileobj(self, copy, limits.MIB)
+            yield path
+
     def _take(self, size: int) -> bytes:
         try:
             chunk = self._inner.read(size)
@@ -150,11 +168,11 @@ class Stream(io.RawIOBase):
             if isinstance(error, OSError) and not self.layers:
                 raise  # a failing disk or network, which another try may get past
             raise DamagedFileError.from_detail(self.name, error) from error
-        self._taken += len(chunk)
+        self.taken += len(chunk)
         # Comparing with the packed bytes read so far stops a decompression bomb early.
-        used = min(self._packed._taken, self.packed_size) if self._packed else self.packed_size
-        if self._taken > limits.compute_unpacked_limit(used):
-            raise limits.make_limit_error(self.name, f"unpacks from {used:,} bytes to over {self._taken:,}")
+        used = min(self._packed.taken, self.packed_size) if self._packed else self.packed_size
+        if self.taken > limits.compute_unpacked_limit(used):
+            raise limits.make_limit_error(self.name, f"unpacks from {used:,} bytes to over {self.taken:,}")
         return chunk
 
 
@@ -203,7 +221,13 @@ def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, outer: Stream
 
 def is_archive(stream: Stream) -> bool:
     """Tell whether a stream is a zip or tar archive of files."""
-    return stream.head.startswith(_ZIP_MARKS) or stream.head[257:262] == b"ustar"
+    is_zip = stream.head.startswith(_ZIP_MARKS) and not is_workbook(stream)
+    return is_zip or stream.head[257:262] == b"ustar"
+
+
+def is_workbook(stream: Stream) -> bool:
+    """Tell whether a stream is a spreadsheet workbook, most kinds of which are zips too."""
+    return bool(_WORKBOOK.match(stream.head))
 
 
 def open_streams(stream: Stream, on_damage: OnDamage | None = None) -> Iterator[Stream]:
@@ -217,18 +241,22 @@ def open_streams(stream: Stream, on_damage: OnDamage | None = None) -> Iterator[
     members = _list_zip_members(stream) if stream.head.startswith(_ZIP_MARKS) else _list_tar_members(stream)
     for name, open_it in members:
         try:
-            if not _CLUTTER.search(name):
-                yield from open_streams(open_it(), on_damage)
+            if not _CLUTTER.search(name) and not _is_program_log(member := open_it()):
+                yield from open_streams(member, on_damage)
         except DamagedFileError as damage:
             if not on_damage:
                 raise
             on_damage(name, damage)
 
 
+def _is_program_log(stream: Stream) -> bool:
+    return stream.name.lower().endswith(".log") and not _LOG_OF_POSITIONS.match(stream.head)
+
+
 def _list_zip_members(stream: Stream) -> Iterator[tuple[str, Callable[[], Stream]]]:
     archive = open_zip(stream)
     if {"xl/workbook.xml", "content.xml"} & set(archive.namelist()):
-        raise InputError(f"{stream.name}: a spreadsheet workbook", "Save its sheet as CSV.")
+        raise InputError(f"{stream.name}: an office document of an unusual kind", "Save it as CSV or .xlsx.")
     for member in sorted(archive.infolist(), key=lambda member: member.filename):
         if member.file_size:
             yield member.filename, partial(open_member, archive, member, stream)
@@ -291,4 +319,12 @@ def list_files(location: Locations, storage: Storage) -> list[SourceFile]:
         if entry.is_file and not _CLUTTER.search(below):
             name, address = f"{PurePosixPath(path).name}/{below}", f"{location.rstrip('/')}/{below}"
             found.append(SourceFile(name, address, entry.size, entry.mtime_ns or 0, storage))
-    return sorted(found, key=lambda file: file.name)
+    return sorted(filter(_may_be_data, found), key=lambda file: file.name)
+
+
+def _may_be_data(file: SourceFile) -> bool:
+    if not file.name.lower().endswith(".log"):
+        return True
+    with suppress(InputError), file.open() as stream:
+        return not _is_program_log(stream)
+    return False

@@ -1,6 +1,7 @@
-"""JSON Lines and JSON documents as flat rows. A nested key is named by its path, like `position.latitude`."""
+"""JSON Lines and JSON documents as tables. Lines, and the items of an array, are streamed."""
 
 import json
+import re
 from collections.abc import Iterator
 from itertools import chain
 from typing import Any
@@ -9,29 +10,33 @@ import pyarrow as pa
 import pyarrow.json as pajson
 
 from bustr_transit.feeds import limits
-from bustr_transit.feeds.files import DamagedFileError
-from bustr_transit.feeds.text import Block
+from bustr_transit.feeds.batch import RawRows
+from bustr_transit.feeds.files import DamagedFileError, Stream
+from bustr_transit.feeds.json_shapes import find_rows, flatten, holds_rows_within, is_header
+from bustr_transit.feeds.text import Block, make_long_line_error, read_blocks
 
 # Lines that show the fast parser which keys to expect.
 _SAMPLED_LINES = 500
-# Keys under which a response lists its records. What stands beside the list is repeated on each.
-_LISTS = ("entity", "entities", "vehicle", "vehicles", "features", "data", "records", "results", "items")
+# Numbers stay as they were written, since an id may be one.
+_DECODER = json.JSONDecoder(parse_int=str, parse_float=str)
+_BETWEEN_VALUES = re.compile(r"[\s,]*")
 
 
-def read_json(blocks: Iterator[Block], source: str) -> Iterator[tuple[pa.Table, list[str]]]:
-    """Yield each block's rows, with the lines that are not JSON. A single document is one block."""
+def read_json(stream: Stream, encoding: str | None) -> Iterator[RawRows]:
+    """Yield the rows of each block of the text, with the lines that are not JSON."""
+    source, blocks = stream.name, read_blocks(stream, encoding, cut_long_lines=True)
     first = next(blocks, Block(b"", False))
     lines = first.lines.lstrip().split(b"\n", 3)[:3]
-    texts = (block.lines for block in chain([first], blocks))
-    if (
-        not any(line.startswith(b"{") and line.rstrip().endswith(b"}") for line in lines)
-        or lines[0][:1] == b"["
-    ):
-        yield _tabulate(_flatten_records(_load_document(texts, source), source), source), []
+    has_whole_lines = any(line.startswith(b"{") and line.rstrip().endswith(b"}") for line in lines)
+    if not has_whole_lines or lines[0].rstrip().endswith(b"[") or lines[0].startswith(b"["):
+        yield from _read_documents(chain([first], blocks), source)
         return
-    for text in texts:
+    for text, is_guessed in chain([first], blocks):
+        if not text.endswith(b"\n"):
+            raise make_long_line_error(source)
         rows = _parse_uniform(text, source)
-        yield (rows, []) if rows is not None else _parse_by_line(text, source)
+        rows, broken = (rows, []) if rows is not None else _parse_by_line(text, source)
+        yield RawRows(rows, broken, is_guessed)
 
 
 def flatten_structs(rows: pa.Table) -> pa.Table:
@@ -41,29 +46,43 @@ def flatten_structs(rows: pa.Table) -> pa.Table:
     return rows
 
 
-def _load(text: bytes, source: str, **options: Any) -> Any:
-    try:
-        return json.loads(text.decode(), **options)
-    except RecursionError:
-        raise _make_nesting_error(source) from None
-
-
-def _make_nesting_error(source: str) -> Exception:
-    return limits.make_limit_error(source, f"nested more than {limits.MAX_NESTING} levels deep")
-
-
-def _load_document(texts: Iterator[bytes], source: str) -> Any:
-    content = bytearray()
-    for text in texts:
-        content += text
-        if len(content) > limits.MAX_DOCUMENT_BYTES:
+def _read_documents(blocks: Iterator[Block], source: str) -> Iterator[RawRows]:
+    """Read one document, or several in a row. An array is taken item by item, so it may be of any size."""
+    pending, is_in_array, is_guessed, complaint = "", False, False, None
+    header: list[Any] = []
+    for block in blocks:
+        pending, is_guessed = pending + block.lines.decode(), is_guessed or block.encoding_is_guessed
+        values, at, complaint = [], 0, None
+        while (at := _skip_gap(pending, at)) < len(pending):
+            if pending[at] == "[]"[is_in_array]:
+                at, is_in_array = at + 1, not is_in_array
+                continue
+            try:
+                value, at = _DECODER.raw_decode(pending, at)
+            except RecursionError:
+                raise limits.make_nesting_error(source) from None
+            except ValueError as error:  # the next block may complete the value
+                complaint = error
+                break
+            if not (is_in_array or isinstance(value, dict)):
+                raise DamagedFileError.from_detail(source, f"not JSON: stray {str(value)[:40]!r}")
+            values.append(value)
+        pending = pending[at:]
+        if len(pending) > limits.MAX_DOCUMENT_BYTES:
+            size = limits.MAX_DOCUMENT_BYTES // limits.MIB
             raise limits.make_limit_error(
-                source, f"JSON of over {limits.MAX_DOCUMENT_BYTES // limits.MIB} MiB"
+                source, f"a JSON object of over {size} MiB, or damaged ({complaint})"
             )
-    try:
-        return _load(bytes(content), source, parse_int=str, parse_float=str)
-    except ValueError as error:
-        raise DamagedFileError.from_detail(source, f"not JSON: {error}") from error
+        if values:
+            yield RawRows(_tabulate(find_rows(header + values, source), source), (), is_guessed)
+            header = header or values[:1] * is_header(values[0])
+    if complaint or is_in_array:
+        raise DamagedFileError.from_detail(source, f"not JSON: {complaint or 'the array never ends'}")
+
+
+def _skip_gap(text: str, at: int) -> int:
+    gap = _BETWEEN_VALUES.match(text, at)
+    return gap.end() if gap else at
 
 
 def _parse_uniform(text: bytes, source: str) -> pa.Table | None:
@@ -72,61 +91,34 @@ def _parse_uniform(text: bytes, source: str) -> pa.Table | None:
     if len(lines) < _SAMPLED_LINES // 2:
         return None
     try:
-        sample = [_load(line, source) for line in lines]
-        if any(_find_list(record) for record in sample):
+        sample = list(map(json.loads, lines))
+        if not all(isinstance(record, dict) for record in sample) or holds_rows_within(sample, source):
             return None
-        keys = _list_keys([_flatten(record, "", source) for record in sample], source)
+        keys = _list_keys([flatten(record, source) for record in sample], source)
         limits.check_cells(source, text.count(b"\n"), len(keys))
         # Left to infer types, Arrow would parse times and forget whether they had an offset.
         options = pajson.ParseOptions(pa.schema(pa.infer_type(sample)), unexpected_field_behavior="error")
         whole = pajson.ReadOptions(use_threads=False, block_size=len(text) + 1)
         rows = flatten_structs(pajson.read_json(pa.BufferReader(text), whole, options))
-    except (ValueError, TypeError, pa.ArrowException):
+    except (ValueError, TypeError, RecursionError, pa.ArrowException):
         return None
     return None if any(map(pa.types.is_nested, rows.schema.types)) else rows  # lists are handed on as text
 
 
 def _parse_by_line(text: bytes, source: str) -> tuple[pa.Table, list[str]]:
     records, broken = [], []
-    for line in filter(bytes.strip, text.split(b"\n")):
+    for line in filter(str.strip, text.decode().split("\n")):
         try:
-            value = _load(line, source, parse_int=str, parse_float=str)
+            value = _DECODER.decode(line)
+        except RecursionError:
+            raise limits.make_nesting_error(source) from None
         except ValueError:
             value = None
         if isinstance(value, dict):
-            records += _flatten_records(value, source)
+            records.append(value)
         else:
-            broken.append(line.decode())
-    return _tabulate(records, source), broken
-
-
-def _find_list(record: Any) -> str | None:
-    keys = record if isinstance(record, dict) else ()
-    return next((key for key in keys if isinstance(record[key], list) and key.lower() in _LISTS), None)
-
-
-def _flatten_records(value: Any, source: str) -> list[dict[str, Any]]:
-    if isinstance(value, list):
-        return [row for item in value if isinstance(item, dict) for row in _flatten_records(item, source)]
-    if key := _find_list(value):
-        shared = _flatten({name: item for name, item in value.items() if name != key}, "", source)
-        limits.check_cells(source, len(value[key]), len(shared))
-        return [shared | _flatten(item, "", source) for item in value[key]]
-    return [_flatten(value, "", source)]
-
-
-def _flatten(value: Any, path: str, source: str, depth: int = 0) -> dict[str, Any]:
-    if depth > limits.MAX_NESTING:
-        raise _make_nesting_error(source)
-    if not isinstance(value, dict):
-        return {path: value}
-    flat = {}
-    for key, item in value.items():
-        if isinstance(item, dict):
-            flat.update(_flatten(item, f"{path}{key}.", source, depth + 1))
-        else:
-            flat[path + key] = item
-    return flat
+            broken.append(line)
+    return _tabulate(find_rows(records, source), source), broken
 
 
 def _list_keys(records: list[dict[str, Any]], source: str) -> list[str]:
@@ -145,4 +137,4 @@ def _to_text(value: Any) -> str | None:
     if isinstance(value, str):
         # JSON can spell half of a surrogate pair, which UTF-8 cannot hold.
         return (value if value.isascii() else value.encode(errors="replace").decode()).strip() or None
-    return None if value is None else json.dumps(value)
+    return None if value is None else _to_text(json.dumps(value, ensure_ascii=False))

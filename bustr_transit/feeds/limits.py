@@ -19,6 +19,9 @@ MAX_DOCUMENT_BYTES = 64 * MIB
 MAX_HELD_BYTES = 1024 * MIB
 # A line of JSON may hold a whole snapshot.
 MAX_LINE_BYTES = 16 * MIB
+# Excel's million rows, of 50 columns, take about 2 GiB and a minute.
+MAX_WORKBOOK_BYTES = 4096 * MIB
+MAX_WORKBOOK_S = 900
 # SIRI, the deepest format, nests about ten levels.
 MAX_NESTING = 64
 # NOAA's tables, the widest, have about 125.
@@ -37,6 +40,17 @@ def make_limit_error(source: str, what: str) -> InputError:
     return InputError(
         f"{source}: {what}", "Split the file or take it away. docs/your-data.md lists the limits."
     )
+
+
+def check_nesting(source: str, depth: int) -> None:
+    """Raise an error if a document is nested too deeply."""
+    if depth > MAX_NESTING:
+        raise make_nesting_error(source)
+
+
+def make_nesting_error(source: str) -> InputError:
+    """Build the error for a document that is nested too deeply."""
+    return make_limit_error(source, f"nested more than {MAX_NESTING} levels deep")
 
 
 def check_cells(source: str, rows: int, columns: int) -> None:

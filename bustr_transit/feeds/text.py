@@ -5,8 +5,12 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from bustr_transit.feeds import limits
 from bustr_transit.feeds.files import Stream
+from schemas.errors import InputError
 
 # About 100,000 pings.
 BLOCK_BYTES = 6 * limits.MIB
@@ -59,26 +63,42 @@ def peek_text(stream: Stream) -> str:
 def decode_whole(content: bytes, encoding: str | None) -> bytes:
     """Convert a whole document to UTF-8."""
     wide = find_wide_encoding(content)
-    return _decode(content.decode(wide, "replace").encode() if wide else content, encoding).lines
+    return decode_block(content.decode(wide, "replace").encode() if wide else content, encoding).lines
 
 
-def read_blocks(stream: Stream, encoding: str | None) -> Iterator[Block]:
+def read_blocks(stream: Stream, encoding: str | None, cut_long_lines: bool = False) -> Iterator[Block]:
     """Read a stream as blocks of whole UTF-8 lines.
 
-    `encoding` is for text that is not Unicode, so one setting serves a folder that holds both kinds.
+    `encoding` is for text that is not Unicode, so one setting serves a folder that holds both kinds. A line
+    that is too long is an error, unless `cut_long_lines` lets a block end after a comma within it.
     """
     pending = b""
     for chunk in _read_chunks(stream):
-        if len(pending) + (chunk.find(b"\n") % (len(chunk) + 1)) > limits.MAX_LINE_BYTES:
-            raise limits.make_limit_error(
-                stream.name, f"a line is over {limits.MAX_LINE_BYTES // limits.MIB} MiB"
-            )
+        is_too_long = len(pending) + (chunk.find(b"\n") % (len(chunk) + 1)) > limits.MAX_LINE_BYTES
         pending += chunk
-        if len(pending) >= BLOCK_BYTES // 2 and (end := _find_block_end(pending)):
-            yield _decode(pending[:end], encoding)
+        if is_too_long:
+            end = pending.rfind(b",") + 1 if cut_long_lines else 0
+            if not end:
+                raise make_long_line_error(stream.name)
+        else:
+            end = _find_block_end(pending) if len(pending) >= BLOCK_BYTES // 2 else 0
+        if end:
+            yield decode_block(pending[:end], encoding)
             pending = pending[end:]
     if pending := pending.rstrip(b"\x1a\x00"):
-        yield _decode(pending if pending.endswith(b"\n") else pending + b"\n", encoding)
+        yield decode_block(pending if pending.endswith(b"\n") else pending + b"\n", encoding)
+
+
+def make_long_line_error(source: str) -> InputError:
+    """Build the error for a line that is too long to hold."""
+    return limits.make_limit_error(source, f"a line is over {limits.MAX_LINE_BYTES // limits.MIB} MiB")
+
+
+def trim(column: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    """Strip the spaces around each value, and make a blank one null."""
+    trimmed = pc.utf8_trim_whitespace(column)
+    blank = pc.equal(trimmed, "")
+    return pc.if_else(blank, None, trimmed) if pc.any(blank).as_py() else trimmed
 
 
 def _read_chunks(stream: Stream) -> Iterator[bytes]:
@@ -103,7 +123,8 @@ def _find_block_end(text: bytes) -> int:
     return last
 
 
-def _decode(lines: bytes, encoding: str | None) -> Block:
+def decode_block(lines: bytes, encoding: str | None) -> Block:
+    """Convert text to UTF-8. If it is not that already, it is in `encoding`, or else Western European."""
     lines = lines.replace(b"\x00", b"")  # fixed-width exports pad with them
     if lines.isascii():
         return Block(lines, False)

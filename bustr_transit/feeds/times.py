@@ -27,6 +27,7 @@ _RESPELLINGS = {
     r"^([^:]{6,}[T_ ]\d\d?)[.-](\d\d)[.-](\d\d)(\D.*)?$": r"\1:\2:\3\4",
     r"^([^:]{6,}[T_ ]\d\d?)[.h](\d\d)$": r"\1:\2",
 }
+_DOTNET_TIME = r"^/Date\((\d+)([-+]\d{4})?\)/$"  # epoch milliseconds, whatever offset follows
 _SAS_DATE = r"^(\d\d?[a-zA-Z]{3}\d{2,4}):"  # as in 05MAR2024:08:15:30
 # Among times of day, a value with a real date or a zone of its own.
 _FULL_TIME = r"20[1-9]\d.*\d:\d\d|^\d\d?:\d\d[\d:.]* ?([-+]\d|[A-Z]{2,3}T|UTC|Z)"
@@ -93,6 +94,8 @@ def _parse_times(
         if not np.isnan(parsed.micros).any():
             return parsed
     text = read_text(batch, column)
+    if find_first_match(text[:50], _DOTNET_TIME):
+        text = pc.replace_substring_regex(text, _DOTNET_TIME, r"\1")
     if (uniform := _parse_uniform_text(text)) is not None:
         return uniform
     refuse_rounded(batch, column, text)

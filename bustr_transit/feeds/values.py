@@ -23,6 +23,8 @@ _SHOWS_DECIMAL = {
     rf"|\d{{1,3}}([{other}]\d{{3}}){{2,}})$"
     for mark, other in (".,", ",.")
 }
+# SIRI's JSON has a name for each language, as in ["B63"] or [{"value": "B63"}].
+_LIST_OF_ONE = r'^\[(?:\{"value": )?"([^"\\]*)"(?:(?:, "lang": "[^"]*")?\})?\]$'
 # A spreadsheet shows a long number like this, and saves only the digits that it shows.
 _ROUNDED_BY_SPREADSHEET = r"^\d[.,]\d{1,6}[eE]\+?(09|1\d)$"
 
@@ -58,7 +60,7 @@ def read_ids(batch: SourceBatch, column: str | None) -> pa.Array:
     """Read ids, keeping leading zeros and dropping what spreadsheets add: ="007", '007, 7.0."""
     coded = read_text(batch, column).dictionary_encode()
     ids = pc.replace_substring_regex(coded.dictionary, r"""^(?:="(.*)"|'(\d+))$""", r"\1\2")
-    ids = pc.utf8_trim_whitespace(ids)
+    ids = pc.utf8_trim_whitespace(pc.replace_substring_regex(ids, _LIST_OF_ONE, r"\1"))
     ids = pc.if_else(pc.is_in(ids, _MISSING), None, ids)
     refuse_rounded(batch, column, ids)
     if pc.all(pc.match_substring_regex(ids, r"^\d+[.,]0$")).as_py():
@@ -69,6 +71,8 @@ def read_ids(batch: SourceBatch, column: str | None) -> pa.Array:
 def read_numbers(batch: SourceBatch, column: str | None, below_thousand: bool = False) -> pa.Array:
     """Read finite floats. `below_thousand` says that a comma can only be a decimal one, as in a latitude."""
     values = read_raw(batch, column)
+    if not below_thousand and _groups_with_points(batch, values):
+        return _parse_numbers(batch, column, below_thousand)
     try:
         numbers = values.cast(pa.float64(), safe=False)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
@@ -119,6 +123,8 @@ def _parse_numbers(batch: SourceBatch, column: str | None, below_thousand: bool)
     text = pc.replace_substring_regex(text, r"^(?:\(([\d.,]+)\)|([\d.,]+)-)$", r"-\1\2")  # as accountants do
     if below_thousand:
         text = pc.replace_substring(text, ",", ".")
+    elif _groups_with_points(batch, text):
+        text = pc.replace_substring(pc.replace_substring(text, ".", ""), ",", ".")
     elif find_first_match(text, r"^[-+]?[\d.]*,[\d.,]+([eE][-+]?\d+)?$"):
         mark = _find_decimal_mark(batch, column, text)
         other = "." if mark == "," else ","
@@ -126,6 +132,19 @@ def _parse_numbers(batch: SourceBatch, column: str | None, below_thousand: bool)
         text = pc.if_else(is_grouped, pc.replace_substring(text, other, ""), text)
         text = pc.replace_substring(text, mark, ".")
     return pc.if_else(pc.match_substring_regex(text, _NUMBER), text, None).cast(pa.float64())
+
+
+def _groups_with_points(batch: SourceBatch, text: pa.Array) -> bool:
+    """Tell whether every point in a column groups thousands, as in 1.200 in a file with decimal commas."""
+    if not pa.types.is_string(text.type):
+        return False
+    pointed = text.filter(pc.match_substring(text, "."))
+    if not all(
+        pc.all(pc.match_substring_regex(some, _GROUPED["."])).as_py() for some in (pointed[:9], pointed)
+    ):
+        return False
+    others = [other for other in batch.sample(1000).rows.columns if pa.types.is_string(other.type)]
+    return (_infer_decimal_mark([text]) or _infer_decimal_mark(others) or batch.agency.decimal_mark) == ","
 
 
 def _find_decimal_mark(batch: SourceBatch, column: str | None, text: pa.Array) -> str:

@@ -24,22 +24,25 @@ def _add_suffixes(names: tuple[str, ...], *units: str) -> tuple[str, ...]:
 _TIMES = (
     # Beside a time that says that it is the vehicle's, a bare `timestamp` is the collector's.
     *("entity_vehicle_timestamp", "vehicle_timestamp", "event_timestamp", "position_timestamp"),
-    *("location_timestamp", "gps_timestamp", "gps_datetime", "gps_time", "recorded_at_time"),
+    *("location_timestamp", "gps_timestamp", "gps_datetime", "gps_time", "location_recorded_at_time"),
+    "recorded_at_time",
     *("timestamp", "properties_timestamp", "event_time", "recorded_at", "recorded_time", "reported_at"),
     *("report_time", "fix_time", "device_time", "observed_at", "datetime", "local_time", "time", "ts"),
     *("tmstmp", "tst", "epoch", "unix_time", "last_updated", "updated_at"),
+    *("last_location_update_time", "last_update_time"),
 )
+TIME_NAMES = _add_suffixes(_TIMES, "utc", "gmt", "local", "s", "ms")
 
 # The best name comes first.
 ALIASES = {
     "vehicle_id": (
         *_add_prefixes("vehicle_id"),
         *("vehicle_ref", "vehicle_number", "vehicle_no", "vehicle", "veh_id", "veh", "vid"),
-        *("bus_id", "bus_number", "bus_no", "bus", "fleet_number", "unit_id", "device_id"),
+        *("bus_id", "bus_number", "bus_no", "bus", "fleet_number", "unit_id", "device_id", "ordem"),
         *_add_prefixes("vehicle_label", "label", "vehicle_license_plate", "license_plate"),
         *("entity_id", "id"),
     ),
-    "event_time": (*_add_suffixes(_TIMES, "utc", "gmt", "local", "s", "ms"), "header_timestamp", "date"),
+    "event_time": (*TIME_NAMES, "header_timestamp", "feed_timestamp", "date"),
     "date": ("date", "gps_date", "event_date", "report_date"),
     "latitude": _add_suffixes(_add_position_prefixes("latitude", "lat"), "deg", "y", "wgs84"),
     "longitude": _add_suffixes(
@@ -48,7 +51,7 @@ ALIASES = {
     "route_id": (
         *_add_prefixes("trip_route_id", "route_id"),
         *("route", "route_tag", "line_ref", "line_id", "line", "rt", "route_short_name", "route_number"),
-        *("route_no", "route_name", "published_line_name"),
+        *("route_no", "route_name", "published_line_name", "lines"),
     ),
     "trip_id": (
         *_add_prefixes("trip_trip_id", "trip_id"),

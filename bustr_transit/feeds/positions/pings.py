@@ -1,7 +1,7 @@
 """From a batch of raw rows to `pings`: what is kept, what is set aside, and what shows a misread file."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 import pyarrow as pa
@@ -10,8 +10,10 @@ import pyarrow.compute as pc
 from bustr_transit.arrow import to_epoch_s
 from bustr_transit.clock import DAY_S, HOUR_S
 from bustr_transit.feeds.batch import SourceBatch
-from bustr_transit.feeds.positions.columns import ALIASES, FALLBACKS, REQUIRED
+from bustr_transit.feeds.positions.columns import FALLBACKS, REQUIRED
+from bustr_transit.feeds.positions.guessing import MIN_ROWS_TO_JUDGE, guess_ping_columns
 from bustr_transit.feeds.positions.performed import describe_trips
+from bustr_transit.feeds.positions.points import split_points
 from bustr_transit.feeds.positions.trips import read_trip_details
 from bustr_transit.feeds.row_filter import filter_rows, find_weeks
 from bustr_transit.feeds.times import read_instants
@@ -26,8 +28,6 @@ log = logging.getLogger(__name__)
 _CLOCK_SLACK_S = 300
 # Most of a fleet has reported within this long.
 _FRESH_S = 600
-# Fewer rows than this may all be odd by chance.
-_MIN_ROWS_TO_JUDGE = 20
 _ID_FIELDS = ("vehicle_id", "route_id", "trip_id")
 
 
@@ -36,7 +36,7 @@ def convert_table(batch: SourceBatch, timezone: str, load_performed_trips: Calla
 
     `load_performed_trips` is called only for TIDES positions.
     """
-    columns = batch.find_columns(ALIASES, (*REQUIRED, *batch.agency.columns), "columns")
+    batch, columns = _find_columns(batch, timezone)
     if "trip_id_performed" in columns:
         columns.pop("schedule_relationship", None)  # in TIDES, that of the stop
     ids = {name: _read_id(batch, name, columns) for name in _ID_FIELDS}
@@ -54,6 +54,32 @@ def convert_snapshots(batch: SourceBatch, timezone: str) -> Rows:
     columns = {name: name for name in batch.rows.column_names}
     ids = {name: read_raw(batch, name) for name in _ID_FIELDS}
     return _filter_pings(batch, *_convert(batch, columns, ids, timezone, batch.rows["source"]))
+
+
+def holds_pings(batch: SourceBatch, timezone: str, fields: Collection[str] = REQUIRED) -> bool:
+    """Tell whether a batch surely has a column for each of these fields."""
+    guesses = guess_ping_columns(split_points(batch), timezone)
+    return all(field in guesses and guesses[field].is_certain for field in fields)
+
+
+def _find_columns(batch: SourceBatch, timezone: str) -> tuple[SourceBatch, dict[str, str]]:
+    """Find each field's column, raising an error if one that is needed is in doubt.
+
+    What a file's values made clear holds for its later batches.
+    """
+    batch = split_points(batch)
+    guesses = guess_ping_columns(batch, timezone)
+    columns = {field: guess.column for field, guess in guesses.items() if guess.is_certain}
+    for field in (*REQUIRED, "date"):
+        if (earlier := batch.inferred.get(f"column of {field}")) in batch.titles and field not in columns:
+            columns[field] = earlier
+        elif field in columns:
+            batch.inferred[f"column of {field}"] = columns[field]
+    likely = {field: guess.column for field, guess in guesses.items() if field not in columns}
+    for field in (*REQUIRED, *batch.agency.columns, *likely):
+        if field not in columns:
+            raise batch.make_missing_column_error(field, "columns", columns.values(), likely)
+    return batch, columns
 
 
 def _read_id(batch: SourceBatch, name: str, columns: dict[str, str]) -> pa.Array:
@@ -147,7 +173,7 @@ def _refuse_misread_positions(batch: SourceBatch, columns: dict[str, str], pings
     north, east = (batch.titles[columns[name]] for name in ("latitude", "longitude"))
     for name in ("latitude", "longitude"):
         example = _get_example(batch, columns[name])
-        if pings[name].null_count == len(pings) >= _MIN_ROWS_TO_JUDGE and example != "":
+        if pings[name].null_count == len(pings) >= MIN_ROWS_TO_JUDGE and example != "":
             raise batch.make_error(f"{name} {example!r} is not a number", "Give it in decimal degrees.")
     if (pc.mean(_is_off_the_globe(pings["latitude"], pings["longitude"])).as_py() or 0) <= 0.9:
         return
@@ -158,7 +184,7 @@ def _refuse_misread_positions(batch: SourceBatch, columns: dict[str, str], pings
             f"latitude and longitude look swapped ({place})",
             f'If so, write in bustr.toml: columns.latitude = "{east}" and columns.longitude = "{north}"',
         )
-    if len(pings) >= _MIN_ROWS_TO_JUDGE:
+    if len(pings) >= MIN_ROWS_TO_JUDGE:
         raise batch.make_error(
             f"positions are not in degrees ({place})", "Convert them to WGS 84 decimal degrees."
         )
@@ -171,7 +197,7 @@ def _refuse_misread_times(
     column, times = columns["event_time"], pings["event_time"].drop_null()
     shown = f"{batch.titles[column]} holds {_get_example(batch, column)!r}"
     remedy = 'Name the column of full times in bustr.toml: columns.event_time = "COLUMN"'
-    if len(pings) < _MIN_ROWS_TO_JUDGE:
+    if len(pings) < MIN_ROWS_TO_JUDGE:
         return
     if not len(times):
         raise batch.make_error(
@@ -195,7 +221,7 @@ def _refuse_row_numbers(batch: SourceBatch, columns: dict[str, str], pings: pa.T
     """Raise an error if a bare `id`, which names the bus in some files, numbers the rows of this one."""
     if columns["vehicle_id"] not in ("id", "entity_id") or "vehicle_id" in batch.agency.columns:
         return
-    if pc.count_distinct(pings["vehicle_id"]).as_py() == len(pings) >= _MIN_ROWS_TO_JUDGE:
+    if pc.count_distinct(pings["vehicle_id"]).as_py() == len(pings) >= MIN_ROWS_TO_JUDGE:
         first_s, last_s = np.nanpercentile(to_epoch_s(pings["event_time"]), [25, 75])
         if last_s - first_s > _CLOCK_SLACK_S:  # more than one snapshot
             raise batch.make_error(

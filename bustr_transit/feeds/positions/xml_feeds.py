@@ -45,6 +45,12 @@ def parse_xml_feed(stream: Stream, encoding: str | None = None) -> Snapshot:
         parser.Parse(decode_whole(content, declared[1] if declared else encoding).lstrip(), True)
     except (expat.ExpatError, ValueError, LookupError) as error:
         raise DamagedFileError.from_detail(source, f"not well-formed XML: {error}") from error
+    if document.has_error and not (document.activities or document.vehicles):
+        # The server's own words are left out, since they may quote the key.
+        raise DamagedFileError(
+            f"{source}: the server refused the request, and sent an error in place of positions",
+            "Check the key and the request, and take the file away.",
+        )
     if document.is_siri:
         return Snapshot(document.made_at, document.activities, pa.string())
     if document.last_time is None:
@@ -71,6 +77,7 @@ class _Document:
     def __init__(self, source: str) -> None:
         self.text: list[str] = []
         self.is_siri = False
+        self.has_error = False
         self.made_at: str | None = None
         self.activities: list[RawPing] = []
         self.vehicles: list[dict[str, str]] = []
@@ -85,13 +92,15 @@ class _Document:
         self._path.append(name)
         self.text.clear()
         if len(self._path) > limits.MAX_NESTING:
-            raise limits.make_limit_error(self._source, f"nested more than {limits.MAX_NESTING} levels deep")
+            raise limits.make_nesting_error(self._source)
         if name == "VehicleActivity":
             self._values = {}
         elif name == "VehicleMonitoringDelivery":
             self.is_siri = True
         elif name == "vehicle":
             self.vehicles.append(attributes)
+        elif name in ("ErrorCondition", "Error"):
+            self.has_error = True
         elif name == "lastTime":
             self.last_time = attributes.get("time")
 
@@ -102,6 +111,8 @@ class _Document:
             found = (next(filter(None, map(self._values.get, keys)), None) for keys in _SIRI_FIELDS)
             vehicle, time, north, east, *trip = found
             self.activities.append((vehicle, time, north, east, ReportedTrip(*trip)))
+        elif name == "Status" and self._path[-1].endswith("Delivery"):
+            self.has_error |= "".join(self.text).strip() in ("false", "0")
         elif name == "ResponseTimestamp":
             self.made_at = "".join(self.text).strip()
         else:
