@@ -96,8 +96,8 @@ class SourceBatch:
         """Build the error for a field that has no column. `likely` has columns to suggest, by field."""
         titles = [title[:40] for title in self.titles.values()]
         if not self.has_header:
-            first = next(iter(self.rows[:1].to_pylist()), {})
-            titles = [f"{column} = {str(value or '')[:30]}" for column, value in first.items()]
+            cells = (cell for first in self.rows[:1].to_pylist() for cell in first.items())
+            titles = [f"{column} = {str(value or '')[:30]}" for column, value in cells]
         listing = ", ".join(titles[:30]) + (", ..." if len(titles) > 30 else "")
         if setting and (chosen := getattr(self.agency, setting).get(name)):
             return self.make_error(

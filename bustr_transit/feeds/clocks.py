@@ -99,7 +99,7 @@ def _count_days_after_dummy(batch: SourceBatch, spellings: list[str]) -> pa.Arra
         for day in (dummy, date.fromordinal(dummy.toordinal() + 1))
     }
     days = [meanings.get(tuple(sorted(map(int, re.findall(r"[0-9]{1,9}", text))))) for text in spellings]
-    seen = {*days, int(batch.inferred.get("dummy date", 0))}
+    seen = {*filter(None, days), int(batch.inferred.get("dummy date", 0))}
     dummies = [dummy.toordinal() for dummy in _DUMMY_DATES]
     first = min(seen.intersection(dummies) or {day - 1 for day in seen if day} or {0})
     batch.inferred["dummy date"] = str(first)

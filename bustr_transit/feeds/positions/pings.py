@@ -18,6 +18,7 @@ from bustr_transit.feeds.positions.trips import read_trip_details
 from bustr_transit.feeds.row_filter import filter_rows, find_weeks
 from bustr_transit.feeds.times import read_instants
 from bustr_transit.feeds.values import read_ids, read_numbers, read_raw
+from bustr_transit.operators import are_companies, name_by_operator
 from schemas.table import INSTANT, Rows
 from schemas.tables.audit import REJECTED_ROWS
 from schemas.tables.observations import PINGS
@@ -44,6 +45,8 @@ def convert_table(batch: SourceBatch, timezone: str, load_performed_trips: Calla
     _refuse_misread_positions(batch, columns, pings)
     _refuse_misread_times(batch, columns, pings, timezone)
     _refuse_row_numbers(batch, columns, pings)
+    if "operator_ref" not in columns and (column := batch.find("operator", "operator_id")):
+        pings = _add_companies(pings, read_ids(batch, column))
     if "trip_id_performed" in columns and len(trips := load_performed_trips()):
         pings = describe_trips(pings, read_ids(batch, columns["trip_id_performed"]), trips, timezone)
     return _filter_pings(batch, pings, faults)
@@ -71,7 +74,7 @@ def _find_columns(batch: SourceBatch, timezone: str) -> tuple[SourceBatch, dict[
     guesses = guess_ping_columns(batch, timezone)
     columns = {field: guess.column for field, guess in guesses.items() if guess.is_certain}
     for field in (*REQUIRED, "date"):
-        if (earlier := batch.inferred.get(f"column of {field}")) in batch.titles and field not in columns:
+        if (earlier := batch.inferred.get(f"column of {field}", "")) in batch.titles and field not in columns:
             columns[field] = earlier
         elif field in columns:
             batch.inferred[f"column of {field}"] = columns[field]
@@ -114,9 +117,15 @@ def _convert(
     }
 
 
+def _add_companies(pings: pa.Table, operators: pa.Array) -> pa.Table:
+    if not are_companies(operators, pings):
+        return pings
+    return pings.set_column(PINGS.names.index("operator_id"), "operator_id", operators)
+
+
 def _filter_pings(batch: SourceBatch, pings: pa.Table, faults: dict[str, pa.Array | np.ndarray]) -> Rows:
     kept, rejected = filter_rows(batch, pings, faults, "pings", pings["week"].combine_chunks())
-    return {PINGS: kept, REJECTED_ROWS: rejected}
+    return {PINGS: name_by_operator(kept, within=["source"]), REJECTED_ROWS: rejected}
 
 
 def _is_off_the_globe(latitude: pa.Array, longitude: pa.Array) -> pa.Array:
