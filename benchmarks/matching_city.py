@@ -10,6 +10,7 @@ from bustr_transit.feeds.files import list_files
 from bustr_transit.feeds.gtfs import read_feeds
 from bustr_transit.feeds.positions import read_positions
 from bustr_transit.feeds.visits import read_stop_visits
+from bustr_transit.feeds.visits.merging import merge_visits
 from bustr_transit.matching.matcher import Matcher
 from bustr_transit.network.build import build_networks
 from bustr_transit.network.model import Network
@@ -41,6 +42,8 @@ class City:
         observations = pa.concat_tables(
             rows[table] for rows in read(files, agency, feeds[-1].timezone) if table in rows
         )
+        if table is REPORTED_VISITS:
+            observations = merge_visits(observations)[table]
         distinct = observations.select(table.key).to_pandas().drop_duplicates().sort_values(list(table.key))
         networks = build_networks(feeds, agency, config.network, config.storage)
         return cls(folder, networks, config.matching, observations.take(distinct.index.to_numpy()))

@@ -35,7 +35,7 @@ class PerformedTrips:
 
     def __init__(self, agency: Agency, timezone: str) -> None:
         self._agency, self._timezone = agency, timezone
-        self._list = lru_cache(1)(_list_holders)
+        self._list = lru_cache(1)(list_trip_holders)
         self._read = lru_cache(1)(self._read_files)
 
     def load(self, file: SourceFile) -> pa.Table:
@@ -58,7 +58,7 @@ class PerformedTrips:
         return pa.table({"performed": performed} | ids | read_trip_details(batch, columns, self._timezone))
 
 
-def _list_holders(file: SourceFile) -> tuple[SourceFile, ...]:
+def list_trip_holders(file: SourceFile) -> tuple[SourceFile, ...]:
     """List the files that may hold a file's trips: itself if it is an archive, and its companions."""
     with file.open() as whole:
         return (file,) * is_archive(whole) + list_companions(file, TRIPS_PERFORMED)
