@@ -181,7 +181,7 @@ def _find_names(record: Record, width: int, source: str) -> tuple[tuple[str, ...
         if isinstance(value, list) and len(value) == width:
             names = [item.get("name", item.get("id")) if isinstance(item, dict) else item for item in value]
             if is_header(names):
-                return (path.partition(".")[0],), names
+                return (path.partition(".")[0],), list(map(str, names))
     return (), None
 
 

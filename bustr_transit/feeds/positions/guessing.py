@@ -27,8 +27,6 @@ MIN_ROWS_TO_JUDGE = 20
 _JUDGED_ROWS = 20_000
 # No agency's buses are spread wider.
 _MAX_SPREAD_DEG = 5
-# No place is farther from the city that its time zone is named for.
-_MAX_FROM_ZONE_DEG = 40
 # A bus moves no farther between two pings than this, and the error of its GPS.
 _TOP_SPEED_MPS, _GPS_ERROR_M = 40, 100
 _MAX_JUMP_SHARE = 0.02
@@ -50,8 +48,8 @@ class Guess(NamedTuple):
 def guess_ping_columns(batch: SourceBatch, timezone: str | None = None) -> dict[str, Guess]:
     """Find the column of each field in `ALIASES` that has a likely one.
 
-    `timezone`, the timetable's, helps to tell latitude from longitude. Pass the batch through `split_points`
-    first if it may have both in one column.
+    `timezone`, the timetable's, hints which of two columns is the latitude. Pass the batch through
+    `split_points` first if it may have both in one column.
     """
     named = batch.find_columns(ALIASES, setting="columns", within_paths=True)
     if named.get("event_time") == named.get("snapshot_time", ""):  # the last resort, even among nested keys
@@ -123,7 +121,6 @@ def _guess_place(batch: SourceBatch, numeric: list[str], timezone: str | None) -
     orders = [order for order in ((north, east), (east, north)) if abs(middles[order[0]]) <= 90]
     if len(orders) == 2 and (city := _locate_zones().get(timezone or "")):
         off_deg = {order: np.hypot(*(np.array([middles[c] for c in order]) - city)) for order in orders}
-        orders = [order for order in orders if off_deg[order] < _MAX_FROM_ZONE_DEG] or orders
         orders.sort(key=off_deg.__getitem__)
     is_fine = max(map(fineness.__getitem__, finest)) > 0.5
     is_alone = [column for column in middles if _is_plain(batch, column)] in ([north, east], [east, north])

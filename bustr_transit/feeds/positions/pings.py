@@ -59,9 +59,9 @@ def convert_snapshots(batch: SourceBatch, timezone: str) -> Rows:
     return _filter_pings(batch, *_convert(batch, columns, ids, timezone, batch.rows["source"]))
 
 
-def holds_pings(batch: SourceBatch, timezone: str, fields: Collection[str] = REQUIRED) -> bool:
+def holds_pings(batch: SourceBatch, fields: Collection[str] = REQUIRED) -> bool:
     """Tell whether a batch surely has a column for each of these fields."""
-    guesses = guess_ping_columns(split_points(batch), timezone)
+    guesses = guess_ping_columns(split_points(batch))
     return all(field in guesses and guesses[field].is_certain for field in fields)
 
 

@@ -1,7 +1,6 @@
 """Telling the formats of an archive apart, and pooling its many small files."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 from bustr_transit.feeds import limits
 from bustr_transit.feeds.archive import HOLDS_MANY, ArchiveReader, is_protobuf
@@ -50,10 +49,9 @@ class _PositionReader(ArchiveReader):
             yield from self._read_table(stream, file, kind)
 
     def _read_table(self, stream: Stream, file: SourceFile, kind: str) -> Iterator[Rows]:
-        is_wanted = partial(holds_pings, timezone=self._timezone)
         is_named_otherwise = is_other_tides_table(stream.name, "vehicle_locations")
-        for batch in read_wanted(stream, file.name, self._agency, is_wanted):
-            if is_named_otherwise and not is_wanted(batch, fields=("latitude",)):
+        for batch in read_wanted(stream, file.name, self._agency, holds_pings):
+            if is_named_otherwise and not holds_pings(batch, fields=("latitude",)):
                 return
             if kind == "json" and is_empty_answer(batch):
                 batch = batch.head(0)
