@@ -24,7 +24,7 @@ def publish_each_agency(run: Run, stage: str, build: Callable[[Run, Agency, Publ
             continue
         if len(run.config.agency) > 1:
             log.info("  agency %s", agency.id)
-        publication = Publication(run.lake, stage, run.home)
+        publication = Publication(run.lake, stage, run.home, agency.id)
         try:
             build(run, agency, publication)
             publication.commit()

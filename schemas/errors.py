@@ -56,6 +56,12 @@ class FormatError(BustrError):
     code = "newer-format"
 
 
+class TableFeatureError(BustrError):
+    """Another Delta tool has changed a table in a way that bustr cannot follow."""
+
+    code = "table-feature"
+
+
 class BlockedWeekError(GateError):
     """A week looks like an outage, and the config says to hold such a week back."""
 

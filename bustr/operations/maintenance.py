@@ -33,6 +33,8 @@ _DETAIL_TABLES = (REJECTED_ROWS, PREDICTIONS)
 # A week is merged in memory. A larger one's files are large enough as they are.
 _MAX_MERGED_BYTES = 64_000_000
 _MAX_LOG_BYTES = 20_000_000
+_RETENTION_PROPERTY = "delta.deletedFileRetentionDuration"
+_DELTAS_OWN_RETENTION_HOURS = 7 * 24
 
 
 def maintain_home(run: Run, dry_run: bool = False) -> list[str]:
@@ -99,12 +101,15 @@ class _Maintenance:
         yield from self._vacuum(table, delta, versions)
 
     def _vacuum(self, table: Table, delta: DeltaTable, versions: list[int]) -> Iterator[str]:
+        hours = math.ceil(self.run.config.retention.history_days * 24)
+        if not self.dry_run:
+            _lengthen_retention(delta, hours)
         vacuum = partial(
             delta.vacuum,
-            retention_hours=math.ceil(self.run.config.retention.history_days * 24),
+            retention_hours=hours,
             enforce_retention_duration=False,
             full=True,  # also what a killed write left behind
-            keep_versions=versions,
+            keep_versions=sorted({*versions, *_list_recent_versions(delta, hours)}),
         )
         files, folder = filesystem(self.run.lake.uri(table), self.run.config.storage)
         # Its list repeats files, and has those that an earlier vacuum removed.
@@ -121,10 +126,7 @@ class _Maintenance:
             yield f"weeks up to {weeks[-1]} dropped"
 
     def _compact(self, table: Table, delta: DeltaTable) -> Iterator[str]:
-        """Rewrite each small week that has several files as one.
-
-        It does not use `optimize.compact`, which stores strings as views that Arrow then cannot filter.
-        """
+        """Rewrite each small week that has several files as one."""
         sizes = defaultdict(list)
         for file in pa.table(delta.get_add_actions(flatten=True)).to_pylist():
             sizes[file.get("partition.week")].append(file["size_bytes"])
@@ -161,3 +163,22 @@ class _Maintenance:
                         file.seek(-_MAX_LOG_BYTES // 2, os.SEEK_END)
                         path.write_bytes(file.read())
                 yield f"logs: {path.name} cut to its end"
+
+
+def _list_recent_versions(delta: DeltaTable, hours: int) -> set[int]:
+    """List the versions that were replaced within these hours.
+
+    A vacuum cannot find them itself. A checkpoint forgets when a file was removed, after a week by default,
+    and the vacuum then goes by when it was written.
+    """
+    cutoff_ms = (datetime.now(UTC) - timedelta(hours=hours)).timestamp() * 1000
+    times_ms = {commit["version"]: commit.get("timestamp", math.inf) for commit in delta.history()}
+    return {version for version in times_ms if times_ms.get(version + 1, 0) > cutoff_ms}
+
+
+def _lengthen_retention(delta: DeltaTable, hours: int) -> None:
+    """Tell other tools to keep as much history, since their VACUUM would keep only a week."""
+    wanted = f"interval {hours} hours"
+    stored = delta.metadata().configuration.get(_RETENTION_PROPERTY)
+    if hours > _DELTAS_OWN_RETENTION_HOURS and stored != wanted:
+        delta.alter.set_table_properties({_RETENTION_PROPERTY: wanted}, raise_if_not_exists=False)

@@ -1,13 +1,12 @@
 """Between the lake and Spark: read a table as a frame, and publish what Spark made through the gate."""
 
 import logging
-import time
 
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark.sql import DataFrame, SparkSession
 
 from expectations.gate import Publication
+from expectations.refusals import refuse_not_finite
 from jobs.spark.session import to_spark_address
 from jobs.spark.staged_output import StagedOutput
 from jobs.spark.staging import Staging
@@ -17,7 +16,7 @@ from schemas.table import Table
 
 log = logging.getLogger(__name__)
 
-# Spark takes seconds to check and write any table. The driver does this many rows in a tenth of one.
+# Spark takes seconds to check any table. The driver does this many rows in a tenth of one.
 _FEW_ROWS = 20_000
 
 
@@ -42,39 +41,14 @@ def add_frame(
 def add_staged(publication: Publication, table: Table, staged: StagedOutput, scope: Scope) -> None:
     """Audit a table's staged rows, and have them replace the scope's rows when the publication commits.
 
-    The audited files are moved into the table as they are, unless they are small, or their weeks also hold
-    rows of another agency or stage, which must stay.
+    The audited files are moved into the table as they are. A few rows go as one file for each week instead.
     """
     rows, weeks = staged.count(table), scope["week"]
     span = weeks[0] if len(weeks) == 1 else f"{len(weeks)} weeks"
     log.info("  %s: %s rows in %s", table.name, f"{rows:,}", span)
-
-    def write() -> None:
-        if _has_other_rows(publication.lake, table, scope):
-            _replace_scope(publication.lake, table, staged.read_frame(table), scope)
-        else:
-            staged.move_into(publication.lake, table, weeks)
-
     if rows <= _FEW_ROWS:
         publication.add(table, staged.collect(table), scope)
     else:
-        publication.audit(table, staged.read_frame(table.flat), "spark", weeks)
-        publication.defer(write)
-
-
-def _replace_scope(lake: Lake, table: Table, frame: DataFrame, scope: Scope) -> None:
-    lake.create(table)
-    started = time.perf_counter()
-    writer = frame.write.format("delta").mode("overwrite")
-    writer.option("replaceWhere", predicate(scope, backslash_escapes=True)).save(
-        to_spark_address(lake.uri(table))
-    )
-    log.debug("Wrote %s in %.1f s", table.name, time.perf_counter() - started)
-
-
-def _has_other_rows(lake: Lake, table: Table, scope: Scope) -> bool:
-    """Tell whether the scope's weeks hold stored rows that are outside the scope."""
-    outside = pc.scalar(False)
-    for name, values in scope.items():
-        outside |= ~pc.field(name).isin(values)
-    return lake.dataset(table, scope["week"]).count_rows(outside) > 0
+        refuse_not_finite(table, staged.dataset(table.not_finite), rows)
+        publication.audit(table, staged.read_frame(table.flat), list(weeks))
+        publication.defer(lambda: staged.move_into(publication.lake, table, scope))

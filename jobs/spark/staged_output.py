@@ -1,19 +1,17 @@
 """The driver's view of the files that tasks staged: read them, count them, or move them into the lake."""
 
-import json
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
-import pyarrow.parquet as pq
-from deltalake.transaction import AddAction
+import pyarrow.dataset as ds
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from jobs.spark.session import to_spark_address
 from jobs.spark.staging import StagedFile, Staging
-from schemas.lake import Lake
+from schemas.lake import Lake, Scope
+from schemas.lake.data_files import DataFile, open_files
 from schemas.storage import filesystem
 from schemas.table import Table
 
@@ -39,40 +37,24 @@ class StagedOutput:
         """Count a table's staged rows, without reading them."""
         return sum(file.rows for file in self._list_files(table))
 
+    def dataset(self, table: Table) -> ds.Dataset:
+        """Open a table's staged rows lazily, on the driver."""
+        disk, folder = filesystem(self.staging.folder(table.name), self.staging.storage)
+        return open_files(disk, folder, [(f.path, f.week) for f in self._list_files(table)], table.schema)
+
     def collect(self, table: Table) -> pa.Table:
         """Read a small table's staged rows into the driver's memory."""
-        disk, folder = filesystem(self.staging.folder(table.name), self.staging.storage)
-        parts = [table.empty()]
-        for file in self._list_files(table):
-            rows = pq.ParquetFile(f"{folder}/{file.path}", filesystem=disk).read()
-            parts.append(table.conform(rows.append_column("week", pa.repeat(file.week, len(rows)))))
-        return pa.concat_tables(parts)
+        return self.dataset(table).to_table()
 
-    def move_into(self, lake: Lake, table: Table, weeks: Sequence[str]) -> None:
-        """Move a table's staged files into the lake, where they replace these weeks in one commit."""
+    def move_into(self, lake: Lake, table: Table, scope: Scope) -> None:
+        """Move a table's staged files into the lake, where they replace the scope's rows in one commit."""
         disk, staged = filesystem(self.staging.folder(table.name), self.staging.storage)
         _, published = filesystem(lake.uri(table), lake.storage)
-        delta, added = lake.create(table), []
-        for file in self._list_files(table):
-            disk.create_dir(f"{published}/week={file.week}")
+        files = self._list_files(table)
+        for file in files:
+            disk.create_dir(f"{published}/{file.path}".rpartition("/")[0])
             disk.move(f"{staged}/{file.path}", f"{published}/{file.path}")
-            added.append(
-                AddAction(
-                    path=file.path,
-                    size=file.size,
-                    partition_values={"week": file.week},
-                    modification_time=int(time.time() * 1000),
-                    data_change=True,
-                    stats=json.dumps({"numRecords": file.rows}),
-                )
-            )
-        delta.create_write_transaction(
-            [*added],
-            mode="overwrite",
-            schema=delta.schema(),
-            partition_by=["week"],
-            partition_filters=[("week", "in", list(weeks))],
-        )
+        lake.commit(table, files, scope)
 
-    def _list_files(self, table: Table) -> list[StagedFile]:
-        return [file for file in self.files if file.table_name == table.name]
+    def _list_files(self, table: Table) -> list[DataFile]:
+        return [file for name, file in self.files if name == table.name]

@@ -52,6 +52,7 @@ QUALITY_CHECKS = Table(
             "False if it warned. A check that blocks leaves no row, since its week is not published.",
         ),
         Column("detail", STRING, "What was found instead.", optional=True),
+        Column("agency_id", STRING, "Whose rows were checked; null if all agencies' at once.", optional=True),
     ),
 )
 

@@ -1,5 +1,6 @@
 from datetime import UTC, datetime
 
+import pyarrow as pa
 import pytest
 
 from expectations.data_docs import build_data_docs
@@ -11,8 +12,8 @@ from schemas.lake import Lake
 from schemas.run import Home, Run
 from schemas.tables import all_tables
 from schemas.tables.audit import FUNNEL, QUALITY_CHECKS
-from schemas.tables.observations import PINGS
-from schemas.tables.timetable import PATTERNS
+from schemas.tables.observations import PINGS, WEATHER
+from schemas.tables.timetable import PATTERNS, SHAPES
 
 WEEK = {"week": ["2024-W10"]}
 
@@ -83,3 +84,32 @@ def test_data_docs_show_a_failed_table(tmp_path):
     assert "latitude is between -90 and 90" in page.read_text()
     assert "Failed" in page.read_text()
     assert "pings" in (home.data_docs / "index.html").read_text()
+
+
+@pytest.mark.parametrize("number", [float("nan"), float("inf"), -float("inf")])
+def test_a_number_that_is_not_finite_is_refused_in_an_optional_column_and_in_a_list(tmp_path, number):
+    publication = Publication(Lake(str(tmp_path)), "ingest")
+    with pytest.raises(GateError, match=r"1 of 2 rows .* NaN or infinite, as in wind_speed_mps"):
+        wind = pings().append_column("wind_speed_mps", pa.array([None, number]))
+        wind = wind.append_column("station_id", wind["source"])
+        publication.add(WEATHER, wind, WEEK)
+    points = {"latitudes": pa.array([None, [1.0, None], [2.0, number], []]), "longitudes": [[1.0]] * 4}
+    with pytest.raises(GateError, match=r"1 of 4 rows .* as in latitudes") as refused:
+        publication.add(SHAPES, SHAPES.build(agency_id="a", feed_id="f", shape_id=list("wxyz"), **points), {})
+    assert [row["shape_id"] for row in refused.value.samples] == ["y"]
+
+
+def test_an_agency_replaces_only_its_own_warnings_even_in_rows_that_have_no_agency(tmp_path):
+    lake = Lake(str(tmp_path))
+
+    def check(agency_id, warning):
+        publication = Publication(lake, "match", agency_id=agency_id)
+        publication.note(PINGS, WEEK["week"], ["buses run"], warning)
+        publication.commit()
+        return sorted(filter(None, lake.read(QUALITY_CHECKS)["detail"].to_pylist()))
+
+    check(None, "east: none on Monday. west: none on Friday.")
+    assert check("west", None) == ["east: none on Monday."]
+    assert check("east", "east: none on Tuesday.") == ["east: none on Tuesday."]
+    assert check("west", "west: none at all.") == ["east: none on Tuesday.", "west: none at all."]
+    assert check("east", None) == ["west: none at all."]

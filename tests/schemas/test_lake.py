@@ -1,12 +1,27 @@
 from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 
+import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
-from deltalake import DeltaTable
+from deltalake import DeltaTable, write_deltalake
 
-from schemas.errors import FormatError
+from schemas.errors import FormatError, TableFeatureError
 from schemas.lake import Lake
 from schemas.table import INT, STRING, Column, list_of
 from schemas.tables.audit import FUNNEL
+from schemas.tables.observations import PINGS
+
+NOON = datetime(2024, 3, 6, 12, tzinfo=UTC)
+
+
+@pytest.fixture
+def pings(tmp_path):
+    columns = {"agency_id": "a", "week": "2024-W10", "source": "avl.csv", "longitude": 2.0}
+    columns |= {"vehicle_id": ["7", "8", "9"], "latitude": [1.5, 2.5, 3.5], "route_id": ["r", None, None]}
+    lake = Lake(str(tmp_path / "a 100% home"))
+    lake.replace(PINGS, PINGS.build(**columns, event_time=NOON + timedelta(microseconds=400)), {})
+    return lake
 
 
 def funnel(agency_id, week, rows):
@@ -72,3 +87,63 @@ def test_a_stored_table_takes_columns_that_were_declared_later(tmp_path):
             "note": [None, "new"],
             "sizes": [None, [4]],
         }
+
+
+def test_a_file_that_straddles_the_scope_keeps_its_other_rows_and_anothers_file_is_untouched(tmp_path):
+    lake = Lake(str(tmp_path))
+    lake.replace(FUNNEL, funnel(["a", "b"], "2024-W01", [1, 2]), {})
+    write(lake, "a", "2024-W01", 3)
+    files = set(lake.dataset(FUNNEL).files)
+    write(lake, "c", "2024-W01", 4)
+    assert files < set(lake.dataset(FUNNEL).files)
+    assert sorted(lake.read(FUNNEL)["rows"].to_pylist()) == [2, 3, 4]
+    lake.replace(FUNNEL, FUNNEL.empty(), {"agency_id": ["a", "b", "c"]})
+    assert lake.weeks(FUNNEL) == []
+
+
+def test_rows_outside_their_scope_are_not_written(tmp_path):
+    lake = Lake(str(tmp_path))
+    with pytest.raises(ValueError, match="outside week IN"):
+        lake.replace(FUNNEL, funnel("a", "2024-W02", 1), {"week": ["2024-W01"]})
+    assert len(lake.read(FUNNEL)) == 0
+
+
+def test_the_log_has_bounds_that_hold_every_row(pings):
+    (file,) = pa.table(pings.open(PINGS).get_add_actions(flatten=True)).to_pylist()
+    assert (file["min.vehicle_id"], file["max.vehicle_id"], file["max.latitude"]) == ("7", "9", 3.5)
+    assert (file["min.event_time"], file["max.event_time"]) == (NOON, NOON + timedelta(milliseconds=1))
+    assert (file["num_records"], file["null_count.route_id"], file["max.route_id"]) == (3, 2, "r")
+    skipping = pings.open(PINGS).to_pyarrow_dataset()
+    assert [len(list(skipping.get_fragments(pc.field("latitude") > at))) for at in (3, 4)] == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("change", "latitudes"),
+    [
+        (lambda delta: delta.delete("vehicle_id = '9'"), [1.5, 2.5]),
+        (lambda delta: delta.update({"latitude": "0.5"}, predicate="vehicle_id = '8'"), [0.5, 1.5, 3.5]),
+        (lambda delta: delta.optimize.z_order(["vehicle_id"]), [1.5, 2.5, 3.5]),
+    ],
+)
+def test_files_that_deltalake_rewrote_are_filtered_and_replaced(pings, change, latitudes):
+    change(DeltaTable(pings.uri(PINGS)))
+    rows = pings.read(PINGS, where=(pc.field("agency_id") == "a") & (pc.field("vehicle_id") >= "7"))
+    assert rows.schema == PINGS.schema
+    assert sorted(rows["latitude"].to_pylist()) == latitudes
+    assert pings.dataset(PINGS).count_rows(pc.field("route_id") == "r") == 1
+    pings.replace(PINGS, PINGS.empty(), {"vehicle_id": ["7"]})
+    assert sorted(pings.read(PINGS)["latitude"].to_pylist()) == [at for at in latitudes if at != 1.5]
+
+
+def test_a_constraint_stops_writes_but_not_reads(pings):
+    DeltaTable(pings.uri(PINGS)).alter.add_constraint({"north": "latitude > 0"})
+    with pytest.raises(TableFeatureError, match=r"checkConstraints.*DROP CONSTRAINT north"):
+        pings.replace(PINGS, PINGS.empty(), {})
+    assert len(pings.read(PINGS)) == 3
+
+
+def test_a_table_that_lost_a_column_is_refused(pings):
+    rows = pings.read(PINGS).drop_columns("latitude")
+    write_deltalake(pings.uri(PINGS), rows, mode="overwrite", schema_mode="overwrite", partition_by="week")
+    with pytest.raises(TableFeatureError, match=r"column latitude is gone.*RESTORE"):
+        pings.read(PINGS)

@@ -131,3 +131,18 @@ def test_a_huge_log_keeps_its_end_and_its_writer(tmp_path):
         service.write(b"after")
     assert path.read_bytes().endswith(b"xbefore after")
     assert path.stat().st_size == 10_000_005
+
+
+def test_history_outlives_a_checkpoint_that_forgets_when_files_were_removed(tmp_path):
+    run = new_run(tmp_path, "[retention]\nhistory_days = 30")
+    run.lake.replace(PREDICTIONS, rows(WEEKS[0], 1), {})
+    replaced = run.lake.pinned([PREDICTIONS])
+    os.utime(replaced.dataset(PREDICTIONS).files[0], (0, 0))  # written long ago, and replaced just now
+    brief = {"delta.deletedFileRetentionDuration": "interval 0 seconds"}  # as if a week had passed since
+    run.lake.open(PREDICTIONS).alter.set_table_properties(brief)
+    run.lake.replace(PREDICTIONS, rows(WEEKS[0], 2), {})
+    run.lake.open(PREDICTIONS).create_checkpoint()
+    maintain_home(run)
+    assert values(replaced) == [1]
+    properties = run.lake.open(PREDICTIONS).metadata().configuration
+    assert properties["delta.deletedFileRetentionDuration"] == "interval 720 hours"

@@ -1,17 +1,21 @@
 """The Delta tables of one home, read and written without a JVM."""
 
+import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from urllib.parse import unquote
+from urllib.parse import unquote, urlsplit
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.dataset as ds
-from deltalake import DeltaTable, Schema, write_deltalake
+from deltalake import DeltaTable, Schema
 from deltalake.exceptions import TableNotFoundError
+from deltalake.transaction import AddAction, RemoveAction
 
 from schemas.config.platform import Storage
-from schemas.errors import FormatError
+from schemas.errors import FormatError, TableFeatureError
+from schemas.lake.data_files import DataFile, DataFileWriter, open_files, split_by_week
+from schemas.lake.other_tools import refuse_unreadable, refuse_unwritable
 from schemas.storage import delta_options, filesystem
 from schemas.table import Table
 
@@ -51,7 +55,10 @@ class Lake:
         return f"{self.root}/{table.name}"
 
     def open(self, table: Table) -> DeltaTable | None:
-        """Open the table's Delta log, or return None before its first write. Refuses a newer format."""
+        """Open the table's Delta log, or return None before its first write.
+
+        Refuses a newer format, and a table feature that would be read wrongly.
+        """
         if "://" not in self.root and not DeltaTable.is_deltatable(self.uri(table)):
             return None
         try:
@@ -64,6 +71,7 @@ class Lake:
                 f"{self.uri(table)}: the table has format {stored}, and this release reads {FORMAT_VERSION}",
                 "Upgrade bustr. The table is untouched.",
             )
+        refuse_unreadable(delta, table, self.uri(table))
         return delta
 
     def pinned(self, tables: Iterable[Table]) -> "Lake":
@@ -81,19 +89,8 @@ class Lake:
         delta = self.open(table)
         if delta is None:
             return ds.dataset(table.empty())
-        files, folder = filesystem(self.uri(table), self.storage)
-        paths = sorted(map(unquote, pa.chunked_array(delta.get_add_actions().column("path")).to_pylist()))
-        if weeks is not None:
-            wanted = {f"week={week}" for week in weeks}
-            paths = [path for path in paths if path.partition("/")[0] in wanted]
-        return ds.dataset(
-            [f"{folder}/{path}" for path in paths],
-            table.schema,
-            "parquet",
-            files,
-            ds.partitioning(pa.schema([("week", pa.string())]), flavor="hive") if table.is_weekly else None,
-            folder,
-        )
+        disk, folder = filesystem(self.uri(table), self.storage)
+        return open_files(disk, folder, self._list_files(delta, table, weeks), table.schema)
 
     def read(
         self,
@@ -109,9 +106,10 @@ class Lake:
     def create(self, table: Table) -> DeltaTable:
         """Open the table for writing: make it if it is absent, and add the columns declared since it was."""
         schema = pa.schema(pa.field(c.name, c.type, metadata={"comment": c.meaning}) for c in table.columns)
-        if delta := self.open(table):
+        if delta := replace(self, versions={}).open(table):
             stored = {column.name for column in delta.schema().fields}
             if new := [column for column in Schema.from_arrow(schema).fields if column.name not in stored]:
+                refuse_unwritable(delta, self.uri(table))
                 delta.alter.add_columns(new)
             return delta
         return DeltaTable.create(
@@ -128,15 +126,79 @@ class Lake:
 
     def replace(self, table: Table, rows: pa.Table, scope: Scope) -> None:
         """Replace the scope's rows in one commit, unchecked. Stages write through `expectations.gate`."""
-        self.create(table)
-        write_deltalake(
-            self.uri(table),
-            table.conform(rows),
-            mode="overwrite",
-            predicate=predicate(scope) or None,
-            storage_options=self._options,
-        )
+        disk, folder = filesystem(self.uri(table), self.storage)
+        files = []
+        for week, part in split_by_week(table, table.conform(rows)):
+            writer = DataFileWriter(disk, folder, week, table.schema)
+            writer.add(part)
+            files.append(writer.close())
+        self.commit(table, files, scope)
+
+    def commit(self, table: Table, files: Sequence[DataFile], scope: Scope) -> None:
+        """Have new files in the table's folder replace the scope's rows. Every write ends here.
+
+        A stored file is kept if it has no row in the scope, and dropped if it has no other. One that has both
+        is written again without the scope's.
+        """
+        delta, outside = self.create(table), _build_outside_filter(table, scope)
+        refuse_unwritable(delta, self.uri(table))
+        disk, folder = filesystem(self.uri(table), self.storage)
+        if open_files(disk, folder, [(f.path, f.week) for f in files], table.schema).count_rows(outside):
+            raise ValueError(f"{table.name}: some of the rows to write are outside {predicate(scope)}")
+        # Columns that another tool or a later release added must survive in a file that is written again.
+        unknown = (f for f in pa.schema(delta.schema().to_arrow()) if f.name not in table.names)
+        schema, now_ms = pa.schema([*table.schema, *unknown]), int(time.time() * 1000)
+
+        added, removed = list(files), []
+        for path, week in self._list_files(delta, table, scope.get("week")):
+            stored = open_files(disk, folder, [(path, week)], schema)
+            staying = stored.count_rows(outside)
+            if staying and staying == stored.count_rows():
+                continue
+            removed.append(RemoveAction(path, True, now_ms, partition_values=_name_partition(week)))
+            if staying:
+                writer = DataFileWriter(disk, folder, week, schema)
+                for batch in stored.to_batches(filter=outside, batch_readahead=1):
+                    if len(batch):
+                        writer.add(pa.table(batch))
+                added.append(writer.close())
+        actions = [
+            AddAction(f.path, f.size, _name_partition(f.week), now_ms, True, f.statistics) for f in added
+        ]
+        if actions or removed:
+            delta.create_write_transaction(
+                [*removed, *actions], "append", delta.schema(), delta.metadata().partition_columns
+            )
+
+    def _list_files(
+        self, delta: DeltaTable, table: Table, weeks: Iterable[str] | None
+    ) -> list[tuple[str, str | None]]:
+        """List the path and week of each stored file of these weeks."""
+        actions = pa.table(delta.get_add_actions(flatten=True))
+        if not actions:
+            return []
+        paths = actions["path"].to_pylist()
+        if elsewhere := next((path for path in paths if urlsplit(path).scheme or path[0] == "/"), None):
+            raise TableFeatureError(
+                f"{self.uri(table)}: the table is a shallow clone, which keeps files such as {elsewhere}",
+                "Copy the folder of the table that it was cloned from instead.",
+            )
+        of_files = actions["partition.week"].to_pylist() if table.is_weekly else [None] * len(paths)
+        files = zip(map(unquote, paths), of_files, strict=True)
+        wanted = None if weeks is None else set(weeks)
+        return sorted(file for file in files if wanted is None or file[1] in wanted)
 
     @property
     def _options(self) -> dict[str, str]:
         return delta_options(self.root, self.storage)
+
+
+def _build_outside_filter(table: Table, scope: Scope) -> pc.Expression:
+    outside = pc.scalar(False)
+    for name, values in scope.items():
+        outside |= ~pc.field(name).isin(pa.array(list(values)).cast(table.schema.field(name).type))
+    return outside
+
+
+def _name_partition(week: str | None) -> dict[str, str | None]:
+    return {} if week is None else {"week": week}

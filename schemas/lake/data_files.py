@@ -1,0 +1,96 @@
+"""The Parquet files of a table. Spark's tasks and the driver write them alike, whatever their size."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from uuid import uuid4
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.dataset as ds
+import pyarrow.fs as pafs
+import pyarrow.parquet as pq
+
+from schemas.lake.statistics import describe_columns
+from schemas.table import Table
+
+_OWN_NAME = re.compile(r"(^|/)part-[0-9a-f-]{36}\.parquet$")
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """A finished Parquet file that holds rows of one table and week, as a Delta log describes it."""
+
+    week: str | None  # None in a table that is not weekly
+    path: str  # within the table's folder
+    rows: int
+    size: int
+    statistics: str  # as JSON
+
+
+class DataFileWriter:
+    """Writes one new file in a table's folder. No reader sees it until it is committed."""
+
+    def __init__(self, disk: pafs.FileSystem, folder: str, week: str | None, schema: pa.Schema) -> None:
+        self._week = week
+        self._path = (f"week={week}/" if week else "") + f"part-{uuid4()}.parquet"
+        self._schema = pa.schema(f for f in schema if f.name != "week")  # the folder and the log hold that
+        self._footers: list[pq.FileMetaData] = []
+        disk.create_dir(f"{folder}/{self._path}".rpartition("/")[0])
+        self._sink = disk.open_output_stream(f"{folder}/{self._path}")
+        self._writer = pq.ParquetWriter(
+            self._sink,
+            self._schema,
+            use_dictionary=list(_list_dictionary_columns(self._schema)),
+            metadata_collector=self._footers,
+        )
+
+    def add(self, rows: pa.Table) -> None:
+        """Append rows of the file's week."""
+        self._writer.write_table(rows.select(self._schema.names))
+
+    def close(self) -> DataFile:
+        """Finish the file, and describe it."""
+        self._writer.close()
+        size, footer = self._sink.tell(), self._footers[0]
+        self._sink.close()
+        return DataFile(self._week, self._path, footer.num_rows, size, describe_columns(footer, self._schema))
+
+
+def split_by_week(table: Table, rows: pa.Table) -> Iterator[tuple[str | None, pa.Table]]:
+    """Split rows into the parts that belong in different files. No part is empty."""
+    if not table.is_weekly:
+        yield from [(None, rows)] if len(rows) else []
+        return
+    weeks = pc.unique(rows["week"])
+    for at, week in enumerate(weeks.to_pylist()):
+        yield week, rows if len(weeks) == 1 else rows.filter(pc.is_in(rows["week"], weeks[at : at + 1]))
+
+
+def open_files(
+    disk: pafs.FileSystem, folder: str, files: Iterable[tuple[str, str | None]], schema: pa.Schema
+) -> ds.FileSystemDataset:
+    """Open files, each given by its path and week, as rows of `schema`. A column that one lacks is null."""
+    own = ds.ParquetFileFormat()
+    # `deltalake` marks the strings that it rewrites as views, which Arrow cannot filter. Reading them as
+    # dictionaries overrides the mark. Spark writes times in a type that overflows as nanoseconds.
+    foreign = ds.ParquetFileFormat(
+        dictionary_columns=[field.name for field in schema if field.type == pa.string()],
+        coerce_int96_timestamp_unit="us",
+    )
+    fragments = [
+        (own if _OWN_NAME.search(path) else foreign).make_fragment(
+            f"{folder}/{path}", disk, None if week is None else pc.field("week") == week
+        )
+        for path, week in files
+    ]
+    return ds.FileSystemDataset(fragments, schema, own, disk)
+
+
+def _list_dictionary_columns(schema: pa.Schema) -> Iterator[str]:
+    """List the Parquet columns that dictionary encoding shrinks. On measurements it only costs time."""
+    for field in schema:
+        is_list = pa.types.is_list(field.type)
+        kind = field.type.value_type if is_list else field.type
+        if not (pa.types.is_floating(kind) or pa.types.is_timestamp(kind)):
+            yield f"{field.name}.list.element" if is_list else field.name
