@@ -30,7 +30,7 @@ def read_stops(feed_files: FeedFiles) -> pa.Table:
         feed_files.parse_numbers(rows, "stop_lat"),
         feed_files.parse_numbers(rows, "stop_lon"),
     )
-    placed = _is_plausible_position(latitudes, longitudes)
+    placed = is_plausible_position(latitudes, longitudes)
     kept = feed_files.filter_rows(
         "stops.txt",
         rows,
@@ -58,7 +58,7 @@ def read_shapes(feed_files: FeedFiles, wanted_ids: pa.ChunkedArray) -> pa.Table:
     kept = feed_files.filter_rows(
         "shapes.txt",
         rows,
-        bad_position=~_is_plausible_position(latitudes, longitudes),
+        bad_position=~is_plausible_position(latitudes, longitudes),
         bad_sequence=np.isnan(sequence),
     )
     order = np.flatnonzero(kept)[np.lexsort((sequence[kept], shape[kept]))]
@@ -74,7 +74,7 @@ def read_shapes(feed_files: FeedFiles, wanted_ids: pa.ChunkedArray) -> pa.Table:
     return shapes.filter(np.bincount(shape[order], minlength=len(shape_ids)) > 1)
 
 
-def _is_plausible_position(latitudes: np.ndarray, longitudes: np.ndarray) -> np.ndarray:
+def is_plausible_position(latitudes: np.ndarray, longitudes: np.ndarray) -> np.ndarray:
     """Tell which points are not blank, not (0, 0) as exports write a blank, and not a continent away."""
     sound = (np.abs(latitudes) <= 90) & (np.abs(longitudes) <= 180) & ((latitudes != 0) | (longitudes != 0))
     if sound.any():

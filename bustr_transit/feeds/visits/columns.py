@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import get_args
 
 import numpy as np
@@ -54,7 +54,7 @@ def holds_stop_times(batch: SourceBatch) -> bool:
 
 def find_visit_columns(batch: SourceBatch) -> VisitLayout:
     """Find a table's layout from its first batch. What the table leaves in doubt is listed as missing."""
-    batch = replace(batch, rows=batch.rows.slice(0, _SAMPLED_ROWS))
+    batch = batch.head(_SAMPLED_ROWS)
     chosen = batch.agency.visit_columns
     columns = batch.find_columns(dict.fromkeys(chosen, ()) | names.ALIASES, (), "visit_columns")
     for field, patterns in names.FIELD_WORDS.items():
@@ -96,14 +96,13 @@ def find_visit_columns(batch: SourceBatch) -> VisitLayout:
 def refuse_missing(batch: SourceBatch, layout: VisitLayout) -> None:
     """Raise an error that says which line of the config would name the first missing column, if any is."""
     for field, guess in layout.missing.items():
-        if guess and field not in batch.agency.visit_columns:
-            what = "the times that were observed, as opposed to planned" if field in TIMES else field
+        if guess and field in TIMES:
             raise batch.make_error(
-                f"it is not clear which column has {what}",
+                "it is not clear which column has the times that were observed, as opposed to planned",
                 f'Name it in bustr.toml. The likeliest: visit_columns.{field} = "{batch.titles[guess]}"',
             )
-        found = {name: (column,) for name, column in layout.columns.items()}
-        batch.find_columns(found, (field,), "visit_columns")  # raises the error that lists the columns
+        likely = {field: guess} if guess else None
+        raise batch.make_missing_column_error(field, "visit_columns", layout.columns.values(), likely)
 
 
 def _is_sequence_unset(batch: SourceBatch, columns: dict[str, str]) -> bool:

@@ -2,7 +2,8 @@
 
 import re
 
-from bustr_transit.feeds.batch import SourceBatch, normalise
+from bustr_transit.feeds.batch import SourceBatch
+from bustr_transit.feeds.vocabulary import translate
 
 # Names that are taken at their word. The best comes first.
 ALIASES = {
@@ -20,12 +21,12 @@ TIME_ALIASES = {
     "actual_departure_time": ("actual_departure_time", "actual_departure", "departure_time", "door_close"),
 }
 
-# The patterns below are searched for in what `spell_out` gives: lower-case words, with a space around each.
-_ID = " ?(id|ref|code|key|tag|no|nr|num|number|identifier)"
+# The patterns below are searched for in a header's words, in English and with a space around each.
+_ID = " ?(id|ref|key|tag|number|identifier)"
 # A stop other than the one visited.
 _OTHER_STOP = "(?!.* (next|prev|previous|last|first|from|to|origin|destination|parent|start|end) )"
 _STOP = "(stop|stp|stop ?point|time ?point|station|quay|location)"
-_TRIP = "(trip|journey|course|fahrt)"
+_TRIP = "(trip|journey|course)"
 # For each field, in order of preference.
 FIELD_WORDS = {
     "service_date": (
@@ -39,7 +40,7 @@ FIELD_WORDS = {
         f"^ (seq|sequence|order)({_ID})? $",
     ),
     "stop_id": (
-        f"^{_OTHER_STOP}.*(stop|stp) ?id $",
+        f"^{_OTHER_STOP}.*(stop|stp) ?(id|code) $",
         f"^{_OTHER_STOP}.* {_STOP}{_ID} $",
         f"^ (bus )?{_STOP} $",
     ),
@@ -49,27 +50,27 @@ FIELD_WORDS = {
 }
 
 SIDE_WORDS = {
-    "actual_arrival_time": "arriv| (act|sch|sched)?arr(time|tm)? | (ata|eta|sta|an) |ankunft|open| enter",
-    "actual_departure_time": "depart| (act|sch|sched)?(dep|dpt)(time|tm)? | (atd|etd|std|ab) |abfahrt|clos"
+    "actual_arrival_time": "arriv| (act|sch|sched)?arr(time|tm)? | (ata|eta|sta|an) |open| enter",
+    "actual_departure_time": "depart| (act|sch|sched)?(dep|dpt)(time|tm)? | (atd|etd|std|ab) |clos"
     "| (leave|left|exit) ",
 }
 PLANNED = (
-    "schedul|timetable|plann|theor|program| (sch|sched|schd)(arr|dep)?(time)? "
+    "schedul|timetable|plan[inoe]|theor|teoric|progra| (sch|sched|schd)(arr|dep)?(time)? "
     "| (plan|aimed|soll|gtfs|static|nominal|target|due|sta|std) "
 )
-FORECAST = "predict|expect|estimat|forecast|prognos| (pred|prd|prdtm|est|eta|etd) "
+FORECAST = "predict|expect|estimat|forecast|prognos|previs|prevu| (pred|prd|prdtm|est|eta|etd) "
 OBSERVED = (
     "actual|observ|measured|recorded (arr|dep)| act(arr|dep)?(time)? "
-    "| (obs|real|realtime|rt|avl|true|ist|ata|atd) "
+    "| (obs|real|reale|realizad[ao]|reel|reelle|realtime|rt|avl|true|ist|ata|atd) "
 )
-TIME = "time|zeit| (ts|tm|at|epoch|clock) "
+TIME = "time| (ts|tm|at|epoch|clock) "
 # When a row was written, which for a forecast is when it was made. The first kind can be nothing else.
 SURE_STAMP = (
     " (header|feed|snapshot|poll|polled|message|response|request) (time ?stamp|time|ts|at) "
     "| (forecast|prediction|predicted) (made|generated|issued|at) "
 )
 STAMP = (
-    "^ (trip update |vehicle )?(time ?stamp|ts|tmstmp|time|datetime)( utc)? $"
+    "^ (trip update |vehicle )?(time ?stamp|ts|tmstmp|time|date time)( utc)? $"
     "| (fetch|download|retriev|collect|captur|scrap|creat|updat|record|receiv|quer|insert|ingest|generat|log)"
     "| (forecast|prediction|current) time"
 )
@@ -89,12 +90,9 @@ EVENT_WORDS = {
 FORECAST_EVENTS = ("pra", "prd")
 
 
-def spell_out(batch: SourceBatch, column: str) -> str:
-    """Write a column's header as its words: `stopTimeReal` as ` stop time real `."""
-    title = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", batch.titles.get(column, column))
-    return f" {normalise(title).replace('_', ' ')} "
-
-
 def has_words(batch: SourceBatch, column: str, pattern: str) -> bool:
     """Tell whether a column's header has one of this module's patterns."""
-    return bool(re.search(pattern, spell_out(batch, column)))
+    words = translate(batch.titles.get(column, column))
+    # Other languages say `id of the stop` and `time of arrival`.
+    orders = (words, words[::-1]) if len(words) == 2 else (words,)
+    return any(re.search(pattern, f" {' '.join(order)} ") for order in orders)

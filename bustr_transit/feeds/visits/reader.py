@@ -1,7 +1,6 @@
 """Tell the formats of stop times apart, and read each file with the right one."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import lru_cache
 
 import pyarrow as pa
@@ -14,7 +13,7 @@ from bustr_transit.feeds.files import SourceFile, Stream, open_streams
 from bustr_transit.feeds.positions.performed import list_trip_holders
 from bustr_transit.feeds.positions.realtime import parse_feed_message
 from bustr_transit.feeds.row_filter import filter_rows, rebatch
-from bustr_transit.feeds.tabular import BATCH_ROWS, read_stream, sniff_format
+from bustr_transit.feeds.tabular import BATCH_ROWS, read_stream, read_wanted, sniff_format
 from bustr_transit.feeds.tides import is_other_tides_table
 from bustr_transit.feeds.times import read_dates
 from bustr_transit.feeds.values import read_ids
@@ -75,8 +74,7 @@ class _VisitReader(ArchiveReader):
 
     def _read_table(self, stream: Stream, file: SourceFile) -> Iterator[Rows]:
         titles, first_row = None, 0
-        for batch in read_stream(stream, self._agency):
-            batch = replace(batch, source=file.name, member=stream.name)
+        for batch in read_wanted(stream, file.name, self._agency, holds_stop_times):
             if not len(batch.rows):
                 _, rejected = filter_rows(batch, batch.rows, {}, "stop_visits", self._guess_week(file.name))
                 yield {REPORTED_VISITS: REPORTED_VISITS.empty(), REJECTED_ROWS: rejected}
