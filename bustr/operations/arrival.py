@@ -51,7 +51,10 @@ def has_arrived(run: Run, week: str, now: datetime) -> bool:
 
 
 def find_timezone(run: Run, agency: Agency) -> str:
-    """Find an agency's time zone in the table `feeds`, or in its GTFS files before the first ingest."""
+    """Find an agency's time zone in the config, the table `feeds`, or before the first ingest its GTFS."""
+    if agency.timezone:
+        return agency.timezone
+    agency.check_network()
     stored = run.lake.read(FEEDS, where=pc.field("agency_id") == agency.id).sort_by("precedence")
     if len(stored):
         return stored["timezone"][-1].as_py()

@@ -27,11 +27,16 @@ from schemas.errors import ConfigError, NotEnoughDataError
 log = logging.getLogger(__name__)
 
 
-def export_gtfs(forecaster: Forecaster, location: Locations, output: Path, day: date) -> int:
+def export_gtfs(forecaster: Forecaster, location: Locations | None, output: Path, day: date) -> int:
     """Write the agency's feed as a zip with predicted stop times, and return how many trips were retimed.
 
     Of the versions at `location`, it takes the one nearest to `day`.
     """
+    if not location:
+        raise ConfigError(
+            f"Agency {forecaster.agency.id} has no GTFS, so there is no timetable to retime",
+            "Name a feed with --gtfs. The table travel_times has the predicted times without one.",
+        )
     agency, storage = forecaster.agency.model_copy(update={"gtfs": location}), forecaster.run.config.storage
     if any(map(output.resolve().is_relative_to, split_locations(location))):
         raise ConfigError(

@@ -22,7 +22,7 @@ from bustr_transit.features.builder import FeatureBuilder
 from bustr_transit.features.positions import TimedPositions
 from bustr_transit.matching.path_index import AT_STOP_M
 from bustr_transit.timetable import Feed, find_feed_in_force
-from schemas.errors import InputError
+from schemas.errors import ConfigError, InputError
 from schemas.tables.movement import STOP_VISITS
 
 # The lake is read again this often, since weather comes by the hour.
@@ -43,6 +43,11 @@ class Updater:
 
     def __init__(self, open_forecaster: Callable[[], Forecaster]) -> None:
         self._open, self.forecaster = open_forecaster, open_forecaster()
+        if not any(feed.has_timetable for feed in self.forecaster.timetables.feeds):
+            raise ConfigError(
+                f"Agency {self.forecaster.agency.id} has no GTFS, and trip updates refer to its trips",
+                "Name a feed with --gtfs. `bustr predict` works without one.",
+            )
         self._tracker, self._assignment = Tracker(self.forecaster.run.config.matching), TripAssignment()
         self._first_s = self._now_s = 0.0
         self._day: date | None = None

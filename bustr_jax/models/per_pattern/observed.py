@@ -24,7 +24,10 @@ class VisitGrid:
 
     @classmethod
     def of(cls, visits: pa.Table, stops: int) -> Self:
-        """Lay out the `stop_visits` rows of one pattern, which has this many stops."""
+        """Lay out the `stop_visits` rows of one pattern, which has this many stops.
+
+        Where the agency reports one time for each stop, it serves as both the arrival and the departure.
+        """
         ids = pc.unique(visits["trajectory_id"])
         trajectory, stop = index_in(visits["trajectory_id"], ids), visits["stop_index"].to_numpy()
 
@@ -33,10 +36,14 @@ class VisitGrid:
             times_s[trajectory, stop] = to_epoch_s(visits[name])
             return times_s
 
+        arrival_s, departure_s = spread("actual_arrival_time"), spread("actual_departure_time")
+        has_arrival, has_departure = np.isfinite(arrival_s[:, 1:-1]), np.isfinite(departure_s[:, 1:-1])
+        if (has_arrival ^ has_departure).sum() > (has_arrival & has_departure).sum():
+            arrival_s, departure_s = np.fmin(arrival_s, departure_s), np.fmax(arrival_s, departure_s)
         return cls(
             visits["vehicle_id"].take(index_in(ids, visits["trajectory_id"])).to_numpy(),
-            spread("actual_arrival_time"),
-            spread("actual_departure_time"),
+            arrival_s,
+            departure_s,
             spread("schedule_arrival_time"),
             spread("schedule_departure_time"),
             spread("known_time"),
