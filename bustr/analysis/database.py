@@ -8,16 +8,19 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Self
 
 import duckdb
 import pyarrow as pa
 import pyarrow.dataset as ds
 
+from bustr.analysis.macros import UNUSUAL_DAYS, define_macros, list_unusual_days
 from bustr.analysis.views import all_views
 from bustr.output import printable
+from schemas.config.analysis import Analysis
 from schemas.errors import ConfigError, NotEnoughDataError
 from schemas.lake import Lake
+from schemas.run import Run
 from schemas.tables import all_tables
 from schemas.weeks import WeekRange
 
@@ -25,22 +28,6 @@ _BATCH_ROWS = 20_000
 _OPEN_SETTINGS = ["TimeZone", "memory_limit", "threads"]
 _EXTENSION_STATEMENTS = ("LOAD", "UPDATE_EXTENSIONS")  # INSTALL is a kind of LOAD
 _LISTING_WORDS = {"show", "information_schema"}
-
-_MACROS = {
-    "day_type": """
-        CREATE MACRO day_type(day) AS
-        CASE isodow(day) WHEN 6 THEN 'saturday' WHEN 7 THEN 'sunday' ELSE 'weekday' END""",
-    "period_of": """
-        CREATE MACRO period_of(clock) AS CASE
-            WHEN hour(clock) < 6 THEN '00:00-06:00' WHEN hour(clock) < 9 THEN '06:00-09:00'
-            WHEN hour(clock) < 15 THEN '09:00-15:00' WHEN hour(clock) < 19 THEN '15:00-19:00'
-            WHEN hour(clock) < 24 THEN '19:00-24:00' END""",
-    "local_time": """
-        SET VARIABLE timezones = (
-            SELECT map(list(agency_id), list(timezone))
-            FROM (SELECT agency_id, arg_max(timezone, precedence) AS timezone FROM feeds GROUP BY ALL));
-        CREATE MACRO local_time(agency, instant) AS timezone(getvariable('timezones')[agency], instant)""",
-}
 
 
 class _FileByFile(ds.FileSystemDataset):
@@ -66,14 +53,22 @@ class Database:
     With `weeks`, every weekly table holds only those, and so does every view of it.
     """
 
-    def __init__(self, lake: Lake, weeks: WeekRange | None = None) -> None:
-        self.lake, self.weeks = lake, weeks
+    def __init__(self, lake: Lake, weeks: WeekRange | None = None, settings: Analysis | None = None) -> None:
+        self.lake, self.weeks, self.settings = lake, weeks, settings or Analysis()
+        self.osm_extracts: dict[str, str | None] = {}  # by agency, for the streets of a map
         self._connection = _connect()
         self._opened: set[str] = set()
         views = {name: f"CREATE VIEW {name} AS {view.sql}" for name, view in all_views().items()}
-        self._definitions = _MACROS | views
+        self._definitions = define_macros(self.settings) | views
 
-    def stream(self, sql: str, **parameters: Any) -> pa.RecordBatchReader | None:
+    @classmethod
+    def of(cls, run: Run, weeks: WeekRange | None = None) -> Self:
+        """Open a run's lake, with the settings of its config."""
+        database = cls(run.lake, weeks, run.config.analysis)
+        database.osm_extracts = {agency.id: agency.osm for agency in run.config.agency}
+        return database
+
+    def stream(self, sql: str, /, **parameters: Any) -> pa.RecordBatchReader | None:
         """Run SQL, and stream the last statement's rows if it has any.
 
         Read them before the next query. `$name` in the SQL stands for a parameter.
@@ -96,10 +91,14 @@ class Database:
 
         return pa.RecordBatchReader.from_batches(reader.schema, batches())
 
-    def read(self, sql: str, **parameters: Any) -> pa.Table:
+    def read(self, sql: str, /, **parameters: Any) -> pa.Table:
         """Run SQL, and return the last statement's rows whole."""
         rows = self.stream(sql, **parameters)
         return pa.table({}) if rows is None else rows.read_all()
+
+    def interrupt(self) -> None:
+        """Stop the query that another thread is running."""
+        self._connection.interrupt()
 
     def choose_agency(self, wanted: str | None) -> str:
         """Choose the agency that was named, or else the only one."""
@@ -114,7 +113,7 @@ class Database:
     def _open_named_in(self, sql: str) -> None:
         # Any word counts: a name in a comment or a string only costs the reading of one more Delta log.
         words, tables = set(re.findall(r"\w+", sql.lower())), all_tables()
-        known = {*tables, *self._definitions}
+        known = {*tables, *self._definitions, UNUSUAL_DAYS}
         for name in sorted(known if words & _LISTING_WORDS else known & words):
             if name in self._opened:
                 continue
@@ -127,6 +126,8 @@ class Database:
                         list(files.get_fragments()), files.schema, files.format, files.filesystem
                     )
                 self._connection.register(name, files)
+            elif name == UNUSUAL_DAYS:
+                self._connection.register(name, list_unusual_days(self.lake))
             else:
                 self._open_named_in(self._definitions[name])
                 self._connection.execute(self._definitions[name])
@@ -155,11 +156,13 @@ def _connect() -> duckdb.DuckDBPyConnection:
             "custom_extension_repository": spill,
             "temp_directory": spill,
             # DuckDB takes any Arrow dataset to have one row, so the order as written is the better guess.
+            # For the same reason, it is told below never to run an ASOF join as a loop.
             "disabled_optimizers": "join_order,build_side_probe_side",
         }
     )
     connection.execute(
         f"""SET TimeZone = 'UTC'; SET python_enable_replacements = false; SET enable_progress_bar = false;
+        SET asof_loop_join_threshold = 0;
         SET allowed_configs = {_OPEN_SETTINGS}; SET lock_configuration = true"""
     )
     return connection

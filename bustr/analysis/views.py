@@ -4,14 +4,24 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from schemas.tables.common import AGENCY_ID, DIRECTION_ID, PATTERN_ID, SEGMENT_ID, SERVICE_DATE, STOP_ID, WEEK
+from schemas.tables.common import (
+    AGENCY_ID,
+    DIRECTION_ID,
+    PATTERN_ID,
+    ROUTE_ID,
+    SEGMENT_ID,
+    SERVICE_DATE,
+    STOP_ID,
+    WEEK,
+)
 
 _SHARED_MEANINGS = {
     column.name: column.meaning
-    for column in (AGENCY_ID, DIRECTION_ID, PATTERN_ID, SEGMENT_ID, SERVICE_DATE, STOP_ID, WEEK)
+    for column in (AGENCY_ID, DIRECTION_ID, PATTERN_ID, ROUTE_ID, SEGMENT_ID, SERVICE_DATE, STOP_ID, WEEK)
 } | {
     "route_name": "The public name of the route.",
-    "day_type": "`weekday`, `saturday` or `sunday`, by service date.",
+    "headsign": "Where its buses say that they go; over several trips, the most common.",
+    "day_type": "`weekday`, `saturday`, `sunday` or `holiday`: the service that the timetable runs that day.",
     "period": "The part of the day by the agency's clock, such as `06:00-09:00`.",
 }
 

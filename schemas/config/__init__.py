@@ -9,6 +9,7 @@ from typing import Any, Self, get_args
 from pydantic import BaseModel, Field, ValidationError, model_validator
 
 from schemas.config.agency import Agency
+from schemas.config.analysis import Analysis
 from schemas.config.base import WRITE_FORWARD_SLASHES, Section
 from schemas.config.evaluation import Evaluation
 from schemas.config.features import ShingleRules, SpeedRules
@@ -41,6 +42,7 @@ class Config(Section):
     tasks: Tasks = Tasks()
     evaluation: Evaluation = Evaluation()
     quality: Quality = Quality()
+    analysis: Analysis = Analysis()
     spark: Spark = Spark()
     storage: Storage = Storage()
     airflow: Airflow = Airflow()

@@ -18,8 +18,8 @@ WITH hours AS MATERIALIZED (
     )
 ), cells AS (
     SELECT
-        t.agency_id, pattern_id, segment_id, day_type(service_date) AS day_type, local_hour, condition,
-        service_date, count(*) AS n, sum(duration_s) AS total_s
+        t.agency_id, pattern_id, segment_id, day_type(t.agency_id, service_date) AS day_type,
+        local_hour, condition, service_date, count(*) AS n, sum(duration_s) AS total_s
     FROM traversals t
     JOIN hours h ON h.agency_id = t.agency_id AND h.hour_number = floor(epoch(t.enter_time) / 3600)
     GROUP BY ALL
@@ -30,7 +30,7 @@ WITH hours AS MATERIALIZED (
     GROUP BY ALL
 ), summed AS (
     SELECT
-        agency_id, route_name, condition,
+        agency_id, route_name, route_id, condition,
         count(DISTINCT service_date) FILTER (mean_s IS NOT NULL) AS days,
         sum(n) AS seen,
         sum(n) FILTER (mean_s IS NOT NULL) AS matched,
@@ -48,7 +48,8 @@ SELECT
     round(100 * matched / seen, 1) AS matched_pct,
     round(wet_s / 3600, 2) AS wet_hours,
     round(dry_s / 3600, 2) AS dry_hours,
-    round(100 * (wet_s / dry_s - 1), 1) AS extra_pct
+    round(100 * (wet_s / dry_s - 1), 1) AS extra_pct,
+    route_id
 FROM summed
 WHERE dry_s > 0
 ORDER BY ALL

@@ -63,8 +63,9 @@ def test_bunching_and_waits(database):
     )
     # The mean is 600, so deviations are -0.9, -0.1, -0.5 and 1.5, whose root mean square is 0.91.
     # The squares of the gaps sum to 2,635,200: over twice 2,400 s, a wait of 549 s against 300 s if even.
+    # With no timetable there is no excess wait.
     assert rows(database, "SELECT * EXCLUDE (agency_id, week, direction_id) FROM headway_regularity") == [
-        ("7", "weekday", "15:00-19:00", 4, 600, 0.91, 25, 25, 549, 249)
+        ("7", "weekday", "15:00-19:00", 4, 600, 0.91, 25, 25, 549, None, None, 249, 2400, "r7", None)
     ]
 
 
@@ -128,7 +129,7 @@ def test_weather_cost_compares_the_same_place_hour_and_kind_of_day(database):
             for w, _, segment, t in passes
         ],
     )
-    assert rows(database, "SELECT * EXCLUDE (agency_id, route_name) FROM weather_cost") == [
+    assert rows(database, "SELECT * EXCLUDE (agency_id, route_name, route_id) FROM weather_cost") == [
         ("rain", 1, 1, 50, 1.1, 1, 10),
         ("snow", 1, 1, 50, 1.5, 1, 50),
     ]
