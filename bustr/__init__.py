@@ -9,13 +9,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from bustr.analysis.session import sql
     from bustr.serving.answers import Query, Share, TravelTime
     from bustr.serving.predictor import Predictor
     from schemas.errors import BustrError
 
-__all__ = ["BustrError", "Predictor", "Query", "Share", "TravelTime"]
+__all__ = ["BustrError", "Predictor", "Query", "Share", "TravelTime", "sql"]
 
-_MODULES = {"BustrError": "schemas.errors", "Predictor": "bustr.serving.predictor"}
+_MODULES = {
+    "BustrError": "schemas.errors",
+    "Predictor": "bustr.serving.predictor",
+    "sql": "bustr.analysis.session",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -5,7 +5,7 @@ import math
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import date, datetime, time
 from decimal import Decimal
@@ -50,12 +50,19 @@ def write_json(value: Any, destination: Path | None = None) -> None:
         sink.write(f"{as_json(value)}\n".encode())
 
 
-def choose_format(format: str | None, destination: Path | None) -> str:
-    """Choose the format that was asked for, else that of the file's suffix, else `table`."""
-    format = format or (destination.suffix.lower().lstrip(".") if destination else "table")
-    if format not in _WRITERS:
-        raise ConfigError(f"cannot write the format {format!r}", f"Give --format {'|'.join(_WRITERS)}.")
-    return format
+def choose_format(format: str | None, destination: Path | None, formats: Sequence[str] = ()) -> str:
+    """Choose the format that was asked for, else that of the file's suffix, else the first of `formats`.
+
+    Any other than `formats` is refused. By default they are those of `write_rows`.
+    """
+    formats = formats or tuple(_WRITERS)
+    suffix = destination.suffix.lower().lstrip(".") if destination else ""
+    if format and format not in formats:
+        raise ConfigError(f"cannot write the format {format!r}", f"Give --format {'|'.join(formats)}.")
+    if not format and suffix and suffix not in formats:
+        endings = ", ".join(f".{name}" for name in formats if name != "table")
+        raise ConfigError(f"{destination}: cannot write the format {suffix!r}", f"End its name in {endings}.")
+    return format or suffix or formats[0]
 
 
 def is_for_reading(format: str | None, destination: Path | None) -> bool:

@@ -6,15 +6,18 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.dates import AutoDateLocator, DateFormatter
 from matplotlib.figure import Figure
 
-from bustr.output import open_output
-from schemas.errors import ConfigError
+from bustr.analysis.fonts import cover_scripts
+from bustr.output import choose_format, open_output
 
 INK, SOFT, RULE, GREY = "#1d2228", "#636b75", "#e3e2dc", "#858d98"
 BLUE, ORANGE, RED = "#2563c9", "#d9730d", "#bb2d2d"
 SLOW_TO_FAST = ("#741446", "#bf3537", "#f0a648", "#0b8f86", BLUE)
+SPEED_BANDS_KMH = (0, 6, 12, 18, 30, 45)
+SPEED_COLOURS, SPEED_NORM = ListedColormap(SLOW_TO_FAST), BoundaryNorm(SPEED_BANDS_KMH, len(SLOW_TO_FAST))
 
 _FORMATS = ("png", "svg", "pdf")
 _STYLE: dict[Any, Any] = {
@@ -37,16 +40,12 @@ _STYLE: dict[Any, Any] = {
 @contextmanager
 def open_canvas(destination: Path, title: str, size_inches: tuple[float, float]) -> Iterator[Figure]:
     """Yield an empty figure, and save it in the format of the file's suffix when the block ends."""
-    format = destination.suffix.lower().lstrip(".")
-    if format not in _FORMATS:
-        raise ConfigError(
-            f"{destination}: cannot draw this kind of file", "End its name in .png, .svg or .pdf."
-        )
+    format = choose_format(None, destination, _FORMATS)
     with mpl.rc_context(_STYLE):
         figure = Figure(size_inches, dpi=130, layout="constrained")
         figure.suptitle(title, x=0.01, ha="left", fontsize=13, fontweight="bold")
         yield figure
-        with open_output(destination) as sink:
+        with cover_scripts(figure), open_output(destination) as sink:
             figure.savefig(sink, format=format)
 
 

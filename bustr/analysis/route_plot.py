@@ -11,15 +11,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.dates import date2num
 
-from bustr.analysis.canvas import GREY, SLOW_TO_FAST, label_clock, open_canvas
+from bustr.analysis.canvas import GREY, SPEED_COLOURS, SPEED_NORM, label_clock, open_canvas
 from bustr.analysis.database import Database, suggest_names
 from schemas.errors import ConfigError, NotEnoughDataError
 from schemas.weeks import week_of
 
-_SPEED_BANDS_KMH = (0, 6, 12, 18, 30, 45)
 _MOST_PANELS = 4
 _MOST_STOP_LABELS = 22
 
@@ -56,7 +54,7 @@ def plot_route(
     database: Database, agency: str, route: str, day: date | None, hours: tuple[int, int], destination: Path
 ) -> None:
     """Draw a route's stop visits on one day, a panel for each direction. With no day, take its last."""
-    chosen = {"agency": agency, "route_ids": _find_route_ids(database, agency, route)}
+    chosen = {"agency": agency, "route_ids": find_route_ids(database, agency, route)}
     days = database.read(_DAYS, **chosen)["service_date"].to_pylist()
     if not days:
         raise NotEnoughDataError(
@@ -101,7 +99,8 @@ def place_stops(pattern: Pattern, axis: Pattern) -> np.ndarray:
     return along_m
 
 
-def _find_route_ids(database: Database, agency: str, route: str) -> list[str]:
+def find_route_ids(database: Database, agency: str, route: str) -> list[str]:
+    """Find the routes that have this public name, or else this id."""
     routes = database.read(_ROUTES, agency=agency).to_pylist()
     for column in ("route_name", "route_id"):
         if found := [row["route_id"] for row in routes if row[column].lower() == route.lower()]:
@@ -145,8 +144,8 @@ def _draw_trajectories(axes: Axes, visits: pd.DataFrame) -> LineCollection:
         axes.set_title("Grey: the timetable of the same trips", loc="right", color=GREY, fontsize=9)
     lines = LineCollection(
         through((left[here], km[here]), (reached[there], km[there]), (left[there], km[there])),
-        cmap=ListedColormap(SLOW_TO_FAST),
-        norm=BoundaryNorm(_SPEED_BANDS_KMH, len(SLOW_TO_FAST)),
+        cmap=SPEED_COLOURS,
+        norm=SPEED_NORM,
         linewidths=1.1,
     )
     hours = np.maximum(24 * (left[there] - left[here]), 1e-6)
@@ -163,6 +162,9 @@ def _label_stops(axes: Axes, pattern: Pattern, names: dict[str, str]) -> None:
         if min(km[index] - km[labelled[-1]], km[-1] - km[index]) >= room_km:
             labelled.append(index)
     stops = [shorten(names[stop_id], 34, placeholder="…") for stop_id in pattern["stop_ids"]]
-    labels = {km[index]: f"{stops[index]}  {km[index]:4.1f} km" for index in (*labelled, -1)}
+    labels = {km[index]: stops[index] for index in (*labelled, -1)}
     axes.set_yticks(list(labels), labels.values(), fontsize=7)
+    # Distances have a column of their own, since a name that reads from the right would reorder them.
+    distances = axes.secondary_yaxis("right")
+    distances.set_ticks(list(labels), [f"{at:.1f} km" for at in labels], fontsize=7)
     axes.set_title(pattern["headsign"] or f"To {stops[-1]}")

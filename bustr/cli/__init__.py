@@ -2,7 +2,9 @@
 
 import sys
 from importlib import import_module
+from importlib.metadata import version
 from pkgutil import iter_modules
+from typing import Annotated
 
 import typer
 
@@ -20,11 +22,27 @@ def build_app() -> typer.Typer:
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["--help", "-h"]},
     )
+    app.callback()(_take_common_options)
     for found in iter_modules(__path__):
         if group := getattr(import_module(f"{__name__}.{found.name}"), "app", None):
             app.add_typer(group)
     return app
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"bustr {version('bustr')}")
+        raise typer.Exit
+
+
+def _take_common_options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -10,10 +10,11 @@ import typer
 
 from bustr.cli.options import (
     DEFAULT_HOME,
-    AnswerFileOption,
-    AnswerFormatOption,
+    FormatOption,
     HomeOption,
+    JsonOption,
     ModelConfigOption,
+    OutputOption,
     find_config,
     parse_time,
 )
@@ -26,7 +27,6 @@ At = Annotated[
     str | None,
     typer.Option("--at", help="When it is asked, such as 2016-12-15T17:30 in local time. By default, now."),
 ]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 @app.command("link-times")
@@ -35,9 +35,9 @@ def link_times(
     at: At = None,
     config: ModelConfigOption = None,
     home: HomeOption = DEFAULT_HOME,
-    as_json: Json = False,
-    format: AnswerFormatOption = None,
-    output: AnswerFileOption = None,
+    as_json: JsonOption = False,
+    format: FormatOption = None,
+    output: OutputOption = None,
 ) -> None:
     """Predict the running time between a route's stops over the next time steps, with convlstm."""
     from bustr import ask
@@ -54,9 +54,9 @@ def journey(
     at: At = None,
     config: ModelConfigOption = None,
     home: HomeOption = DEFAULT_HOME,
-    as_json: Json = False,
-    format: AnswerFormatOption = None,
-    output: AnswerFileOption = None,
+    as_json: JsonOption = False,
+    format: FormatOption = None,
+    output: OutputOption = None,
 ) -> None:
     """Predict the waits, rides and total time of a journey with transfers, with pcf."""
     if len(rides) % 3:
@@ -84,9 +84,9 @@ def delays(
     at: At = None,
     config: ModelConfigOption = None,
     home: HomeOption = DEFAULT_HOME,
-    as_json: Json = False,
-    format: AnswerFormatOption = None,
-    output: AnswerFileOption = None,
+    as_json: JsonOption = False,
+    format: FormatOption = None,
+    output: OutputOption = None,
 ) -> None:
     """Predict how late a route's buses will be at their next stops, with delay_lstm."""
     from bustr import ask
@@ -101,9 +101,9 @@ def arrivals(
     at: At = None,
     config: ModelConfigOption = None,
     home: HomeOption = DEFAULT_HOME,
-    as_json: Json = False,
-    format: AnswerFormatOption = None,
-    output: AnswerFileOption = None,
+    as_json: JsonOption = False,
+    format: FormatOption = None,
+    output: OutputOption = None,
 ) -> None:
     """Predict when a route's buses will reach the stops ahead of them, with helix."""
     from bustr import ask

@@ -20,7 +20,9 @@ app = typer.Typer(name="export", help="Write tables in the formats of other tool
 
 @app.command("gtfs")
 def write_gtfs(
-    output: Annotated[Path, typer.Option(help="The zip to write.")] = Path("realistic-gtfs.zip"),
+    output: Annotated[Path, typer.Option("--output", "-o", help="The zip to write.")] = Path(
+        "realistic-gtfs.zip"
+    ),
     day: Annotated[
         datetime | None,
         typer.Option(

@@ -1,6 +1,7 @@
 """`bustr export segments` and `bustr export tides`."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Literal
 
 import typer
 
@@ -10,10 +11,12 @@ from bustr.cli.options import (
     DEFAULT_HOME,
     AgencyOption,
     ConfigOption,
+    FormatOption,
     HomeOption,
+    OutputOption,
     WeeksOption,
 )
-from bustr.cli.sql import OutputOption, open_database
+from bustr.cli.sql import open_lake
 
 
 @export.command()
@@ -28,7 +31,7 @@ def segments(
     """Write the speed of buses on each segment, as GeoJSON."""
     from bustr.analysis.exports import export_segments
 
-    export_segments(open_database(config, home, weeks), output, agency, min_passes)
+    export_segments(open_lake(config, home, weeks), output, agency, min_passes)
 
 
 @export.command()
@@ -37,9 +40,16 @@ def tides(
     home: HomeOption = DEFAULT_HOME,
     weeks: WeeksOption = None,
     agency: AgencyOption = None,
-    output: OutputOption = None,
+    table: Annotated[
+        Literal["stop_visits", "trips_performed"] | None,
+        typer.Option(help="By default, the one that --output is named after, or else stop_visits."),
+    ] = None,
+    format: FormatOption = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="A file for one table; a folder or a .zip for both.")
+    ] = None,
 ) -> None:
-    """Write an agency's stop visits as a TIDES stop_visits.csv."""
+    """Write an agency's stop visits and trips as the TIDES tables stop_visits and trips_performed."""
     from bustr.analysis.exports import export_tides
 
-    export_tides(open_database(config, home, weeks), output, agency)
+    export_tides(open_lake(config, home, weeks), output, agency, table, format)

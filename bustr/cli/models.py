@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from bustr.cli.options import DEFAULT_HOME, HomeOption
+from bustr.cli.options import DEFAULT_HOME, HomeOption, JsonOption, TextFormatOption
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -18,16 +18,17 @@ app = typer.Typer(
 )
 
 ModelId = Annotated[str, typer.Argument(help="An id from `bustr models list`, or 2022-W05/bustr for short.")]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print whole records, as JSON.")]
 
 
 @app.command("list")
-def list_models(home: HomeOption = DEFAULT_HOME, as_json: JsonOption = False) -> None:
+def list_models(
+    home: HomeOption = DEFAULT_HOME, as_json: JsonOption = False, format: TextFormatOption = None
+) -> None:
     """List the stored models, oldest first. A star marks the one in use."""
     registry = _open_registry(home)
     records = registry.records()
     in_use = {registry.read_switch_log(task).in_use for task in {record.task for record in records}}
-    if as_json:
+    if as_json or format == "json":
         listed = [
             {"id": record.id, "in_use": record.id in in_use, **record.model_dump(mode="json")}
             for record in records
@@ -48,11 +49,12 @@ def show(
     model_id: Annotated[str | None, typer.Argument(help="By default, the model in use.")] = None,
     home: HomeOption = DEFAULT_HOME,
     as_json: JsonOption = False,
+    format: TextFormatOption = None,
 ) -> None:
     """Show a model's days, table versions, settings, seed and figures."""
     registry = _open_registry(home)
     record = registry.get(model_id) if model_id else registry.require_in_use()
-    if as_json:
+    if as_json or format == "json":
         print(record.model_dump_json(indent=1))
         return
     switch_log = registry.read_switch_log(record.task)

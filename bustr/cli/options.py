@@ -2,7 +2,7 @@
 
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -35,10 +35,22 @@ ModelConfigOption = Annotated[
 GtfsOption = Annotated[
     str | None, typer.Option("--gtfs", help="A GTFS feed to prefer to those already known.")
 ]
-AnswerFormatOption = Annotated[str | None, typer.Option("--format", help="table, csv, json or parquet.")]
-AnswerFileOption = Annotated[
-    Path | None, typer.Option("--output", help="A file to write, in the format of its suffix.")
+
+FormatOption = Annotated[
+    str | None,
+    typer.Option(
+        "--format", help="table, csv, json or parquet. By default, the file's suffix, or else a table."
+    ),
 ]
+OutputOption = Annotated[
+    Path | None, typer.Option("--output", "-o", help="A file, in place of the terminal.")
+]
+
+# For the commands that print a text for people, or the same facts for programs.
+TextFormatOption = Annotated[
+    Literal["table", "json"] | None, typer.Option("--format", help="table, or json for programs.")
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="The same as --format json.")]
 
 
 def find_config(config: Path | None) -> Path | None:

@@ -7,8 +7,15 @@ from typing import Annotated
 
 import typer
 
-from bustr.cli.options import DEFAULT_CONFIG, DEFAULT_HOME, AgencyOption, ConfigOption, HomeOption
-from bustr.cli.sql import open_database
+from bustr.cli.options import (
+    DEFAULT_CONFIG,
+    DEFAULT_HOME,
+    AgencyOption,
+    ConfigOption,
+    HomeOption,
+    WeeksOption,
+)
+from bustr.cli.sql import open_lake
 from schemas.errors import ConfigError
 
 app = typer.Typer(name="plot", help="Draw what buses did.", no_args_is_help=True, rich_help_panel="Analysis")
@@ -38,7 +45,7 @@ def route(
     """Draw a route's day as a time-distance diagram."""
     from bustr.analysis.route_plot import plot_route
 
-    database = open_database(config, home)
+    database = open_lake(config, home)
     span = _parse_hours(hours) if hours else _WHOLE_DAY
     plot_route(database, database.choose_agency(agency), name, day.date() if day else None, span, output)
     print(output)
@@ -56,8 +63,42 @@ def trip(
     """Draw one trajectory's raw and matched pings on its shape."""
     from bustr.analysis.trip_plot import plot_trip
 
-    database = open_database(config, home)
+    database = open_lake(config, home)
     plot_trip(database, database.choose_agency(agency), name, day.date() if day else None, output)
+    print(output)
+
+
+@app.command("map")
+def draw_map(
+    config: ConfigOption = DEFAULT_CONFIG,
+    home: HomeOption = DEFAULT_HOME,
+    agency: AgencyOption = None,
+    weeks: WeeksOption = None,
+    route: Annotated[str | None, typer.Option(help="Only this route, by public name or route_id.")] = None,
+    direction: Annotated[int | None, typer.Option(min=0, max=1, help="Only this direction_id.")] = None,
+    day_type: Annotated[str | None, typer.Option(help="weekday, saturday, sunday or holiday.")] = None,
+    period: Annotated[str | None, typer.Option(help="Only this period, such as 15:00-19:00.")] = None,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="A .png, .svg or .pdf file, or .html to zoom and hover.")
+    ] = Path("map.png"),
+) -> None:
+    """Draw a map of the speed of buses between stops."""
+    from bustr.analysis.map_plot import MapChoice, plot_map
+    from bustr.analysis.route_plot import find_route_ids
+    from bustr.analysis.speed_map import read_speed_map
+    from bustr.output import choose_format
+    from bustr.report.live_map import write_map_page
+
+    format = choose_format(None, output, ("png", "svg", "pdf", "html"))
+    database = open_lake(config, home, weeks)
+    agency = database.choose_agency(agency)
+    choice = MapChoice(
+        find_route_ids(database, agency, route) if route else None, direction, day_type, period
+    )
+    speed_map = choice.narrow(read_speed_map(database, agency))
+    way = None if direction is None else f"direction {direction}"
+    title = ", ".join(filter(None, (agency, route and f"route {route}", way, day_type, period, weeks)))
+    (write_map_page if format == "html" else plot_map)(speed_map, title, output)
     print(output)
 
 

@@ -1,7 +1,7 @@
-"""`bustr sql`, and the options that the other commands for analysts share with it."""
+"""`bustr sql`, and how the other commands for analysts open the lake."""
 
+import os
 import sys
-from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,31 +11,18 @@ from bustr.cli.options import (
     DEFAULT_CONFIG,
     DEFAULT_HOME,
     ConfigOption,
+    FormatOption,
     HomeOption,
+    OutputOption,
     WeeksOption,
-    make_run,
 )
-from schemas.errors import NotEnoughDataError
 
 if TYPE_CHECKING:
     from bustr.analysis.database import Database
 
 app = typer.Typer()
 
-
-class Format(StrEnum):
-    """The formats in which rows can be written."""
-
-    TABLE = "table"
-    CSV = "csv"
-    JSON = "json"
-    PARQUET = "parquet"
-
-
-FormatOption = Annotated[Format | None, typer.Option(help="By default, the file's suffix, or else a table.")]
-OutputOption = Annotated[
-    Path | None, typer.Option("--output", "-o", help="A file, in place of the terminal.")
-]
+_INTERRUPTED = 130
 
 
 @app.command(rich_help_panel="Analysis")
@@ -48,28 +35,24 @@ def sql(
     output: OutputOption = None,
 ) -> None:
     """Query any table or view by name."""
-    from bustr.output import write_rows
+    from bustr.analysis.session import run_interruptibly
+    from bustr.output import choose_format, write_rows
 
-    rows = open_database(config, home, weeks).stream(sys.stdin.read() if query == "-" else query)
-    if rows is not None:
-        write_rows(rows, format, output)
+    database = open_lake(config, home, weeks)
+    text, format = sys.stdin.read() if query == "-" else query, choose_format(format, output)
+
+    def write() -> None:
+        if (rows := database.stream(text)) is not None:
+            write_rows(rows, format, output)
+
+    try:
+        run_interruptibly(database, write)
+    except KeyboardInterrupt:
+        os._exit(_INTERRUPTED)  # an ordinary exit would wait for a query that cannot be stopped
 
 
-def open_database(config: Path, home: Path, weeks: str | None = None) -> "Database":
-    """Open the lake for SQL.
+def open_lake(config: Path, home: Path, weeks: str | None = None) -> "Database":
+    """Open the lake for SQL. The default config may be absent."""
+    from bustr.analysis.session import open_database
 
-    The config matters only where it puts the tables outside the home, so it may be absent.
-    """
-    from bustr.analysis.database import Database
-    from schemas.lake import Lake
-    from schemas.run import Home
-    from schemas.weeks import WeekRange
-
-    has_config = config != DEFAULT_CONFIG or config.exists()
-    lake = make_run(config, home).lake if has_config else Lake(str(Home(home.resolve()).tables))
-    if "://" not in lake.root and not Path(lake.root).is_dir():
-        raise NotEnoughDataError(
-            f"There are no tables in {lake.root}",
-            "Give the --home of an earlier `bustr run`, or the --config that stores them elsewhere.",
-        )
-    return Database(lake, WeekRange.parse(weeks) if weeks else None)
+    return open_database(home, None if config == DEFAULT_CONFIG else config, weeks)

@@ -25,7 +25,9 @@ def trip_updates(
     positions: Annotated[
         str, typer.Argument(help="VehiclePositions: an address, a file or a folder of them.")
     ],
-    output: Annotated[Path, typer.Option(help="The file to replace.")] = Path("trip-updates.pb"),
+    output: Annotated[Path, typer.Option("--output", "-o", help="The file to replace.")] = Path(
+        "trip-updates.pb"
+    ),
     every: Annotated[
         float | None, typer.Option(min=0.01, help="Go on, with these seconds between reads.")
     ] = None,

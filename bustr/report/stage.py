@@ -8,6 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from bustr.report import audit, plots, slices
 from bustr.report.answers import answer_questions, describe_outcome
+from bustr.report.locations import list_service_pages
 from bustr.report.maps import draw_maps
 from bustr.report.results import Results
 from bustr.report.trend import Trend
@@ -64,6 +65,7 @@ def _render(results: Results, trend: Trend) -> str:
         weeks_used=audit.find_weeks_used(results),
         funnel=audit.read_funnel(results),
         checks=audit.read_checks(results),
+        service_pages=list_service_pages(home).get(results.split.week, {}),
         has_data_docs=(home.root / "data-docs").is_dir(),
         settings=json.dumps(record.config, indent=1, ensure_ascii=False) if record else None,
     )

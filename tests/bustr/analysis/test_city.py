@@ -13,14 +13,16 @@ from typer.testing import CliRunner
 from bustr.analysis.database import Database
 from bustr.analysis.route_plot import place_stops
 from bustr.cli import build_app
+from bustr_transit.matching.links import compute_link_times
 from schemas.errors import ConfigError, NotEnoughDataError
-from schemas.tables.links import HEADWAYS
-from schemas.tables.movement import TRAJECTORIES
+from schemas.tables.links import HEADWAYS, LINK_TIMES
+from schemas.tables.movement import STOP_VISITS, TRAJECTORIES
 from schemas.tables.timetable import ROUTES
 from tests.city import build_city
 
 MANUAL = (Path(__file__).parents[3] / "docs" / "queries.md").read_text()
 
+IN_ORDER = [("trajectory_id", "ascending"), ("stop_index", "ascending")]
 # Spark makes this table in the pipeline.
 HEADWAYS_SQL = """
     SELECT *, actual_arrival_time AS event_time,
@@ -35,6 +37,7 @@ HEADWAYS_SQL = """
 def city(tmp_path_factory):
     run = build_city(tmp_path_factory.mktemp("city"), shingles=False)
     run.lake.replace(HEADWAYS, Database(run.lake).read(HEADWAYS_SQL), {})
+    run.lake.replace(LINK_TIMES, compute_link_times(run.lake.read(STOP_VISITS).sort_by(IN_ORDER)), {})
     return run
 
 
@@ -54,7 +57,10 @@ def bustr(city, tmp_path, monkeypatch):
 def test_every_query_of_the_manual_finds_rows(city):
     database, queries = Database(city.lake), re.findall(r"```sql\n(.*?)```", MANUAL, re.S)
     assert queries
-    assert [query for query in queries if not len(database.read(query))] == []
+    # The simulator cancels no trips; test_planning_views.py gives that query some to find.
+    assert [
+        query for query in queries if not len(database.read(query)) and "status <> 'run'" not in query
+    ] == []
 
 
 def test_every_command_of_the_manual_runs(bustr, tmp_path):
@@ -66,6 +72,9 @@ def test_every_command_of_the_manual_runs(bustr, tmp_path):
         "visits.parquet",
         "speeds.geojson",
         "stop_visits.csv",
+        "tides.zip",
+        "map.png",
+        "map.html",
     }
 
 
