@@ -12,12 +12,13 @@ from numba import njit
 from bustr_transit.arrow import group_bounds, index_in, mark_changes, to_epoch_s
 from bustr_transit.features.quanta import QuantumIndex
 from bustr_transit.features.stretches import PROGRESS_M, OwnProgress, Stretches
+from bustr_transit.holds import HOLD_REACH_M, find_holds_m
 
 _PING, _ARRIVAL, _DEPARTURE = range(3)  # positions at one time and place sort in this order
 
 
 class _Predecessors(NamedTuple):
-    """For each position, two that came before it since the trajectory's start or its last layover."""
+    """For each position, two that came before it since the trajectory's start or its last wait."""
 
     earlier: np.ndarray  # the first within `PROGRESS_M`
     previous: np.ndarray  # the last that is neither a repeat nor the arrival just before a departure
@@ -76,6 +77,27 @@ class TimedPositions:
         """Each position's pattern, as a row of the network's paths."""
         return index_in(self.trajectories["pattern_id"], self.quantum_index.pattern_ids)[self.trajectory]
 
+    @cached_property
+    def hold_ahead_m(self) -> np.ndarray:
+        """How far along its path a bus may go from each position without waiting out any part of a hold.
+
+        At a hold, that is no further than the position itself. With no trip, the pattern's first stands in.
+        """
+        network, ahead_m = self.quantum_index.network, np.full(len(self.time_s), np.inf)
+        trips, pattern_ids = network.feed.trips, self.trajectories["pattern_id"]
+        trip = index_in(self.trajectories["trip_id"], trips["trip_id"])
+        trip = np.where(trip < 0, index_in(pattern_ids, trips["pattern_id"]), trip)
+        timed = np.flatnonzero(trip >= 0)
+        paths = index_in(trips["pattern_id"].take(trip[timed]), self.quantum_index.pattern_ids)
+        times = trips.select(["arrivals_s", "departures_s"]).take(trip[timed])
+        holds_m = find_holds_m(times, network.paths["stops_along_m"].take(paths))
+        reach_m = np.where(self.is_arrival | self.is_departure, 0.0, HOLD_REACH_M)
+        for trajectory, hold_m in zip(timed[holds_m.owners][::-1], holds_m.values[::-1], strict=True):
+            rows = np.arange(self.bounds[trajectory], self.bounds[trajectory + 1])
+            rows = rows[self.along_m[rows] <= hold_m + reach_m[rows]]
+            ahead_m[rows] = hold_m - reach_m[rows]
+        return ahead_m
+
     def make_stretches(self, starts: np.ndarray, end_m: np.ndarray) -> Stretches:
         """Make stretches from the positions numbered `starts`, with what each bus had done until then."""
         trajectory, start_m, start_s = self.trajectory[starts], self.along_m[starts], self.time_s[starts]
@@ -93,8 +115,9 @@ class TimedPositions:
 
     @cached_property
     def _predecessors(self) -> _Predecessors:
+        is_waiting = self.is_layover | (self.hold_ahead_m <= self.along_m)
         return _find_predecessors(
-            self.trajectory, self.along_m, self.is_layover, self.is_repeat, self.is_departure
+            self.trajectory, self.along_m, is_waiting, self.is_repeat, self.is_departure
         )
 
     @cached_property
@@ -140,7 +163,7 @@ def _fill_single_times(visits: pa.Table, trajectories: pa.Table) -> pa.Table:
 def _find_predecessors(
     trajectory: np.ndarray,
     along_m: np.ndarray,
-    is_layover: np.ndarray,
+    is_waiting: np.ndarray,
     is_repeat: np.ndarray,
     is_departure: np.ndarray,
 ) -> _Predecessors:
@@ -148,7 +171,7 @@ def _find_predecessors(
     found = _Predecessors(np.empty(count, np.int64), np.empty(count, np.int64))
     earlier = previous = 0
     for i in range(count):
-        if i == 0 or trajectory[i] != trajectory[i - 1] or is_layover[i]:
+        if i == 0 or trajectory[i] != trajectory[i - 1] or is_waiting[i]:
             earlier = previous = i
         while earlier < previous and along_m[i] - along_m[earlier] > PROGRESS_M:
             earlier += 1

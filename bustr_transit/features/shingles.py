@@ -32,9 +32,10 @@ class StartOutcome(IntEnum):
     REPEATED_POSITION = 4
     TOO_SOON_AFTER_THE_LAST = 5
     TOO_LITTLE_ROUTE_LEFT = 6
+    HOLD_AHEAD = 7
     # These two are outliers: the shingle was cut, and is kept in `rejected_rows`.
-    GAP_BETWEEN_REPORTS = 7
-    UNLIKELY_SPEED = 8
+    GAP_BETWEEN_REPORTS = 8
+    UNLIKELY_SPEED = 9
 
 
 class _Cuts(NamedTuple):
@@ -52,6 +53,7 @@ class _Endpoints(NamedTuple):
     along_m: np.ndarray
     start_outcome: np.ndarray  # `KEPT` where a shingle may start
     can_end: np.ndarray
+    hold_ahead_m: np.ndarray  # a shingle that starts here must end by there
     breaks_so_far: np.ndarray  # gaps and layovers; a shingle spans one if the counts at its ends differ
 
 
@@ -83,6 +85,7 @@ def _cut_shingles(positions: TimedPositions, rules: ShingleRules) -> _Cuts:
         along_m=positions.along_m,
         start_outcome=np.where(positions.is_arrival, StartOutcome.NEAR_STOP, outcome),
         can_end=(outcome == StartOutcome.KEPT) & ~positions.is_departure,
+        hold_ahead_m=positions.hold_ahead_m,
         breaks_so_far=np.cumsum(follows_gap | positions.is_layover),
     )
     min_length_m = _draw_min_lengths_m(positions.trajectories["trajectory_id"], rules)
@@ -127,6 +130,8 @@ def _find_ends(
                 end += 1
             if end == high:
                 outcome[start] = StartOutcome.TOO_LITTLE_ROUTE_LEFT.value
+            elif along_m[end] > endpoints.hold_ahead_m[start]:
+                outcome[start] = StartOutcome.HOLD_AHEAD.value
             elif time_s[start] - last_start_s < spacing_s:
                 outcome[start] = StartOutcome.TOO_SOON_AFTER_THE_LAST.value
             else:

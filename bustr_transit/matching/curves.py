@@ -6,7 +6,10 @@ import numpy as np
 from numba import njit
 
 from bustr_transit.arrow import Lists
-from bustr_transit.matching.trajectories import TrajectoryPings, TrajectoryRules
+from bustr_transit.holds import HOLD_REACH_M, find_holds_m
+from bustr_transit.matching.layovers import TrajectoryRules
+from bustr_transit.matching.path_index import NONE, PathIndex
+from bustr_transit.matching.trajectories import TrajectoryPings
 
 # The speed of a town bus that is moving. What it leaves over of a hop's time, the bus spent standing.
 CRUISE_MPS = 8.0
@@ -47,18 +50,20 @@ def draw_ping_curves(
         first, last = trajectories.starts[trajectory], trajectories.starts[trajectory + 1] - 1
         ends = terminals[path]
 
-        row, missing_m = trajectories.rows[first], trajectories.along_m[first] - ends.first_stop_m
+        row, missing_m = trajectories.rows[first], trajectories.fitted_m[first] - ends.first_stop_m
         may_extend = not (trajectories.starts_trace[trajectory] or trajectories.is_layover[first])
-        if may_extend and _is_at_terminal(pings[row - 1], pings[row], ends.first_point, missing_m, rules):
-            points.time_s[count], points.along_m[count] = pings[row - 1].time_s, ends.first_stop_m
+        beside = _find_at_terminal(pings, row, -1, ends.first_point, missing_m, rules) if may_extend else NONE
+        if beside != NONE:
+            points.time_s[count], points.along_m[count] = pings[beside].time_s, ends.first_stop_m
             count += 1
 
         count = _append_pings(points, count, trajectories, first, last)
 
-        row, missing_m = trajectories.rows[last], ends.last_stop_m - trajectories.along_m[last]
+        row, missing_m = trajectories.rows[last], ends.last_stop_m - trajectories.fitted_m[last]
         may_extend = not (trajectories.ends_trace[trajectory] or trajectories.is_layover[last])
-        if may_extend and _is_at_terminal(pings[row + 1], pings[row], ends.last_point, missing_m, rules):
-            points.time_s[count], points.along_m[count] = pings[row + 1].time_s, ends.last_stop_m
+        beside = _find_at_terminal(pings, row, 1, ends.last_point, missing_m, rules) if may_extend else NONE
+        if beside != NONE:
+            points.time_s[count], points.along_m[count] = pings[beside].time_s, ends.last_stop_m
             count += 1
         starts[trajectory + 1] = count
     return TimeDistanceCurves(starts, trajectories.paths, points)
@@ -88,6 +93,36 @@ def draw_visit_curves(
     return TimeDistanceCurves(2 * visits.starts, paths, points)
 
 
+def leave_out_holds(
+    curves: TimeDistanceCurves, trips: np.ndarray, index: PathIndex, *, from_pings: bool
+) -> TimeDistanceCurves:
+    """Mark as a gap each hop that may have part of a hold in it. `trips` has each curve's, or NONE."""
+    timed = np.flatnonzero(trips != NONE)
+    times = index.trips.select(["arrivals_s", "departures_s"]).take(trips[timed])
+    holds_m = find_holds_m(times, index.paths["stops_along_m"].take(curves.paths[timed]))
+    # Stop visits say exactly where the bus stood.
+    return _mark_holds(curves, timed[holds_m.owners], holds_m.values, HOLD_REACH_M if from_pings else 0.0)
+
+
+@njit(cache=True)
+def _mark_holds(
+    curves: TimeDistanceCurves, owners: np.ndarray, holds_m: np.ndarray, reach_m: float
+) -> TimeDistanceCurves:
+    time_s, along_m, is_layover, follows_gap = curves.points
+    follows_gap = follows_gap.copy()
+    for hold, hold_m in enumerate(holds_m):
+        first, end = curves.starts[owners[hold]], curves.starts[owners[hold] + 1]
+        for i in range(first + 1, end):
+            stands_there = along_m[i - 1] == hold_m == along_m[i]
+            if stands_there or (along_m[i - 1] < hold_m + reach_m and along_m[i] > hold_m - reach_m):
+                follows_gap[i] = True
+            if stands_there and time_s[i] == time_s[i - 1]:  # a visit with one time hides the wait beside it
+                follows_gap[i - 1 : min(i + 2, end)] = True
+    return TimeDistanceCurves(
+        curves.starts, curves.paths, CurvePoints(time_s, along_m, is_layover, follows_gap)
+    )
+
+
 @njit(cache=True, _nrt=False, forceinline=True)
 def _append_pings(
     points: CurvePoints, count: int, trajectories: TrajectoryPings, first: int, last: int
@@ -100,7 +135,7 @@ def _append_pings(
     time_s, along_m = points.time_s, points.along_m
     fresh = count  # the last point that was no repeat
     for i in range(first, last + 1):
-        time_s[count], along_m[count] = trajectories.time_s[i], trajectories.along_m[i]
+        time_s[count], along_m[count] = trajectories.time_s[i], trajectories.fitted_m[i]
         points.is_layover[count] = trajectories.is_layover[i]
         points.follows_gap[count] = trajectories.follows_gap[i] and i > first
         if not trajectories.is_repeat[i]:
@@ -113,10 +148,23 @@ def _append_pings(
 
 
 @njit(cache=True)
-def _is_at_terminal(
-    beside: np.record, own: np.record, terminal: np.ndarray, missing_m: float, rules: TrajectoryRules
-) -> bool:
-    """Tell whether the ping `beside` a trajectory is at its terminal, `missing_m` of path from its `own`."""
-    hop_s, hop_m = abs(own.time_s - beside.time_s), np.hypot(own.x - beside.x, own.y - beside.y)
-    is_near = np.hypot(beside.x - terminal[0], beside.y - terminal[1]) <= rules.terminal_m
-    return is_near and hop_s <= rules.max_gap_s and missing_m <= 2 * hop_m + rules.terminal_m
+def _find_at_terminal(
+    pings: np.ndarray, row: int, step: int, terminal: np.ndarray, missing_m: float, rules: TrajectoryRules
+) -> int:
+    """Find the ping that shows a bus at its terminal, `missing_m` of path from ping `row`; or NONE.
+
+    It is the next in the direction of `step`, or the next but for suspects.
+    """
+    own = pings[row]
+    while 0 <= row + step < len(pings) and not pings[max(row, row + step)].starts_trace:
+        row += step
+        beside = pings[row]
+        hop_s, hop_m = abs(own.time_s - beside.time_s), np.hypot(own.x - beside.x, own.y - beside.y)
+        if hop_s > rules.max_gap_s:
+            break
+        is_near = np.hypot(beside.x - terminal[0], beside.y - terminal[1]) <= rules.terminal_m
+        if is_near and missing_m <= min(2 * hop_m, rules.max_speed_mps * hop_s) + rules.terminal_m:
+            return row
+        if not beside.is_suspect:
+            break
+    return NONE

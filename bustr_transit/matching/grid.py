@@ -28,10 +28,14 @@ _EDGE = np.dtype(
 # One pass of a path by a cell: its consecutive edges, `first` up to `end`, that come near the cell.
 _PASS = np.dtype([(name, np.int32) for name in ("path", "first", "end")])
 # A ping as compiled code takes it. `cell` is its row of `Grid.cells`, and `hour` its row of the table of
-# paths in service. Its ids allow paths `first_path` up to `end_path`, and name `trip` on `reported_path`.
+# paths in service. Its ids allow paths `first_path` up to `end_path`, and a second range of others, and name
+# `trip` on `reported_path`. The fields from `weight` on are explained and filled in by `weights`.
 PING = np.dtype(
     [(name, np.float64) for name in ("time_s", "x", "y")]
-    + [(name, np.int32) for name in ("cell", "hour", "first_path", "end_path", "reported_path", "trip")],
+    + [(name, np.int32) for name in ("cell", "hour", "reported_path", "trip")]
+    + [(name, np.int32) for name in ("first_path", "end_path", "other_first_path", "other_end_path")]
+    + [(name, np.float32) for name in ("weight", "stood_s")]
+    + [(name, np.bool_) for name in ("starts_trace", "adds_nothing", "is_suspect")],
     align=True,
 )
 # A place where a ping could be: `along_m` down a path, and `offset_m` to the side of it.
@@ -95,8 +99,10 @@ def find_candidates(ping: np.record, on_reported_path: bool, grid: Grid, found: 
     count = 0
     for number in range(grid.pass_starts[ping.cell], grid.pass_starts[ping.cell + 1]):
         near = grid.passes[number]
-        is_allowed = ping.first_path <= near.path < ping.end_path
-        if not is_allowed or (near.path == ping.reported_path) != on_reported_path:
+        if (near.path == ping.reported_path) != on_reported_path:
+            continue
+        is_other = ping.other_first_path <= near.path < ping.other_end_path
+        if not (on_reported_path or is_other or ping.first_path <= near.path < ping.end_path):
             continue
         was_approaching = True
         for e in range(near.first, near.end):
@@ -121,6 +127,20 @@ def find_candidates(ping: np.record, on_reported_path: bool, grid: Grid, found: 
                 candidate.offset_m, candidate.tolerance_m = offset_m, edge.tolerance_m
                 count += 1
     return count
+
+
+@njit(cache=True)
+def is_near_path(ping: np.record, path: int, grid: Grid) -> bool:
+    """Tell whether a ping is within tolerance of any part of a path."""
+    if ping.cell == NONE:
+        return False
+    for near in grid.passes[grid.pass_starts[ping.cell] : grid.pass_starts[ping.cell + 1]]:
+        for edge in grid.edges[near.first : near.end if near.path == path else near.first]:
+            x, y = ping.x - edge.x, ping.y - edge.y
+            share = _project_onto(edge, x, y)
+            if np.hypot(x - share * edge.dx, y - share * edge.dy) <= edge.tolerance_m:
+                return True
+    return False
 
 
 def _cut_edges(index: PathIndex) -> tuple[np.ndarray, np.ndarray]:

@@ -5,13 +5,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_transit.arrow import to_floats
+from schemas.config.matching import Matching
 from schemas.tables.links import LINK_TIMES
 
+_DEFAULT_RULES = Matching()
+# Two rows of one stop may be placed this far apart.
+_ROUNDING_M = 1.0
 
-def compute_link_times(visits: pa.Table) -> pa.Table:
+
+def compute_link_times(visits: pa.Table, max_speed_mps: float = _DEFAULT_RULES.max_speed_mps) -> pa.Table:
     """Compute `link_times` from the `stop_visits` of whole trajectories, in order along each.
 
-    Where a visit is missing, so are the links on both sides of it.
+    Where a visit is missing, so are the links on both sides of it. So is a link at an impossible speed.
     """
     here, there = visits[:-1], visits[1:]
     left = pc.coalesce(here["actual_departure_time"], here["actual_arrival_time"])
@@ -32,7 +37,9 @@ def compute_link_times(visits: pa.Table) -> pa.Table:
         pc.equal(here["trajectory_id"], there["trajectory_id"]),
         pc.equal(pc.subtract(there["stop_index"], here["stop_index"]), 1),
     )
-    return links.filter(pc.and_(is_next_stop, pc.greater_equal(links["running_s"], 0)))
+    running_s, length_m = to_floats(links["running_s"]), to_floats(links["length_m"])
+    is_possible = (running_s >= 0) & (length_m <= max_speed_mps * running_s + _ROUNDING_M)
+    return links.filter(pc.and_(is_next_stop, pa.array(is_possible)))
 
 
 def _measure_s(starts: pa.ChunkedArray, ends: pa.ChunkedArray) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 from numba import njit
 
 from bustr_transit.arrow import Lists
+from bustr_transit.holds import SAME_PLACE_M
 from bustr_transit.matching.curves import CRUISE_MPS, CurvePoints, TimeDistanceCurves
 from bustr_transit.matching.path_index import AT_STOP_M
 
@@ -90,53 +91,93 @@ def _visit_stops(curve: CurvePoints, stops_m: np.ndarray, visits: np.ndarray) ->
     Points `reached` up to `left` are at the stop. With points at 400, 490, 510 and 600 m and a stop at 500 m,
     `reached` is 1 and `left` is 3. If the two are equal, the bus passed the stop on the hop to that point.
     """
-    size, count, reached = len(curve.time_s), 0, 0
+    size, count, reached, stop = len(curve.time_s), 0, 0, 0
+    sets_off = _find_setting_off(curve, stops_m)
     earliest_s = -np.inf  # no visit begins before the last has ended
-    for stop in range(len(stops_m)):
-        from_m, to_m = _find_zone_m(curve, stops_m, stop)
+    while stop < len(stops_m):
+        first, last = stop, _find_last_of_place(stops_m, stop)
+        stop = last + 1
+        from_m, to_m = _find_zone_m(curve, stops_m, first, last)
         while reached < size and curve.along_m[reached] < from_m:
             reached += 1
         left = reached
         while left < size and curve.along_m[left] <= to_m:
             left += 1
-        if left == 0 or reached == size:  # the curve begins after the stop, or ends before it
+        if left < sets_off or reached == size:  # the drive begins after the stop, or ends before it
             continue
         was_seen = left > reached
-        arrival_s = departure_s = dwell_s = np.nan
-        if stop > 0 and reached > 0 and not curve.follows_gap[reached]:
-            arrival_s = _time_passing_s(curve, reached, stops_m[stop], _ARRIVING if was_seen else _PASSING)
+        arrival_s = departure_s = np.nan
+        if first > 0 and reached >= sets_off and not curve.follows_gap[reached]:
+            arrival_s = _time_passing_s(curve, reached, stops_m[first], _ARRIVING if was_seen else _PASSING)
             arrival_s = earliest_s = max(arrival_s, earliest_s)
-        if stop < len(stops_m) - 1 and left < size and not curve.follows_gap[left]:
-            departure_s = _time_passing_s(curve, left, stops_m[stop], _LEAVING if was_seen else _PASSING)
+        if stop < len(stops_m) and left < size and not curve.follows_gap[left]:
+            departure_s = _time_passing_s(curve, left, stops_m[first], _LEAVING if was_seen else _PASSING)
             departure_s = earliest_s = max(departure_s, earliest_s)
-            if was_seen or curve.time_s[left] - curve.time_s[left - 1] <= _DWELL_VISIBLE_S:
-                dwell_s = departure_s - arrival_s
-        if not (np.isnan(arrival_s) and np.isnan(departure_s)):
+        if np.isnan(arrival_s) and np.isnan(departure_s):
+            continue
+        known_s = curve.time_s[reached if np.isnan(departure_s) else left]
+        shows_dwell = was_seen or curve.time_s[left] - curve.time_s[left - 1] <= _DWELL_VISIBLE_S
+        # The first stop of a place takes the whole stand, and the bus passes the others as it drives on.
+        moves_on_s = arrival_s if stop == len(stops_m) else departure_s
+        for row in range(first, last + 1 if not np.isnan(moves_on_s) else first + 1):
+            passes_s = moves_on_s + (stops_m[row] - stops_m[first]) / CRUISE_MPS
             visit = visits[count]
-            visit.stop, visit.known_s = stop, curve.time_s[reached if np.isnan(departure_s) else left]
-            visit.arrival_s, visit.departure_s, visit.dwell_s = arrival_s, departure_s, dwell_s
+            visit.stop, visit.arrival_s = row, arrival_s if row == first else passes_s
+            visit.departure_s = passes_s if row < len(stops_m) - 1 else np.nan
+            visit.dwell_s = visit.departure_s - visit.arrival_s if shows_dwell else np.nan
+            visit.known_s = known_s
+            if row > first:
+                earliest_s, visit.known_s = passes_s, max(known_s, passes_s)
             count += 1
     return count
 
 
 @_inlined
-def _find_zone_m(curve: CurvePoints, stops_m: np.ndarray, stop: int) -> tuple[float, float]:
-    """Return the stretch of path in which a point counts as at a stop.
+def _find_setting_off(curve: CurvePoints, stops_m: np.ndarray) -> int:
+    """Return the point that ends the first hop of the drive. No stop is served before that hop."""
+    size, i = len(curve.time_s), 0
+    while i < size and curve.is_layover[i]:
+        i += 1
+    if i == size:  # any drive lies unseen between the two layovers
+        while i > 0 and curve.along_m[i - 1] > (stops_m[0] + stops_m[-1]) / 2:
+            i -= 1
+    return max(i, 1)
+
+
+@_inlined
+def _find_last_of_place(stops_m: np.ndarray, first: int) -> int:
+    """Return the last stop that pings cannot tell from stop `first`.
+
+    A terminal takes in more, since a layover there would otherwise spill into the link beside it.
+    """
+    last, final = first, len(stops_m) - 1
+    if first > 0 and stops_m[final] - stops_m[first] <= 2 * AT_STOP_M:
+        return final
+    reach_m = SAME_PLACE_M if first > 0 else 2 * AT_STOP_M
+    while last + 1 < final and stops_m[last + 1] - stops_m[first] <= reach_m:
+        last += 1
+    return last
+
+
+@_inlined
+def _find_zone_m(curve: CurvePoints, stops_m: np.ndarray, first: int, last: int) -> tuple[float, float]:
+    """Return the stretch of path in which a point counts as at the place of stops `first` to `last`.
 
     It reaches at most halfway to the stop on either side. A terminal's zone also takes in the path beyond the
     terminal, and any layover between it and the neighbouring stop.
     """
-    at_m, last_stop, size = stops_m[stop], len(stops_m) - 1, len(curve.time_s)
-    behind_m = at_m - stops_m[stop - 1] if stop > 0 else np.inf
-    ahead_m = stops_m[stop + 1] - at_m if stop < last_stop else np.inf
-    from_m, to_m = at_m - min(AT_STOP_M, behind_m / 2), at_m + min(AT_STOP_M, ahead_m / 2)
-    if stop == 0:
+    size, is_final = len(curve.time_s), last == len(stops_m) - 1
+    behind_m = stops_m[first - 1] if first > 0 else -np.inf
+    ahead_m = np.inf if is_final else stops_m[last + 1]
+    from_m = max(stops_m[first] - AT_STOP_M, (behind_m + stops_m[first]) / 2)
+    to_m = min(stops_m[last] + AT_STOP_M, (stops_m[last] + ahead_m) / 2)
+    if first == 0:
         from_m, i = -np.inf, 0
-        while i < size and curve.is_layover[i] and curve.along_m[i] < at_m + ahead_m - AT_STOP_M:
+        while i < size and curve.is_layover[i] and curve.along_m[i] < ahead_m - AT_STOP_M:
             to_m, i = max(to_m, curve.along_m[i]), i + 1
-    if stop == last_stop:
+    if is_final:
         to_m, i = np.inf, size - 1
-        while i >= 0 and curve.is_layover[i] and curve.along_m[i] > at_m - behind_m + AT_STOP_M:
+        while i >= 0 and curve.is_layover[i] and curve.along_m[i] > behind_m + AT_STOP_M:
             from_m, i = min(from_m, curve.along_m[i]), i - 1
     return from_m, to_m
 
@@ -151,7 +192,11 @@ def _time_passing_s(curve: CurvePoints, i: int, at_m: float, manner: int) -> flo
         span_s, span_m, standing = steady_s - curve.time_s[i - 1], min(at_m, to_m) - from_m, i
     else:
         span_s, span_m, standing = curve.time_s[i] - steady_s, to_m - max(at_m, from_m), i - 1
-    if curve.is_layover[standing]:
+    # A bus that was seen to wait for long has most likely spent the rest of the hop waiting too.
+    other = min(max(standing - manner, 0), len(curve.time_s) - 1)
+    has_waited = abs(curve.time_s[other] - curve.time_s[standing]) >= _DWELL_VISIBLE_S
+    has_waited &= abs(curve.along_m[other] - curve.along_m[standing]) <= AT_STOP_M
+    if manner != _PASSING and (curve.is_layover[standing] or has_waited):
         return steady_s + manner * max(span_s - span_m / _SERVICE_MPS, 0.0)
     # Time that driving does not explain was as likely spent at the stop as not.
     return steady_s + manner * min(max(span_s - span_m / CRUISE_MPS, 0.0) / 2, _MOST_BRAKING_S)

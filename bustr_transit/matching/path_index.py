@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_transit.arrow import Lists, group_bounds
-from bustr_transit.geometry import Plane
+from bustr_transit.geometry import Plane, interpolate_points
 from bustr_transit.network.model import Network
 from bustr_transit.timetable import find_feed_in_force
 
@@ -17,9 +17,13 @@ NONE = -1  # in place of the number of a feed, path, trip or ping
 # A standing bus's position wanders by this much, and a bus this close to a stop is at it.
 AT_STOP_M = 30.0
 
-# A path's two terminals, along it and on the plane. `rarity` falls from 1 as the path has more trips.
+# A layover place down the road is no further from the first stop than this, nor than this share of the trip.
+_OPENING_M, _OPENING_SHARE = 1500.0, 0.25
+
+# A path's first and last stop, along it and on the plane. A bus may take its layover anywhere up to
+# `opening_m`. `rarity` falls from 1 as the path has more trips.
 _TERMINALS = np.dtype(
-    [(name, np.float64) for name in ("first_stop_m", "last_stop_m", "rarity")]
+    [(name, np.float64) for name in ("first_stop_m", "last_stop_m", "opening_m", "rarity")]
     + [(name, np.float64, 2) for name in ("first_point", "last_point")]
 )
 
@@ -96,7 +100,14 @@ class PathIndex:
     def _describe_terminals(self) -> np.ndarray:
         terminals = np.empty(self.paths.num_rows, _TERMINALS)
         terminals["first_stop_m"], terminals["last_stop_m"] = self.stops_m.firsts, self.stops_m.lasts
-        terminals["first_point"], terminals["last_point"] = self.points.firsts, self.points.lasts
+        length_m = self.stops_m.lasts - self.stops_m.firsts
+        terminals["opening_m"] = self.stops_m.firsts + np.minimum(_OPENING_M, _OPENING_SHARE * length_m)
+        points_m = Lists.of(self.paths["points_along_m"])
+        for path, ends in enumerate(terminals):
+            own = slice(*points_m.starts[path : path + 2])
+            ends["first_point"], ends["last_point"] = interpolate_points(
+                self.points.values[own], points_m.values[own], [ends["first_stop_m"], ends["last_stop_m"]]
+            )
         terminals["rarity"] = 1 / np.sqrt(np.diff(self.path_trip_starts).clip(min=1))
         return terminals
 

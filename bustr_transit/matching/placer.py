@@ -6,10 +6,12 @@ import numpy as np
 import pyarrow as pa
 
 from bustr_transit.arrow import mark_changes, to_epoch_s
+from bustr_transit.matching.detours import mark_detours
 from bustr_transit.matching.grid import PING, build_grid, find_cells
 from bustr_transit.matching.reported_ids import ReportedIds, resolve_reported_ids
 from bustr_transit.matching.schedule import Schedule
 from bustr_transit.matching.viterbi import Placement, SearchInputs, place_pings
+from bustr_transit.matching.weights import weigh_pings
 from schemas.config.matching import Matching
 
 
@@ -28,26 +30,33 @@ class Placer:
     def __init__(self, schedule: Schedule, rules: Matching) -> None:
         self._index, self._schedule = schedule.index, schedule
         self._grid = build_grid(self._index, rules.max_offset_m)
-        self._max_speed_mps, self._max_wait_s = float(rules.max_speed_mps), float(rules.max_wait_s)
+        self._rules = rules
 
     def place(self, rows: pa.Table) -> PlacedPings:
         """Place rows of `pings`, which are sorted by vehicle and time."""
         time_s = to_epoch_s(rows["event_time"])
-        starts_trace = mark_changes(rows["vehicle_id"]) | (np.diff(time_s, prepend=0) > self._max_wait_s)
+        starts_trace = mark_changes(rows["vehicle_id"]) | (
+            np.diff(time_s, prepend=0) > self._rules.max_wait_s
+        )
         reported = resolve_reported_ids(rows, time_s, starts_trace, self._schedule)
         x, y = self._index.plane.to_metres(rows["latitude"], rows["longitude"]).T
 
-        pings = np.empty(rows.num_rows, PING)
+        pings = np.zeros(rows.num_rows, PING)
         pings["time_s"], pings["x"], pings["y"] = time_s, x, y
         pings["cell"] = find_cells(self._grid.cells, x, y)
         pings["first_path"] = reported.first.take(reported.groups)
         pings["end_path"] = reported.end.take(reported.groups)
         pings["reported_path"] = reported.path.take(reported.groups)
         pings["trip"] = reported.trip.take(reported.groups)
-        pings["hour"], in_service = self._schedule.find_paths_in_service(time_s)
+        return PlacedPings(pings, starts_trace, reported, self.place_records(pings, starts_trace))
 
-        inputs = SearchInputs(
-            self._grid, self._index.terminals, in_service, self._max_speed_mps, self._max_wait_s
-        )
-        trace_starts = np.append(np.flatnonzero(starts_trace), len(pings))
-        return PlacedPings(pings, starts_trace, reported, place_pings(pings, trace_starts, inputs))
+    def place_records(self, pings: np.ndarray, starts_trace: np.ndarray) -> Placement:
+        """Place an array of PING that has its times, positions and allowed paths, and fill in the rest."""
+        rules, trace_starts = self._rules, np.append(np.flatnonzero(starts_trace), len(pings))
+        pings["hour"], in_service = self._schedule.find_paths_in_service(pings["time_s"])
+        weigh_pings(pings, trace_starts)
+        limits = float(rules.max_speed_mps), float(rules.max_wait_s), float(rules.min_layover_s)
+        inputs = SearchInputs(self._grid, self._index.terminals, in_service, *limits)
+        placement = place_pings(pings, trace_starts, inputs)
+        mark_detours(pings, placement, self._grid)
+        return placement

@@ -6,20 +6,9 @@ import numpy as np
 from numba import njit
 
 from bustr_transit.arrow import Lists
+from bustr_transit.matching.layovers import TrajectoryRules, find_driving_part
 from bustr_transit.matching.path_index import AT_STOP_M, NONE
 from bustr_transit.matching.viterbi import Placement
-
-# A lone bad ping is bridged. Longer off the path than this, the bus was somewhere else.
-_DETOUR_S = 35.0
-
-
-class TrajectoryRules(NamedTuple):
-    """The settings of `[matching]` with the same names, in a form that compiled code takes."""
-
-    max_gap_s: float
-    max_wait_s: float
-    terminal_m: float
-    min_layover_s: float
 
 
 class TrajectoryPings(NamedTuple):
@@ -34,10 +23,11 @@ class TrajectoryPings(NamedTuple):
     # One value for each ping:
     rows: np.ndarray  # in the input
     time_s: np.ndarray
-    along_m: np.ndarray
+    along_m: np.ndarray  # the furthest place so far, which no later ping changes
+    fitted_m: np.ndarray  # the best guess in hindsight, from which times are read
     is_repeat: np.ndarray  # its position is that of the vehicle's ping before
     is_layover: np.ndarray
-    follows_gap: np.ndarray  # a silence or a detour lies between it and the one before
+    follows_gap: np.ndarray  # a silence, a detour or a leap lies between it and the one before
 
     @property
     def firsts(self) -> np.ndarray:
@@ -66,6 +56,7 @@ class TrajectoryPings(NamedTuple):
             rows=self.rows[keep_ping],
             time_s=self.time_s[keep_ping],
             along_m=self.along_m[keep_ping],
+            fitted_m=self.fitted_m[keep_ping],
             is_repeat=self.is_repeat[keep_ping],
             is_layover=self.is_layover[keep_ping],
             follows_gap=self.follows_gap[keep_ping],
@@ -82,9 +73,9 @@ def cut_trajectories(
 ) -> TrajectoryPings:
     """Cut the placed pings where the search began a trajectory, and where a bus was parked."""
     rows = np.flatnonzero(placement.path != NONE)
-    time_s, along_m = pings["time_s"][rows], placement.along_m[rows]
-    is_first = placement.starts_trajectory[rows]
-    is_parked = _cut_where_parked(time_s, along_m, is_first, rules.max_wait_s)
+    time_s, is_first = pings["time_s"][rows], placement.starts_trajectory[rows]
+    along_m, fitted_m = _make_monotonic(placement.along_m[rows], is_first)
+    is_parked = _cut_where_parked(time_s, fitted_m, is_first, rules.max_wait_s)
     firsts = np.flatnonzero(is_first)
     starts = np.append(firsts, len(rows))
     paths = placement.path[rows[firsts]].astype(np.int64)
@@ -93,10 +84,11 @@ def cut_trajectories(
     is_layover = np.ones(len(rows), np.bool_)
     for trajectory, path in enumerate(paths):
         first, end = starts[trajectory], starts[trajectory + 1]
-        departs, arrives = _find_driving_part(
-            time_s[first:end], along_m[first:end], terminals[path], ends_trace[trajectory], rules
+        departs, arrives = find_driving_part(
+            pings, rows[first:end], fitted_m[first:end], terminals[path], rules
         )
         is_layover[first + departs : first + arrives] = False
+    is_repeat = _mark_repeats(pings, starts_trace, rows)
     return TrajectoryPings(
         starts=starts,
         paths=paths,
@@ -106,9 +98,10 @@ def cut_trajectories(
         rows=rows,
         time_s=time_s,
         along_m=along_m,
-        is_repeat=_mark_repeats(pings, starts_trace, rows),
+        fitted_m=fitted_m,
+        is_repeat=is_repeat,
         is_layover=is_layover,
-        follows_gap=_mark_gaps(rows, time_s, rules.max_gap_s),
+        follows_gap=placement.follows_detour[rows] | _mark_gaps(time_s, fitted_m, is_repeat, rules),
     )
 
 
@@ -174,27 +167,27 @@ def _cut_where_parked(
 
 
 @njit(cache=True)
-def _find_driving_part(
-    time_s: np.ndarray, along_m: np.ndarray, terminals: np.record, ends_trace: bool, rules: TrajectoryRules
-) -> tuple[int, int]:
-    """Return the first ping after the layover at the start, and the first of the layover at the end."""
-    first_stop_m, last_stop_m = terminals.first_stop_m, terminals.last_stop_m
-    reach_m = min(rules.terminal_m, (last_stop_m - first_stop_m) / 4)
-    departs = np.searchsorted(along_m, first_stop_m + AT_STOP_M, side="right")
-    arrives = np.searchsorted(along_m, last_stop_m - AT_STOP_M)
-    # A short turn waits at its own ends, but a trajectory that may still be under way has no end yet.
-    start_zone_m = max(first_stop_m, along_m[0]) + reach_m
-    end_zone_m = (last_stop_m if ends_trace else min(last_stop_m, along_m[-1])) - reach_m
-    since = 0  # the first ping at the place of ping `i`
-    for i in range(len(time_s)):
-        while along_m[since] < along_m[i] - AT_STOP_M:
-            since += 1
-        if time_s[i] - time_s[since] >= rules.min_layover_s:
-            if along_m[since] <= start_zone_m:
-                departs = max(departs, i + 1)
-            elif along_m[i] >= end_zone_m:
-                arrives = min(arrives, since)
-    return departs, max(departs, arrives)
+def _make_monotonic(placed_m: np.ndarray, is_first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return two series that never fall within a trajectory: the running maximum, and the nearest fit.
+
+    The fit pools each fall into its mean. So places 500, 540, 500, 500, 500 become 500, 510, 510, 510, 510,
+    where the maximum has the bus leave its stop for good at the second.
+    """
+    furthest_m, fitted_m = placed_m.copy(), placed_m.copy()
+    pool_starts = np.arange(len(placed_m))  # for the last ping of a pool, its first
+    for i in range(1, len(placed_m)):
+        if not is_first[i]:
+            furthest_m[i] = max(furthest_m[i - 1], placed_m[i])
+        while not is_first[pool_starts[i]] and fitted_m[pool_starts[i] - 1] > fitted_m[i]:
+            before = pool_starts[i] - 1
+            share = (before + 1 - pool_starts[before]) / (i + 1 - pool_starts[before])
+            fitted_m[i] += share * (fitted_m[before] - fitted_m[i])
+            pool_starts[i] = pool_starts[before]
+    last = len(placed_m) - 1
+    while last >= 0:
+        fitted_m[pool_starts[last] : last] = fitted_m[last]
+        last = pool_starts[last] - 1
+    return furthest_m, fitted_m
 
 
 @njit(cache=True)
@@ -207,13 +200,14 @@ def _mark_repeats(pings: np.ndarray, starts_trace: np.ndarray, rows: np.ndarray)
 
 
 @njit(cache=True)
-def _mark_gaps(rows: np.ndarray, time_s: np.ndarray, max_gap_s: float) -> np.ndarray:
-    """Mark the placed pings that follow a long silence, or a detour.
-
-    If 60 s pass with two pings skipped between, the bus was off its path for two hops of three: 40 s.
-    """
-    follows_gap = np.zeros(len(rows), np.bool_)
-    for i in range(1, len(rows)):
-        elapsed_s, hops = time_s[i] - time_s[i - 1], rows[i] - rows[i - 1]
-        follows_gap[i] = elapsed_s > max_gap_s or elapsed_s * (hops - 1) > _DETOUR_S * hops
+def _mark_gaps(
+    time_s: np.ndarray, along_m: np.ndarray, is_repeat: np.ndarray, rules: TrajectoryRules
+) -> np.ndarray:
+    """Mark the pings that follow a long silence, or that no bus could reach from the last new position."""
+    follows_gap, fresh = np.zeros(len(time_s), np.bool_), 0
+    for i in range(1, len(time_s)):
+        reach_m = rules.max_speed_mps * (time_s[i] - time_s[fresh]) + 2 * AT_STOP_M
+        follows_gap[i] = time_s[i] - time_s[i - 1] > rules.max_gap_s or along_m[i] - along_m[fresh] > reach_m
+        if not is_repeat[i]:
+            fresh = i
     return follows_gap

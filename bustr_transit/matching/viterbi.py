@@ -15,37 +15,45 @@ from numba import njit
 
 from bustr_transit.matching.grid import CANDIDATE, JITTER_M, Grid, find_candidates
 from bustr_transit.matching.path_index import AT_STOP_M, NONE
+from bustr_transit.matching.weights import UNIT_S
 
-# A ping weighs as much as the ground or the time that it covers, so that costs hold at any ping rate.
-_UNIT_M, _UNIT_S = 100.0, 120.0
-_LEAST_WEIGHT, _MOST_WEIGHT = 0.05, 4.0
-
-# Costs per unit of weight.
+# Costs per unit of a ping's weight.
 _SKIP = 4.0
+_SKIP_OLD = 2.6  # a suspect that is on the path but out of reach, as old positions are
 _AT_TOLERANCE = 2.5  # below _SKIP, so a ping within tolerance is worth matching
 _OFF_REPORTED_PATH = 1.0  # the ping names a trip, and is put on another path than that trip's
+_RETURNING = 1.0  # the bus goes back towards its first stop, from a layover down the road
+_RACING = 2.5  # the most for a fast hop to or from a suspect ping; also below _SKIP
 _WAIT_AT_END, _WAIT_AT_START = 0.2, 0.1  # a layover goes to the next trajectory, but the arrival does not
 
 # Costs per trajectory. Changing pattern halfway must outweigh the small differences between two shapes.
 _START, _START_MIDWAY, _END_MIDWAY = 3.0, 12.0, 10.0
 _NOT_SCHEDULED = 20.0  # no trip of the pattern is due within about an hour
 _PAST_LAYOVER = 8.0  # carrying on, though the bus reports another trip after a wait that no ping saw
+_GOING_BACK = 30.0  # starting again behind the place just reached, which is how old positions look
+_LEAP = 2.0  # a hop above the highest speed, which takes a stale position to explain
 _RAREST_PATTERN = 1.0  # settles a tie for the pattern with the most trips
 # A trace may begin or end in the middle of a trip, so there it pays only this share of starting or ending.
 _TRACE_END_SHARE = 0.2
 
 _AT_TERMINAL_M, _NEAR_TERMINAL_M = 150.0, 600.0  # midway costs begin after the first, and grow over the next
 _FREE_OFFSET = 0.3  # this share of the tolerance is lane width and GPS noise, and says nothing
+_GOING_BACK_S = 300.0  # after this long, a bus may really have gone back, by other streets
 _STALE_S = 30.0  # a position may be this much older than its time
 _SLOW_MPS, _UNSEEN_WAIT_S = 4.0, 60.0  # a hop that took this much longer than a slow drive holds a wait
+_USUAL_MPS = 8.0
+_AWAY_PINGS = 3  # this many in a row off the path are more likely a drive than a fault
 _MOST_CANDIDATES = 512  # per ping; hypotheses have twice the room
 _OUT_OF_ROOM = -2  # in place of a step's number
 
 # A place on a path, the cost of the best way there, and that way's last `step` and last matched `ping`.
+# `return_cost` is that of turning back to the first stop from there: infinite unless the bus has rested,
+# or has been seen driving elsewhere. `away_count` is how many pings in a row have been off the path.
 # Two fields last for one ping: the cost of its cheapest move, and the next hypothesis on the same path.
 _HYPOTHESIS = np.dtype(
-    [(name, np.float64) for name in ("cost", "along_m", "cheapest_move")]
-    + [(name, np.int32) for name in ("path", "step", "ping", "next_on_path")]
+    [(name, np.float64) for name in ("cost", "along_m", "return_cost", "cheapest_move")]
+    + [(name, np.int32) for name in ("path", "step", "ping", "away_count", "next_on_path")],
+    align=True,
 )
 # A ping put at a place, with a pointer to the `previous` step. The answer is read back along those pointers.
 _STEP = np.dtype(
@@ -62,9 +70,10 @@ class Placement(NamedTuple):
     """Where the search put each ping."""
 
     path: np.ndarray  # NONE where the ping was skipped
-    along_m: np.ndarray
+    along_m: np.ndarray  # the ping's own place, which noise may put behind that of the ping before
     offset_m: np.ndarray
     starts_trajectory: np.ndarray
+    follows_detour: np.ndarray  # filled in by `detours`
 
 
 class SearchInputs(NamedTuple):
@@ -75,6 +84,7 @@ class SearchInputs(NamedTuple):
     in_service: np.ndarray  # by a ping's hour, then by path
     max_speed_mps: float
     max_wait_s: float
+    min_layover_s: float
 
 
 class _Workspace(NamedTuple):
@@ -121,6 +131,7 @@ def place_pings(pings: np.ndarray, trace_starts: np.ndarray, inputs: SearchInput
         np.zeros(count),
         np.zeros(count, np.float32),
         np.zeros(count, np.bool_),
+        np.zeros(count, np.bool_),
     )
     work = _Workspace(
         np.empty(64 * _MOST_CANDIDATES, _STEP),
@@ -148,11 +159,11 @@ def _search(trace: np.ndarray, inputs: SearchInputs, work: _Workspace) -> int:
     idle, best_cost = _Explanation(0.0, NONE), 0.0
     for number in range(len(trace)):
         ping, before = trace[number], trace[max(number - 1, 0)]
-        if number and _is_repeat(ping, before):
+        if ping.adds_nothing:
             continue
         if step_count + _MOST_CANDIDATES > len(work.steps):
             return _OUT_OF_ROOM
-        seen = _Observation(trace, number, _weigh(trace, number), ping.time_s - before.time_s)
+        seen = _Observation(trace, number, ping.weight, ping.time_s - before.time_s)
         beam = _Beam(
             work.hypotheses[row, :alive_count], work.hypotheses[1 - row], idle, best_cost, step_count
         )
@@ -165,7 +176,7 @@ def _search(trace: np.ndarray, inputs: SearchInputs, work: _Workspace) -> int:
         still_idle = _Explanation(idle.cost + skip_cost, idle.last_step)
         idle = _end_trajectory(beam.following[:matched], inputs.terminals, 1.0, still_idle)
         best_cost = min(cheapest, best_cost + skip_cost)
-        alive_count = _skip_ping(seen, beam, matched, idle.cost, inputs.max_wait_s)
+        alive_count = _skip_ping(seen, beam, matched, idle.cost, inputs)
         row, step_count = 1 - row, step_count + matched
     alive = work.hypotheses[row, :alive_count]
     return _end_trajectory(alive, inputs.terminals, _TRACE_END_SHARE, idle).last_step
@@ -185,17 +196,25 @@ def _match_ping(seen: _Observation, beam: _Beam, inputs: SearchInputs, work: _Wo
         room = _MOST_CANDIDATES - count
         for found in range(find_candidates(ping, on_reported_path, inputs.grid, work.candidates, room)):
             candidate = work.candidates[found]
-            cost, source = _reach_candidate(seen, candidate, beam, inputs, work.first_on_path)
             step, new = work.steps[beam.step_count + count], beam.following[count]
-            step.ping, step.path, step.offset_m = seen.number, candidate.path, candidate.offset_m
-            step.starts_trajectory = source == NONE
+            step.ping, step.path = seen.number, candidate.path
+            step.along_m, step.offset_m = candidate.along_m, candidate.offset_m
+            new.path, new.step, new.ping = candidate.path, beam.step_count + count, seen.number
+            cost, source = _reach_candidate(seen, candidate, beam, inputs, work)
+            new.cost, new.along_m, new.return_cost, new.away_count = cost, candidate.along_m, np.inf, 0
             if source == NONE:
-                step.previous, step.along_m = beam.idle.last_step, candidate.along_m
-            else:  # a bus never backs up, so a ping behind it leaves it where it was
+                step.previous, step.starts_trajectory = beam.idle.last_step, True
+            else:
                 old = beam.alive[source]
-                step.previous, step.along_m = old.step, max(candidate.along_m, old.along_m)
-            new.cost, new.path, new.along_m = cost, candidate.path, step.along_m
-            new.step, new.ping = beam.step_count + count, seen.number
+                step.previous, step.starts_trajectory = old.step, _is_return(old, candidate)
+                if step.starts_trajectory:
+                    new.return_cost = 0.0
+                else:  # a ping behind the bus leaves it where it was
+                    new.along_m = max(candidate.along_m, old.along_m)
+                    if candidate.along_m <= old.along_m + JITTER_M:
+                        new.return_cost = old.return_cost
+            if ping.stood_s >= inputs.min_layover_s and new.along_m < inputs.terminals[new.path].opening_m:
+                new.return_cost = _START * inputs.min_layover_s / ping.stood_s
             count, cheapest = count + 1, min(cheapest, cost)
         if cheapest < beam.best_cost + seen.weight * _OFF_REPORTED_PATH:
             break
@@ -204,7 +223,7 @@ def _match_ping(seen: _Observation, beam: _Beam, inputs: SearchInputs, work: _Wo
 
 @_inlined
 def _reach_candidate(
-    seen: _Observation, candidate: np.record, beam: _Beam, inputs: SearchInputs, first_on_path: np.ndarray
+    seen: _Observation, candidate: np.record, beam: _Beam, inputs: SearchInputs, work: _Workspace
 ) -> tuple[float, int]:
     """Return the least cost of being at a candidate, and the hypothesis that moves there (NONE: a start)."""
     reported_path, terminals = seen.trace[seen.number].reported_path, inputs.terminals[candidate.path]
@@ -212,13 +231,19 @@ def _reach_candidate(
     penalty += seen.weight * _WAIT_AT_START * (candidate.along_m < terminals.first_stop_m + AT_STOP_M)
 
     cost, source = _price_start(seen, candidate, beam.idle.cost, inputs), NONE
-    number = first_on_path[candidate.path]
+    if beam.idle.last_step != NONE:
+        cost += _price_going_back(seen, work.steps[beam.idle.last_step], candidate, terminals)
+    number = work.first_on_path[candidate.path]
     while number != NONE:
         old = beam.alive[number]
-        move = _price_hop(seen, old, candidate, inputs.max_speed_mps)
+        if _is_return(old, candidate):
+            move = _RETURNING + _price_error(candidate.offset_m, candidate.tolerance_m)
+            move = old.return_cost + seen.weight * move
+        else:
+            move = _price_hop(seen, old, candidate, inputs.max_speed_mps)
         move += seen.weight * _WAIT_AT_END * (old.along_m > terminals.last_stop_m - AT_STOP_M)
         move += _PAST_LAYOVER * _hides_layover(seen, old, candidate)
-        old.cheapest_move = min(old.cheapest_move, move + penalty)
+        old.cheapest_move, old.away_count = min(old.cheapest_move, move + penalty), 0
         if old.cost + move <= cost:
             cost, source = old.cost + move, number
         number = old.next_on_path
@@ -226,18 +251,21 @@ def _reach_candidate(
 
 
 @_inlined
-def _skip_ping(seen: _Observation, beam: _Beam, count: int, idle_cost: float, max_wait_s: float) -> int:
+def _skip_ping(seen: _Observation, beam: _Beam, count: int, idle_cost: float, inputs: SearchInputs) -> int:
     """Append to the `count` new hypotheses each old one that is worth keeping. Return how many there are."""
-    skip_cost = seen.weight * _SKIP
+    skip_cost, is_suspect = seen.weight * _SKIP, seen.trace[seen.number].is_suspect
     for number in range(len(beam.alive)):
         old = beam.alive[number]
-        old.cost += skip_cost
+        is_old = is_suspect and old.away_count == 0 and old.cheapest_move == np.inf
+        old.cost += seen.weight * _SKIP_OLD if is_old else skip_cost
         if (
-            old.cheapest_move > skip_cost  # or else it has moved on for less
+            (old.cheapest_move > skip_cost or is_suspect)  # or else it has moved on for less, and safely
             and old.cost < idle_cost + _START + _START_MIDWAY  # or else a fresh start would beat it
-            and seen.trace[seen.number].time_s - seen.trace[old.ping].time_s <= max_wait_s
+            and seen.trace[seen.number].time_s - seen.trace[old.ping].time_s <= inputs.max_wait_s
             and count < len(beam.following)
         ):
+            if old.away_count >= _AWAY_PINGS and old.along_m < inputs.terminals[old.path].opening_m:
+                old.return_cost = min(old.return_cost, _START)
             beam.following[count] = old
             count += 1
     return count
@@ -263,7 +291,7 @@ def _list_by_path(hypotheses: np.ndarray, first_on_path: np.ndarray) -> None:
     for number in range(len(hypotheses)):
         held = hypotheses[number]
         held.next_on_path, first_on_path[held.path] = first_on_path[held.path], number
-        held.cheapest_move = np.inf
+        held.cheapest_move, held.away_count = np.inf, held.away_count + 1
 
 
 @_inlined
@@ -287,22 +315,10 @@ def _backtrack(steps: np.ndarray, number: int, placement: Placement, first: int)
 def _place_repeats(pings: np.ndarray, placement: Placement, first: int, end: int) -> None:
     """Give each repeat, which the search passed over, the place of the ping before it."""
     for row in range(first + 1, end):
-        if _is_repeat(pings[row], pings[row - 1]):
+        if pings[row].adds_nothing:
             placement.path[row] = placement.path[row - 1]
             placement.along_m[row] = placement.along_m[row - 1]
             placement.offset_m[row] = placement.offset_m[row - 1]
-
-
-@_inlined
-def _weigh(trace: np.ndarray, number: int) -> float:
-    """Return a ping's weight. The time that it covers includes that of its repeats."""
-    if number == 0:
-        return 1.0
-    ping, before, last = trace[number], trace[number - 1], number
-    while last + 1 < len(trace) and _is_repeat(trace[last + 1], ping):
-        last += 1
-    covered_m, covered_s = _measure_hop_m(ping, before), trace[last].time_s - before.time_s
-    return min(max(covered_m / _UNIT_M, covered_s / _UNIT_S, _LEAST_WEIGHT), _MOST_WEIGHT)
 
 
 @_inlined
@@ -318,20 +334,50 @@ def _price_start(seen: _Observation, candidate: np.record, idle_cost: float, inp
 
 
 @_inlined
+def _price_going_back(
+    seen: _Observation, ended: np.record, candidate: np.record, terminals: np.record
+) -> float:
+    """Return the extra cost of starting at a candidate, given the step at which the last trajectory ended.
+
+    There is none at the first stop, nor on a loop if going on round is the shorter way there.
+    """
+    back_m = ended.along_m - candidate.along_m
+    if ended.path != candidate.path or back_m <= 0 or ended.starts_trajectory:
+        return 0.0
+    first, last = terminals.first_point, terminals.last_point
+    lap_m = terminals.last_stop_m - terminals.first_stop_m + abs(first[0] - last[0]) + abs(first[1] - last[1])
+    if back_m > lap_m / 2 or seen.trace[seen.number].time_s - seen.trace[ended.ping].time_s > _GOING_BACK_S:
+        return 0.0
+    return _GOING_BACK * _scale_midway(candidate.along_m - terminals.first_stop_m)
+
+
+@_inlined
+def _is_return(old: np.record, candidate: np.record) -> bool:
+    """Tell whether a move takes a bus back from its layover. Each such move starts the trajectory anew."""
+    return old.return_cost < np.inf and candidate.along_m < old.along_m - 2 * JITTER_M
+
+
+@_inlined
 def _price_hop(seen: _Observation, old: np.record, candidate: np.record, max_speed_mps: float) -> float:
     """Return the cost of moving from a hypothesis to a candidate on its path; infinity if no bus could."""
     ping, last, tolerance_m = seen.trace[seen.number], seen.trace[old.ping], candidate.tolerance_m
-    advance_m = candidate.along_m - old.along_m
+    advance_m, pace = candidate.along_m - old.along_m, 0.0
+    if (
+        ping.is_suspect or last.is_suspect
+    ):  # of two pings that disagree, the steadier drive tells which to keep
+        surplus_mps = advance_m / (ping.time_s - last.time_s) - _USUAL_MPS
+        pace = (ping.time_s - last.time_s) / UNIT_S * min((max(surplus_mps, 0.0) / _USUAL_MPS) ** 2, _RACING)
     if advance_m <= 0:  # a bus never backs up, so the distance behind it is GPS error too
         error_m = np.sqrt(advance_m**2 + candidate.offset_m**2)
         return seen.weight * _price_error(error_m, tolerance_m) if error_m < 2 * tolerance_m else np.inf
     if advance_m > max_speed_mps * (ping.time_s - last.time_s + _STALE_S):
         return np.inf
+    pace += _LEAP * (advance_m > max_speed_mps * (ping.time_s - last.time_s) + 2 * JITTER_M)
     # The path should be about as long as the straight hop. The longer the hop and the silence, the more the
     # street can have wound in between.
     hop_m = _measure_hop_m(ping, last)
     winding = max(abs(advance_m - hop_m) - JITTER_M, 0.0) / (20 + 0.3 * hop_m + 1.5 * seen.silence_s)
-    return seen.weight * _price_error(candidate.offset_m, tolerance_m) + winding
+    return seen.weight * _price_error(candidate.offset_m, tolerance_m) + winding + pace
 
 
 @_inlined
@@ -359,15 +405,3 @@ def _scale_midway(from_terminal_m: float) -> float:
 @_inlined
 def _measure_hop_m(ping: np.record, other: np.record) -> float:
     return np.sqrt((ping.x - other.x) ** 2 + (ping.y - other.y) ** 2)
-
-
-@_inlined
-def _is_repeat(ping: np.record, before: np.record) -> bool:
-    """Tell whether a ping has the position and the allowed paths of the one before, so adds nothing."""
-    same_route = ping.first_path == before.first_path and ping.end_path == before.end_path
-    return (
-        ping.x == before.x
-        and ping.y == before.y
-        and ping.reported_path == before.reported_path
-        and same_route
-    )

@@ -123,7 +123,8 @@ def test_a_drive_from_the_garage_is_rejected_and_the_service_kept():
 def test_a_drive_from_the_garage_along_the_route_is_out_of_service():
     from_garage = west().drive(EIGHT - 200, from_m=1500, to_m=2800)
     result = match([east(), west()], pings(from_garage, east().drive(), trip="east-0800"))
-    assert result.trajectories.start_time.tolist() == [0]
+    assert result.patterns == ["east"]
+    assert result.stop_visits.actual_departure_time[0] == pytest.approx(0, abs=0.1)
     assert result.reasons["out_of_service"] >= 6
 
 
