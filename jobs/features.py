@@ -10,6 +10,7 @@ from expectations.week_checks import check_shingle_weeks
 from jobs.agencies import publish_each_agency
 from jobs.ledger.builds import find_stale_weeks, record_build
 from jobs.ledger.fingerprints import fingerprint_shingles
+from jobs.ledger.shrinking import refuse_shrinking
 from jobs.spark.executors.features import FeedDay, ShingleWork
 from jobs.spark.executors.funnel import sum_funnel
 from jobs.spark.publishing import add_staged
@@ -42,11 +43,11 @@ def build_shingles(run: Run, agency: Agency, publication: Publication) -> None:
     fingerprints = fingerprint_shingles(run, agency)
     weeks = find_stale_weeks(run, agency.id, SHINGLES, fingerprints)
     if not weeks:
-        log.info("  %s: up to date", SHINGLES.name)
         return
 
     staged = _cut_each_day(run, agency, weeks)
-    shingle_days = staged.collect(SHINGLE_DAYS)
+    shingle_days, funnel = staged.collect(SHINGLE_DAYS), sum_funnel(staged.collect(FUNNEL))
+    refuse_shrinking(run, agency.id, SHINGLES, weeks, funnel, stage="features")
     check_shingle_weeks(run, agency, weeks, publication, shingle_days=shingle_days)
 
     scope = {"week": weeks, "agency_id": [agency.id]}
@@ -55,7 +56,7 @@ def build_shingles(run: Run, agency: Agency, publication: Publication) -> None:
         add_staged(publication, SHINGLES, staged, scope)
         publication.add(SHINGLE_DAYS, shingle_days, scope)
         add_staged(publication, REJECTED_ROWS, staged, audit_scope)
-        publication.add(FUNNEL, sum_funnel(staged.collect(FUNNEL)), audit_scope)
+        publication.add(FUNNEL, funnel, audit_scope)
 
 
 def _cut_each_day(run: Run, agency: Agency, weeks: list[str]) -> StagedOutput:

@@ -1,61 +1,33 @@
-"""The ingest stage: read each agency's files into tables, keeping every row or rejecting it with a reason."""
+"""The ingest stage: take each agency's files into the ledger, and bring the tables into line with it."""
 
 import logging
-from functools import partial, reduce
+from collections.abc import Sequence
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+import pyarrow.compute as pc
 
-from bustr_transit.feeds.files import SourceFile
-from bustr_transit.feeds.positions import read_positions
-from bustr_transit.feeds.traffic import read_traffic
-from bustr_transit.feeds.visits import read_stop_visits
-from bustr_transit.feeds.weather import read_weather
+from bustr_transit.feeds.files import describe_location
 from expectations.gate import Publication
 from jobs.agencies import publish_each_agency
-from jobs.ledger.builds import find_stale_weeks, record_build
-from jobs.ledger.inputs import InputFiles
+from jobs.ledger.builds import UNDATED, find_stale_weeks, read_fingerprints, record_build
+from jobs.ledger.entries import Entry
+from jobs.ledger.inputs import Ledger
+from jobs.ledger.kinds import INPUT_KINDS, InputKind
+from jobs.ledger.readings import Readings
+from jobs.ledger.shares import Share
+from jobs.ledger.shrinking import refuse_shrinking
+from jobs.ledger.upgrade import adopt_stored_rows, retire_stored_rows
+from jobs.observations import StagedInputs
 from jobs.spark.executors.funnel import sum_funnel
-from jobs.spark.executors.ingest import FileReader, InputKind, count_rejected, dedupe
-from jobs.spark.publishing import add_staged, read_frame
-from jobs.spark.session import get_spark
-from jobs.spark.staged_output import StagedOutput
-from jobs.spark.staging import Staging
-from jobs.spark.tasks import SHUFFLED_ROWS_PER_TASK, count_tasks, run_on_batches, run_on_items
+from jobs.spark.publishing import add_staged
 from jobs.timetable import ingest_timetable
 from schemas.config.agency import Agency
 from schemas.errors import InputError
-from schemas.lake import Scope
 from schemas.run import Run
-from schemas.table import Table
-from schemas.tables.audit import FUNNEL, REJECTED_ROWS, SOURCE_FILES
-from schemas.tables.observations import (
-    PINGS,
-    REPORTED_VISITS,
-    ROAD_LINKS,
-    ROAD_PROFILES,
-    ROAD_SPEEDS,
-    WEATHER,
-)
+from schemas.tables.audit import FUNNEL, REJECTED_ROWS
+from schemas.weeks import describe_weeks, week_of
 
 log = logging.getLogger(__name__)
-
-_BYTES_PER_TASK = 2**24
-_BYTES_PER_ROW = 12  # in a compressed file, roughly
-
-INPUT_KINDS = (
-    InputKind("pings", setting="avl", read=read_positions, table=PINGS),
-    InputKind("stop_visits", setting="stop_visits", read=read_stop_visits, table=REPORTED_VISITS),
-    InputKind("weather", setting="weather", read=read_weather, table=WEATHER),
-    InputKind(
-        "traffic",
-        setting="traffic",
-        read=read_traffic,
-        table=ROAD_SPEEDS,
-        undated_tables=(ROAD_LINKS, ROAD_PROFILES),
-    ),
-)
 
 
 def ingest(run: Run) -> None:
@@ -64,123 +36,93 @@ def ingest(run: Run) -> None:
 
 
 def ingest_agency(run: Run, agency: Agency, publication: Publication) -> None:
-    """Read one agency's timetable, and then each kind of observation that it has."""
+    """Read one agency's timetable, and then each kind of observation that it has or once had."""
     timezone = ingest_timetable(run, agency, publication)
     for kind in INPUT_KINDS:
-        if getattr(agency, kind.setting):
-            ingest_observations(run, FileReader(kind, agency, timezone), publication)
+        ingest_observations(run, agency, kind, timezone, publication)
 
 
-def ingest_observations(run: Run, reader: FileReader, publication: Publication) -> None:
-    """Rebuild the weeks that new or changed files of one kind have rows for.
+def ingest_observations(
+    run: Run, agency: Agency, kind: InputKind, timezone: str, publication: Publication
+) -> None:
+    """Take in new files of one kind, and rebuild the run's weeks that no longer agree with the ledger.
 
     Writes `pings`, `reported_visits`, `weather` or the road-speed tables, with their `rejected_rows` and
-    `funnel`. Changed files are read first, since only their rows say which weeks they touch.
+    `funnel`. New inputs are read first, since only their rows say which weeks they touch.
     """
-    kind, agency = reader.kind, reader.agency
-    files = InputFiles(run, agency, kind.name, getattr(agency, kind.setting), reader.timezone)
-    if run.force and run.weeks:  # only weeks that are named may lose the rows of files that are gone
-        files.forget_absent(run.weeks)
-    staged = [_read_changed_files(run, reader, files, publication)] if files.changed else []
+    ledger = Ledger(run, agency, kind.name)
+    adopt_stored_rows(ledger, timezone)
+    if getattr(agency, kind.setting):
+        ledger.take_in()
+        if run.weeks and run.drops_absent_files:
+            ledger.drop_absent(run.weeks)
+    elif not ledger.entries:
+        return
+    ledger.save(publication)
 
-    fingerprints = files.fingerprint_days()
-    if weeks := find_stale_weeks(run, agency.id, kind.table, fingerprints):
-        if unchanged := files.find_unchanged(weeks):
-            staged.append(_read_files(run, reader, unchanged))
-        scope = {"week": weeks, "agency_id": [agency.id]}
-        with record_build(publication, agency.id, kind.table, weeks, fingerprints):
-            funnel = _rebuild_weeks(run, kind, staged, files.find_absent(weeks), scope, publication)
-        _refuse_corrupt_weeks(agency, files, funnel)
-    else:
-        log.info("  %s: up to date", kind.table.name)
-    if files.changed:
-        files.save(publication)
-
-
-def _read_changed_files(
-    run: Run, reader: FileReader, files: InputFiles, publication: Publication
-) -> StagedOutput:
-    """Read the changed files, note the days that they cover, and merge in their rows that have no date."""
-    staged = _read_files(run, reader, files.changed)
-    files.record_days(staged.collect(SOURCE_FILES))
-    for table in reader.kind.undated_tables:
-        rows = staged.read_frame(table).distinct().orderBy(*table.names).toArrow()
-        publication.merge(table, table.conform(rows), reader.agency.id)
-    return staged
-
-
-def _read_files(run: Run, reader: FileReader, files: list[SourceFile]) -> StagedOutput:
-    total_bytes = sum(file.size for file in files)
-    spark = get_spark(run, total_bytes / _BYTES_PER_ROW)
-    log.info("  %s: reading %s files, %.1f MB", reader.kind.setting, f"{len(files):,}", total_bytes / 1e6)
-    tasks = count_tasks(spark, total_bytes, _BYTES_PER_TASK)
-    files_by_task = [files[first::tasks] for first in range(min(tasks, len(files)))]
-    return run_on_items(spark, files_by_task, reader, Staging.of(run), tasks)
+    readings = Readings(ledger, timezone)
+    staged = StagedInputs(readings)
+    staged.read_outdated()
+    shares = readings.share_out()
+    retire_stored_rows(ledger, readings.inputs, shares)
+    _rebuild_weeks(readings, staged, shares, publication)
+    if kind.undated_tables:
+        _rebuild_undated(readings, staged, [share for share in shares if share.has_undated_rows], publication)
 
 
 def _rebuild_weeks(
-    run: Run,
-    kind: InputKind,
-    staged: list[StagedOutput],
-    absent_files: list[str],
-    scope: Scope,
-    publication: Publication,
-) -> pa.Table:
-    """Drop duplicates from the scope's rows, add them to the publication, and return their `funnel`."""
-    if absent_files:
-        log.info(
-            "  keeping the rows of %d files that are gone, such as %s", len(absent_files), absent_files[0]
+    readings: Readings, staged: StagedInputs, shares: Sequence[Share], publication: Publication
+) -> None:
+    run, agency, kind = readings.ledger.run, readings.ledger.agency, readings.kind
+    fingerprints = readings.fingerprint_days(shares)
+    weeks = find_stale_weeks(run, agency.id, kind.table, fingerprints)
+    if not weeks:
+        return
+    is_in_config = bool(getattr(agency, kind.setting))
+    if not is_in_config:
+        log.warning(
+            "  %s is not in the config, so %s loses %s", kind.setting, kind.table.name, describe_weeks(weeks)
         )
-    table, staging = kind.table, Staging.of(run)
-    audit_scope = {**scope, "stage": ["ingest"], "input": [kind.name]}
-    rows = _gather_rows(run, table, staged, absent_files, scope)
-    unreadable = _gather_rows(run, REJECTED_ROWS, staged, absent_files, audit_scope).drop("is_old")
-
-    best_first = _sort_by_key(rows, table, sum(output.count(table) for output in staged))
-    kept = run_on_batches(best_first, partial(dedupe, table, kind.name), staging)
-    duplicates = kept.read_frame(REJECTED_ROWS)
-    rejected = run_on_batches(unreadable.unionByName(duplicates), count_rejected, staging)
+    kept, rejected = staged.sift(shares, weeks)
     funnel = sum_funnel(pa.concat_tables([kept.collect(FUNNEL), rejected.collect(FUNNEL)]))
+    _refuse_corrupt_weeks(agency, shares, funnel)
+    if is_in_config or kind.describes_buses:  # weather and road speeds are withdrawn by taking out their key
+        refuse_shrinking(run, agency.id, kind.table, weeks, funnel, stage="ingest", input=kind.name)
 
-    add_staged(publication, table, kept, scope)
-    add_staged(publication, REJECTED_ROWS, rejected, audit_scope)
-    publication.add(FUNNEL, funnel, audit_scope)
-    return funnel
-
-
-def _gather_rows(
-    run: Run, table: Table, staged: list[StagedOutput], absent_files: list[str], scope: Scope
-) -> DataFrame:
-    """Add to the rows just read the stored rows of files that are gone, which are marked `is_old`."""
-    spark, in_weeks = get_spark(run), F.col("week").isin(scope["week"])
-    frames = [
-        output.read_frame(table).where(in_weeks).withColumn("is_old", F.lit(False)) for output in staged
-    ]
-    if absent_files or not frames:
-        names = spark.createDataFrame(pa.table({"source": pa.array(absent_files, pa.string())}))
-        stored = read_frame(spark, run.lake, table, scope).join(names, "source", "left_semi")
-        frames.append(stored.withColumn("is_old", F.lit(True)))
-    return reduce(DataFrame.unionByName, frames)
+    scope = {"week": weeks, "agency_id": [agency.id]}
+    audit_scope = {**scope, "stage": ["ingest"], "input": [kind.name]}
+    with record_build(publication, agency.id, kind.table, weeks, fingerprints):
+        add_staged(publication, kind.table, kept, scope)
+        add_staged(publication, REJECTED_ROWS, rejected, audit_scope)
+        publication.add(FUNNEL, funnel, audit_scope)
 
 
-def _sort_by_key(rows: DataFrame, table: Table, row_count: int) -> DataFrame:
-    """Put rows that share a key side by side, with the one to keep first.
+def _rebuild_undated(
+    readings: Readings, staged: StagedInputs, shares: Sequence[Share], publication: Publication
+) -> None:
+    """Rebuild the road links and profiles. If inputs were only added, stored rows stand for the rest."""
+    run, agency_id, tables = readings.ledger.run, readings.ledger.agency.id, readings.kind.undated_tables
+    fingerprints = readings.fingerprint_undated(shares)
+    stored = None if run.force else read_fingerprints(run.lake, agency_id, tables[0]).get(UNDATED)
+    if stored == fingerprints[-1]:
+        return
+    published = fingerprints.index(stored) if stored in fingerprints else 0
+    added: list[Entry] = [share.entry for share in shares[published:]]
+    with record_build(publication, agency_id, tables[0], [week_of(UNDATED)], {UNDATED: fingerprints[-1]}):
+        for table in tables:
+            older = (
+                run.lake.read(table, where=pc.field("agency_id") == agency_id) if published else table.empty()
+            )
+            publication.add(table, staged.lay_over(table, older, added), {"agency_id": [agency_id]})
 
-    A row just read beats a stored one, and the other columns break ties, so that every run keeps the same
-    row. Pings end up split by vehicle and sorted by time, which is how matching reads them.
-    """
-    key = table.key[1:]  # without agency_id, which all the rows share
-    other_columns = (F.col(name).asc_nulls_last() for name in table.names if name not in table.key)
-    tasks = count_tasks(rows.sparkSession, row_count, SHUFFLED_ROWS_PER_TASK)
-    return rows.repartition(tasks, key[0]).sortWithinPartitions(*key, "is_old", *other_columns)
 
-
-def _refuse_corrupt_weeks(agency: Agency, files: InputFiles, funnel: pa.Table) -> None:
+def _refuse_corrupt_weeks(agency: Agency, shares: Sequence[Share], funnel: pa.Table) -> None:
     for row in funnel.to_pylist():
         if row["outcome"] == "corrupt_snapshot":
-            total = len(files.find_names([row["week"]]))
+            total = sum(row["week"] in share.weeks for share in shares)
             if row["rows"] > agency.max_corrupt_share * total:
                 raise InputError(
-                    f"{agency.avl}: {row['rows']:,} of the {total:,} files of {row['week']} are corrupt",
+                    f"{describe_location(agency.avl)}: {row['rows']:,} of the {total:,} files of "
+                    f"{row['week']} are corrupt",
                     "`bustr check` names some. Fetch them again or remove them, or raise max_corrupt_share.",
                 )

@@ -14,6 +14,7 @@ from expectations.week_checks import check_matched_weeks
 from jobs.agencies import publish_each_agency
 from jobs.ledger.builds import find_stale_weeks, record_build
 from jobs.ledger.fingerprints import NetworkVersion, fingerprint_networks, fingerprint_trajectories
+from jobs.ledger.shrinking import refuse_shrinking
 from jobs.network import publish_network
 from jobs.spark.aggregates import compute_headways, count_trajectories, sum_traversals_by_day
 from jobs.spark.executors.funnel import sum_funnel
@@ -58,7 +59,6 @@ def match_buses(run: Run, agency: Agency, networks: list[NetworkVersion], public
     fingerprints = fingerprint_trajectories(run, agency, source, networks)
     weeks = find_stale_weeks(run, agency.id, TRAJECTORIES, fingerprints)
     if not weeks:
-        log.info("  %s: up to date", TRAJECTORIES.name)
         return
 
     staging = Staging.of(run)
@@ -67,6 +67,7 @@ def match_buses(run: Run, agency: Agency, networks: list[NetworkVersion], public
 
     funnel = sum_funnel(matched.collect(FUNNEL))
     _refuse_if_nothing_matched(agency, funnel)
+    refuse_shrinking(run, agency.id, TRAJECTORIES, weeks, funnel, stage="match")
     counts = count_trajectories(matched.read_frame(TRAJECTORIES))
     check_matched_weeks(run, agency, weeks, publication, trajectory_counts=counts, funnel=funnel)
 

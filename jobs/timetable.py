@@ -5,10 +5,11 @@ import pyarrow.compute as pc
 
 from bustr_transit.feeds.gtfs import read_feeds
 from expectations.gate import Publication
-from jobs.ledger.inputs import InputFiles
+from jobs.ledger.inputs import Ledger
+from jobs.ledger.kinds import GTFS
 from schemas.config.agency import Agency
 from schemas.run import Run
-from schemas.tables.audit import REJECTED_ROWS, SOURCE_FILES
+from schemas.tables.audit import REJECTED_ROWS
 from schemas.tables.timetable import FEEDS, PATTERNS, ROUTES, SERVICE_DATES, SHAPES, STOPS, TRIPS
 
 
@@ -19,9 +20,13 @@ def ingest_timetable(run: Run, agency: Agency, publication: Publication) -> str:
     beside its pings, so this runs on the driver.
     """
     agency.check_network()
-    files = InputFiles(run, agency, "gtfs", agency.gtfs)
+    ledger = Ledger(run, agency, GTFS)
+    ledger.take_in()
+    ledger.save(publication)
+    settings = agency.model_dump_json(include={"route_types", "encoding"})
+    unread = [entry for entry in ledger.current if entry.reading != settings]
     stored = run.lake.read(FEEDS, where=pc.field("agency_id") == agency.id).sort_by("precedence")
-    if len(stored) and not files.changed:
+    if len(stored) and not unread and not run.force:
         return stored["timezone"][-1].as_py()
 
     feeds, rejected = zip(*read_feeds(agency, run.config.storage), strict=True)
@@ -37,6 +42,6 @@ def ingest_timetable(run: Run, agency: Agency, publication: Publication) -> str:
     versions = pa.concat_tables([stored.filter(~pc.field("feed_id").isin(feed_ids)), tables[FEEDS]])
     ranked = versions.drop_columns("precedence").append_column("precedence", pa.array(range(len(versions))))
     publication.add(FEEDS, ranked, {"agency_id": [agency.id]})
-    files.record_days(SOURCE_FILES.empty())
-    files.save(publication)
+    for entry in unread:
+        entry.reading = settings
     return feeds[-1].timezone

@@ -59,6 +59,18 @@ class Run:
     force: bool = False  # redo work whose inputs have not changed
     config_path: Path = Path("bustr.toml")  # for messages that give a command to run
     blocked_agencies: frozenset[str] = frozenset()  # by an earlier stage; the Spark stages pass them over
+    keep_rows: bool = False  # no person chose `weeks`, so `force` must not drop rows from them
+    allow_shrinking: bool = False  # a published week may lose most of its rows
+
+    @property
+    def drops_absent_files(self) -> bool:
+        """Whether `weeks` lose the rows of files that are gone, as when a person forces them by name."""
+        return self.force and self.weeks is not None and not self.keep_rows
+
+    @property
+    def may_shrink(self) -> bool:
+        """Whether a person has accepted that a published week may lose most of its rows."""
+        return self.allow_shrinking or self.drops_absent_files
 
     @property
     def lake(self) -> Lake:

@@ -1,7 +1,7 @@
 """The calendar week, which partitions every growing table, and the service day that decides it."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
@@ -34,6 +34,15 @@ def monday_of(week: str) -> date:
 def shift_week(week: str, by: int) -> str:
     """Name the week that is `by` weeks later, or earlier if that is negative."""
     return week_of(monday_of(week) + timedelta(weeks=by))
+
+
+def describe_weeks(weeks: Iterable[str]) -> str:
+    """Write some weeks for a message, with neighbours as a range: `2024-W08..2024-W10, 2024-W12`."""
+    ranges: list[WeekRange] = []
+    for week in sorted(set(weeks)):
+        follows = ranges and shift_week(ranges[-1].last, 1) == week
+        ranges.append(WeekRange(ranges.pop().first if follows else week, week))
+    return ", ".join(map(str, ranges))
 
 
 def days_of(week: str) -> list[date]:

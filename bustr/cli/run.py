@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated
 
@@ -27,7 +28,16 @@ app = typer.Typer()
 StageName = StrEnum("StageName", [stage.name for stage in STAGES])  # type: ignore[misc]
 UntilOption = Annotated[StageName | None, typer.Option("--until", help="Stop after this stage.")]
 ForceOption = Annotated[
-    bool, typer.Option("--force", help="Redo weeks that are up to date, from the files that are there now.")
+    bool,
+    typer.Option(
+        "--force", help="Redo work that is up to date. With --weeks, drop the rows of files that are gone."
+    ),
+]
+KeepRowsOption = Annotated[
+    bool, typer.Option("--keep-rows", help="With --force and --weeks, keep the rows of files that are gone.")
+]
+AllowShrinkingOption = Annotated[
+    bool, typer.Option("--allow-shrinking", help="Publish a week even if it loses most of its rows.")
 ]
 
 
@@ -40,9 +50,13 @@ def _add_command(name: str, summary: str, stages: Sequence[Stage]) -> None:
         until: UntilOption = None,
         models: ModelsOption = None,
         force: ForceOption = False,
+        keep_rows: KeepRowsOption = False,
+        allow_shrinking: AllowShrinkingOption = False,
     ) -> None:
         allowed = STAGES[: list(StageName).index(until) + 1] if until else STAGES
-        _execute(make_run(config, home, weeks, models, force), [s for s in stages if s in allowed])
+        run = make_run(config, home, weeks, models, force)
+        run = replace(run, keep_rows=keep_rows, allow_shrinking=allow_shrinking)
+        _execute(run, [stage for stage in stages if stage in allowed])
 
 
 def _execute(run: "Run", stages: Sequence[Stage]) -> None:

@@ -5,19 +5,16 @@ from dataclasses import replace
 from datetime import date
 from functools import cache, cached_property
 
-import pyarrow.compute as pc
-
 from bustr_transit.features.quanta import QuantumIndex
-from bustr_transit.feeds.files import list_files
 from bustr_transit.feeds.gtfs import read_feeds
-from bustr_transit.feeds.signatures import compute_signatures
 from bustr_transit.network.build import build_networks
 from bustr_transit.network.model import Network, load_networks
 from bustr_transit.timetable import Feed
+from jobs.ledger.kinds import GTFS
+from jobs.ledger.outdated import list_unread_files
 from schemas.config.agency import Agency
 from schemas.errors import InputError, NotEnoughDataError
 from schemas.run import Run
-from schemas.tables.audit import SOURCE_FILES
 
 log = logging.getLogger(__name__)
 
@@ -72,12 +69,8 @@ class Timetables:
     def _read_if_changed(self) -> list[Feed]:
         if not self._agency.gtfs:
             return []
-        of_gtfs = (pc.field("agency_id") == self._agency.id) & (pc.field("input") == "gtfs")
-        ingested = set(self._run.lake.read(SOURCE_FILES, where=of_gtfs)["signature"].to_pylist())
         try:
-            files = list_files(self._agency.gtfs, self._run.config.storage)
-            is_ingested = set(compute_signatures(files, self._agency).values()) <= ingested
-            return [] if is_ingested else self._read(self._agency)
+            return self._read(self._agency) if list_unread_files(self._run, self._agency, GTFS) else []
         except InputError as error:  # a home may be copied to a machine that lacks its inputs
             log.warning("%s; using the stored timetable", error.cause)
             return []

@@ -282,6 +282,16 @@ def describe_location(locations: Locations | None) -> str:
     return ", ".join(split_locations(locations))
 
 
+def list_folder(folder: str, storage: Storage) -> list[SourceFile]:
+    """List the files that lie directly in a folder, each by its own name, and without clutter."""
+    store, path = filesystem(folder, storage)
+    return [
+        SourceFile(entry.base_name, f"{folder}/{entry.base_name}", entry.size, entry.mtime_ns or 0, storage)
+        for entry in store.get_file_info(pafs.FileSelector(path))
+        if entry.is_file and not _CLUTTER.search(entry.base_name)
+    ]
+
+
 def list_files(location: Locations, storage: Storage) -> list[SourceFile]:
     """List a file, or the files under a folder or matching a pattern with `*`, sorted by name.
 

@@ -76,9 +76,7 @@ def _skip_first_weeks(context: Context) -> None:
 def _build_command(words: list[str], context: Context, models: str | None, look_back: int = 0) -> list[str]:
     options = {"weeks": choose_weeks(context, look_back), "models": models}
     given = [f"--{name}={value}" for name, value in options.items() if value]
-    return [
-        *words,
-        *build_path_options(context),
-        *given,
-        *(["--force"] if context["params"]["force"] else []),
-    ]
+    if context["params"]["force"]:
+        # Only weeks that a person named may lose the rows of files that are gone.
+        given += ["--force", "--keep-rows"] if find_dated_week(context) else ["--force"]
+    return [*words, *build_path_options(context), *given]

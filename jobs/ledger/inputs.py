@@ -1,95 +1,137 @@
-"""An index of which input files have rows for which days, so that a week reads only its own files."""
+"""The ledger of one agency's inputs of one kind: load it, take in what is new, and save it."""
 
-from collections import defaultdict
-from collections.abc import Iterable
-from datetime import date
+import logging
+import time
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.feeds.files import SourceFile, list_files
-from bustr_transit.feeds.signatures import compute_signatures
-from expectations.gate import Publication
-from jobs.ledger.builds import Fingerprints
+from bustr_transit.feeds.files import SourceFile
+from jobs.ledger.contents import Copier, Delivery
+from jobs.ledger.copies import Copy, Packs
+from jobs.ledger.deliveries import record_deliveries
+from jobs.ledger.entries import Entry, build_ledger_rows, parse_ledger_rows, strip_packing
+from jobs.ledger.kinds import GTFS, is_wanted, list_deliveries
 from schemas.config.agency import Agency
-from schemas.ids import content_id
-from schemas.lake import Lake
 from schemas.run import Run
 from schemas.tables.audit import SOURCE_FILES
-from schemas.weeks import WeekRange, days_of, week_of
+from schemas.tables.ledger import LEDGER
+from schemas.weeks import WeekRange
+
+if TYPE_CHECKING:  # the gate is slow to import, and `bustr status` reads the ledger too
+    from expectations.gate import Publication
+
+log = logging.getLogger(__name__)
 
 
-class InputFiles:
-    """One agency's files of one kind: those that are there now, and those that were ever read.
+class Ledger:
+    """Every input of one kind that was ever taken in for an agency. Only `save` and `write` store it."""
 
-    `changed` lists the files that are new or differ from when they were last read, or all of them if the run
-    is forced. The index is kept in `source_files`.
-    """
+    def __init__(self, run: Run, agency: Agency, kind: str) -> None:
+        self.run, self.agency, self.kind = run, agency, kind
+        self.packs = Packs.of(run.lake, agency.id, kind)
+        self._scope = {"agency_id": [agency.id], "input": [kind]}
+        ours = (pc.field("agency_id") == agency.id) & (pc.field("input") == kind)
+        self._stored = run.lake.read(LEDGER, where=ours).sort_by("input_id")
+        self.entries = {entry.id: entry for entry in parse_ledger_rows(self._stored)}
 
-    def __init__(self, run: Run, agency: Agency, kind: str, location: str, timezone: str = "") -> None:
-        self._files = list_files(location, run.config.storage)
-        self._agency_id, self._kind = agency.id, kind
-        self._present_signatures = compute_signatures(self._files, agency, timezone)
-        self._signatures: dict[str, str] = {}  # of every file that was ever read, as it was then
-        self._days: dict[str, set[date]] = defaultdict(set)
-        for row in _read_index(run.lake, agency.id, kind).to_pylist():
-            self._signatures[row["source"]] = row["signature"]
-            self._days[row["source"]] |= {row["service_date"]} - {None}
-        self.changed = [
-            file
-            for file in self._files
-            if run.force or self._signatures.get(file.name) != self._present_signatures[file.name]
-        ]
+    @property
+    def current(self) -> list[Entry]:
+        """The entries that can be read and are not forgotten, oldest first."""
+        return sorted((entry for entry in self.entries.values() if entry.is_live), key=lambda e: e.newness)
 
-    def record_days(self, days: pa.Table) -> None:
-        """Mark the changed files as read. `days` pairs each `source` with every `service_date` in it."""
-        for file in self.changed:
-            self._signatures[file.name] = self._present_signatures[file.name]
-            self._days[file.name] = set()
-        for row in days.select(["source", "service_date"]).to_pylist():
-            self._days[row["source"]].add(row["service_date"])
+    @property
+    def forgotten_versions(self) -> set[str]:
+        """The `feed_id` of each GTFS version that `bustr forget` named."""
+        return {entry.id for entry in self.entries.values() if entry.form == "version"}
 
-    def fingerprint_days(self) -> Fingerprints:
-        """Fingerprint each day by the signatures of the files that have rows for it."""
-        by_day = defaultdict(list)
-        for name, signature in self._signatures.items():
-            for day in self._days[name]:
-                by_day[day].append(signature)
-        return {day: content_id(day, *sorted(found)) for day, found in by_day.items()}
+    def open(self, entry: Entry, companions: Sequence[Entry] = ()) -> Copy:
+        """Return an entry's copy as a file for the readers."""
+        files: tuple[SourceFile, ...] = tuple(map(self.packs.open, companions))
+        return self.packs.open(entry, files)
 
-    def find_names(self, weeks: Iterable[str]) -> set[str]:
-        """Find the names of all the files, present or not, that have rows for these weeks."""
-        days = {day for week in weeks for day in days_of(week)}
-        return {name for name in self._signatures if not days.isdisjoint(self._days[name])}
+    def list_unread(self, deliveries: Sequence[Delivery]) -> list[Delivery]:
+        """Pick the deliveries whose size or time has changed, or whose content needs a copy again."""
+        seen: set[tuple[str, str]] = set()
+        uncopied: set[str] = set()
+        for entry in self.entries.values():
+            seen.update(entry.signatures.items())
+            if entry.size and not entry.place and not entry.is_all_forgotten:
+                uncopied.update(entry.signatures)
+        return [d for d in deliveries if (d.name, d.signature) not in seen or d.name in uncopied]
 
-    def find_unchanged(self, weeks: Iterable[str]) -> list[SourceFile]:
-        """List the files that have rows for these weeks, and are still as they were last read."""
-        names = self.find_names(weeks) - {file.name for file in self.changed}
-        return [file for file in self._files if file.name in names]
+    def take_in(self) -> None:
+        """Copy what is new at the agency's locations, and note what has been moved or overwritten."""
+        deliveries = list_deliveries(self.agency, self.kind, self.run.config.storage)
+        self._check_copies(deliveries)
+        unread = deliveries if self.run.force else self.list_unread(deliveries)
+        known = {entry.id for entry in self.entries.values() if entry.place or entry.is_all_forgotten}
+        found = Copier(self.packs, known, None if self.kind == GTFS else is_wanted).copy(unread)
+        contents = {delivery.name: entries for delivery, entries in zip(unread, found, strict=True)}
+        signatures = {delivery.name: delivery.signature for delivery in deliveries}
+        now_ns = time.time_ns()
+        record_deliveries(self.entries, signatures, contents, self.packs.begins_with, now_ns)
+        self._warn_of_files_left_out(now_ns)
 
-    def find_absent(self, weeks: Iterable[str]) -> list[str]:
-        """List the names of files that gave rows to these weeks, and have since been archived or deleted."""
-        return sorted(self.find_names(weeks) - {file.name for file in self._files})
+    def drop_absent(self, weeks: WeekRange) -> None:
+        """Leave out of these weeks the inputs whose files are gone, until those are put back."""
+        for entry in self.entries.values():
+            if not entry.is_present:
+                entry.dropped_weeks |= entry.pick_weeks(weeks)
 
-    def forget_absent(self, weeks: WeekRange) -> None:
-        """Forget that files which are gone had rows for these weeks, so that a rebuild drops those rows."""
-        for name in self._signatures.keys() - self._present_signatures.keys():
-            self._days[name] = {day for day in self._days[name] if week_of(day) not in weeks}
+    def save(self, publication: "Publication") -> None:
+        """Have the publication store the ledger. Add the tables after it, so that a crash loses no input."""
+        publication.defer(self.write)
 
-    def save(self, publication: Publication) -> None:
-        """Add the index to the publication, as rows of `source_files`."""
-        pairs = [(name, day) for name in self._signatures for day in sorted(self._days[name])]
-        undated = [name for name in self._signatures if not self._days[name]]
-        names = [*(name for name, _ in pairs), *undated]
-        rows = SOURCE_FILES.build(
-            agency_id=self._agency_id,
-            input=self._kind,
-            source=names,
-            signature=[self._signatures[name] for name in names],
-            service_date=[*(day for _, day in pairs), *(None for _ in undated)],
+    def write(self) -> None:
+        """Store the ledger now if it has changed, and delete the packs that it no longer needs."""
+        entries = sorted(self.entries.values(), key=lambda entry: entry.id)
+        rows = build_ledger_rows(self.agency.id, self.kind, entries)
+        if not rows.equals(self._stored):
+            self.run.lake.replace(LEDGER, rows, self._scope)
+            self._stored = rows
+            self.run.lake.replace(SOURCE_FILES, self._list_source_files(), self._scope)
+        self.packs.keep_only(self._list_packs())
+
+    def _list_packs(self) -> set[str]:
+        return {entry.place.pack for entry in self.entries.values() if entry.place}
+
+    def _check_copies(self, deliveries: Sequence[Delivery]) -> None:
+        """Clear up after a run that failed, and have a copy that was lost made again if its file is there."""
+        self.packs.keep_only(self._list_packs())
+        if lost := self._list_packs() - self.packs.measure().keys():
+            present = {(delivery.name, delivery.signature) for delivery in deliveries}
+            for entry in self.entries.values():
+                if entry.place and entry.place.pack in lost and present & entry.signatures.items():
+                    entry.place = None
+
+    def _warn_of_files_left_out(self, now_ns: int) -> None:
+        present = [entry for entry in self.entries.values() if entry.is_present]
+        if forgotten := [name for entry in present if entry.is_all_forgotten for name in entry.present_in]:
+            log.warning(
+                "  %s: forgotten, so left out though still there. Take it away, or use `bustr forget --undo`",
+                _name_some(forgotten),
+            )
+        new = [entry for entry in present if entry.taken_in_ns == now_ns]
+        if cut_short := [entry.name for entry in new if entry.form == "torn"]:
+            log.warning("  %s: ends in mid-row, so it replaces nothing", _name_some(cut_short))
+        struck = {name for entry in self.entries.values() if entry.forgotten_ns for name in entry.tenures}
+        if back := [e.name for e in new if not e.forgotten_ns and strip_packing(e.source) in struck]:
+            log.warning("  %s: was forgotten, but has new content, which is taken in", _name_some(back))
+
+    def _list_source_files(self) -> pa.Table:
+        live = (entry for entry in self.entries.values() if entry.is_live)
+        pairs = [(entry, day) for entry in live for day in entry.list_days() or (None,)]
+        return SOURCE_FILES.build(
+            agency_id=self.agency.id,
+            input=self.kind,
+            source=[entry.source for entry, _ in pairs],
+            signature=[entry.id for entry, _ in pairs],
+            service_date=[day for _, day in pairs],
         )
-        publication.add(SOURCE_FILES, rows, {"agency_id": [self._agency_id], "input": [self._kind]})
 
 
-def _read_index(lake: Lake, agency_id: str, kind: str) -> pa.Table:
-    return lake.read(SOURCE_FILES, where=(pc.field("agency_id") == agency_id) & (pc.field("input") == kind))
+def _name_some(names: Sequence[str]) -> str:
+    return min(names) + (f" and {len(names) - 1:,} more" if len(names) > 1 else "")

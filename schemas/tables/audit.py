@@ -63,7 +63,7 @@ SOURCE_FILES = Table(
         AGENCY_ID,
         Column("input", STRING, "The kind of row that it holds, as in `funnel`."),
         Column("source", STRING, "The file."),
-        Column("signature", STRING, "Digest of its size and time, and the settings that it was read with."),
+        Column("signature", STRING, "Its `input_id` in `ledger`."),
         Column("service_date", DATE, "The day; null for a file with no dated rows.", optional=True),
     ),
 )

@@ -4,12 +4,14 @@ from datetime import UTC, datetime
 import pyarrow as pa
 import pytest
 
-from jobs.spark.executors.ingest import dedupe
+from jobs.ledger.kinds import KINDS_BY_NAME
+from jobs.spark.executors.ingest import Sifter, with_rank
 from jobs.spark.executors.match import keep_groups_whole
 from schemas.tables.audit import FUNNEL, REJECTED_ROWS
 from schemas.tables.observations import PINGS
 
-SORTED_PINGS = PINGS.build(
+SORTED_PINGS = with_rank(PINGS).build(
+    input_rank=0,
     agency_id="city",
     week="2024-W01",
     vehicle_id=["1", "1", "1", "1", "2", "2"],
@@ -22,7 +24,9 @@ SORTED_PINGS = PINGS.build(
 
 @pytest.mark.parametrize("batch_rows", [1, 2, 3, 6])
 def test_a_repeated_ping_is_rejected_wherever_the_batches_are_cut(batch_rows):
-    yielded = list(dedupe(PINGS, "pings", iter(SORTED_PINGS.to_batches(batch_rows))))
+    yielded = list(
+        Sifter(KINDS_BY_NAME["pings"], "UTC", {}, (), []).dedupe(iter(SORTED_PINGS.to_batches(batch_rows)))
+    )
     kept, rejected, funnel = (pa.concat_tables(r[t] for r in yielded) for t in (PINGS, REJECTED_ROWS, FUNNEL))
     assert kept["latitude"].to_pylist() == [10, 11, 14, 15]
     assert [json.loads(record)["latitude"] for record in rejected["record"].to_pylist()] == [12, 13]

@@ -92,9 +92,7 @@ def test_unchanged_weeks_are_skipped(copied):
 
 def test_a_corrected_file_rebuilds_only_its_week(built, copied):
     before = {table: files_of(copied, table, FIRST) for table in (PINGS, *DERIVED)}
-    pd.read_csv(avl(copied, "2024-03-07"), dtype=str).head(3000).to_csv(
-        avl(copied, "2024-03-07"), index=False
-    )
+    pd.read_csv(avl(copied, "2024-03-07"), dtype=str)[::2].to_csv(avl(copied, "2024-03-07"), index=False)
     build(copied)
     for table, files in before.items():
         assert files_of(copied, table, FIRST) == files, table.name
@@ -114,7 +112,7 @@ def test_archiving_old_files_loses_no_rows_until_their_week_is_forced_by_name(bu
 
 def test_an_unreadable_file_fails_the_stage_and_publishes_nothing(copied):
     before = versions(copied)
-    avl(copied, "2024-03-06").touch()
+    pd.read_csv(avl(copied, "2024-03-06"), dtype=str)[::2].to_csv(avl(copied, "2024-03-06"), index=False)
     Path(copied.config.agency[0].weather, "more.csv").write_text("when,how\nlate,warm\n")
     with pytest.raises(InputError, match=r"weather/more\.csv"):
         ingest(copied)

@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.feeds.batch import SourceBatch, normalise
-from bustr_transit.feeds.files import SourceFile, list_files, open_streams
+from bustr_transit.feeds.batch import SourceBatch
+from bustr_transit.feeds.companions import TMC_IDENTIFICATION, is_companion, list_companions
+from bustr_transit.feeds.files import SourceFile, open_streams
 from bustr_transit.feeds.measures import read_floats
 from bustr_transit.feeds.tabular import read_stream
 from bustr_transit.feeds.times import read_instants
@@ -49,26 +50,20 @@ class Download:
 
     @cached_property
     def _tmcs(self) -> pa.Table:
-        folder = self._file.location.rpartition("/")[0]
-        beside = (
-            file
-            for file in list_files(folder, self._file.storage)
-            if file.location.rpartition("/")[0] == folder and _is_identification(file.name)
-        )
-        for file in (self._file, *beside):
+        """Every identification's TMCs. Of two rows for one TMC, the first is the one to use."""
+        parts: list[pa.Table] = []
+        for file in (self._file, *list_companions(self._file, TMC_IDENTIFICATION)):
             with file.open() as whole:
                 for stream in open_streams(whole):
-                    if _is_identification(stream.name) and (batches := [*read_stream(stream, self._agency)]):
+                    if is_companion(stream.name, TMC_IDENTIFICATION):
                         # Latest first, for a TMC that is listed once for each year.
-                        return pa.concat_tables(map(_read_identification, reversed(batches)))
-        raise InputError(
-            f"{self._file.name}: NPMRDS readings with no TMC_Identification.csv beside them",
-            "Put the one from the same download in the same folder.",
-        )
-
-
-def _is_identification(name: str) -> bool:
-    return "tmc_identification" in normalise(name.rpartition("/")[2])
+                        parts += map(_read_identification, reversed([*read_stream(stream, self._agency)]))
+        if not parts:
+            raise InputError(
+                f"{self._file.name}: NPMRDS readings with no TMC_Identification.csv beside them",
+                "Put the one from the same download in the same folder.",
+            )
+        return pa.concat_tables(parts)
 
 
 def _read_identification(batch: SourceBatch) -> pa.Table:

@@ -1,0 +1,49 @@
+"""Run the real stages in this process: Arrow sorts in place of Spark, and no suite is run.
+
+The ledger, the readers, the executors' functions, the staging and Delta are all the real ones.
+"""
+
+import pickle
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from expectations.gate import Publication
+from jobs.spark import reading
+from jobs.spark.executors.ingest import RANK, with_rank
+from jobs.spark.staged_output import StagedOutput
+from jobs.spark.staging import Staging
+from schemas.tables.audit import REJECTED_ROWS
+
+_BATCH_ROWS = 100  # so that equal keys straddle batches
+
+
+def leave_out_spark(monkeypatch):
+    monkeypatch.setattr(reading, "read_inputs", _read_inputs)
+    monkeypatch.setattr(reading, "sift_rows", _sift_rows)
+    monkeypatch.setattr(Publication, "audit", lambda *arguments, **options: None)
+
+
+def _stage(staging, work, given):
+    """Run one task. Its work is pickled first, as it is on its way to an executor."""
+    return StagedOutput(None, staging, list(staging.write(pickle.loads(pickle.dumps(work))(given))))
+
+
+def _read_inputs(run, reader, inputs):
+    return _stage(Staging.of(run), reader, pickle.loads(pickle.dumps(inputs)))
+
+
+def _sift_rows(run, sifter, staged, weeks):
+    def gather(table, outputs):
+        parts = [with_rank(table).empty(), *(output.collect(with_rank(table)) for output in outputs)]
+        return pa.concat_tables(parts).filter(pc.field("week").isin(weeks))
+
+    table = sifter.kind.table
+    order = [*((name, "ascending") for name in table.key), (RANK.name, "descending")]
+    rows = gather(table, staged).sort_by(order + [(name, "ascending") for name in table.names])
+    kept = _stage(Staging.of(run), sifter.dedupe, _cut(rows))
+    return kept, _stage(Staging.of(run), sifter.count_rejected, _cut(gather(REJECTED_ROWS, [*staged, kept])))
+
+
+def _cut(rows):
+    return filter(len, rows.combine_chunks().to_batches(_BATCH_ROWS))
