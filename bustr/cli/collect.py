@@ -20,11 +20,12 @@ _KEY_VARIABLE = "BUSTR_API_KEY"
 # A timetable changes every few weeks, is announced days ahead, and may be hundreds of megabytes.
 _TIMETABLE_EVERY_S = 6 * 3600
 _TIMETABLE_TIMEOUT_S = 600
+_TIMETABLE_RETRY_S = 30
 
 
 @app.command(rich_help_panel="Your data")
 def collect(
-    url: Annotated[str, typer.Argument(help="A GTFS-Realtime VehiclePositions, SIRI-VM or NextBus feed.")],
+    url: Annotated[str, typer.Argument(help="A GTFS-Realtime VehiclePositions, SIRI, NextBus or JSON feed.")],
     gtfs: Annotated[str | None, typer.Option(help="The static GTFS zip. Each new version is kept.")] = None,
     into: Annotated[Path, typer.Option(help="The folder that gets avl/ and gtfs/.")] = Path(),
     every: Annotated[float, typer.Option(min=0.01, help="Seconds between requests.")] = 20,
@@ -45,7 +46,9 @@ def collect(
     if gtfs:
         own_key = key if is_same_origin(parse_url(gtfs), parse_url(url)) else None
         endpoint = Endpoint(gtfs, own_key, max(timeout, _TIMETABLE_TIMEOUT_S), MAX_HELD_BYTES)
-        timetable = Poller(endpoint, archive.add_timetable, _TIMETABLE_EVERY_S)
+        timetable = Poller(
+            endpoint, archive.add_timetable, _TIMETABLE_EVERY_S, max(every, _TIMETABLE_RETRY_S)
+        )
     try:
         with suppress(KeyboardInterrupt):
             keep_polling(positions, timetable, polls)

@@ -6,11 +6,15 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from bustr_transit.feeds import limits
-from bustr_transit.feeds.files import open_zip, unpack
+from bustr_transit.feeds.files import Stream, open_zip, unpack
 from bustr_transit.feeds.gtfs.feed_files import identify_gtfs_file
+from bustr_transit.feeds.positions.answers import is_empty_answer
+from bustr_transit.feeds.positions.guessing import guess_ping_columns
+from bustr_transit.feeds.positions.points import split_points
 from bustr_transit.feeds.positions.realtime import parse_feed_message
 from bustr_transit.feeds.positions.xml_feeds import parse_xml_feed
-from bustr_transit.feeds.tabular import sniff_format
+from bustr_transit.feeds.tabular import read_stream, sniff_format
+from schemas.config.agency import Agency
 from schemas.errors import InputError
 from schemas.ids import content_id
 from schemas.storage import write_atomically
@@ -28,17 +32,15 @@ class Archive:
     def add_snapshot(self, answer: bytes) -> Path | None:
         """Check and store a position feed's answer. Return its path, or None if it repeats the last."""
         stream = unpack(io.BytesIO(answer), "the answer", len(answer))
-        is_xml = sniff_format(stream) == "xml"
-        content = stream.read_whole(limits.MAX_DOCUMENT_BYTES if is_xml else limits.MAX_PROTOBUF_BYTES)
+        suffix = kind if (kind := sniff_format(stream)) in ("xml", "json") else "pb"
+        content = stream.read_whole(
+            limits.MAX_PROTOBUF_BYTES if suffix == "pb" else limits.MAX_DOCUMENT_BYTES
+        )
         if content and content == self._last_snapshot:
             return None
-        if is_xml:
-            parse_xml_feed(unpack(io.BytesIO(content), stream.name, len(content)))
-        elif entities := parse_feed_message(content, stream.name).entity:  # noqa: SIM102
-            if not any(entity.HasField("vehicle") or entity.is_deleted for entity in entities):
-                raise InputError("the feed has only trip updates or alerts", "Collect VehiclePositions.")
+        _check_snapshot(unpack(io.BytesIO(content), stream.name, len(content)), suffix)
         now = datetime.now(UTC)
-        name = f"{now:{_STAMP}}-{content_id(content)[:6]}.{'xml' if is_xml else 'pb'}.gz"
+        name = f"{now:{_STAMP}}-{content_id(content)[:6]}.{suffix}.gz"
         path = self._folder / "avl" / f"{now:%Y-%m-%d}" / f"{now:%H}" / name
         write_atomically(path, gzip.compress(content, mtime=0))
         self._last_snapshot = content
@@ -61,3 +63,17 @@ class Archive:
         path = folder / f"{datetime.now(UTC):{_STAMP}}-{digest}.zip"
         write_atomically(path, answer)
         return path
+
+
+def _check_snapshot(stream: Stream, suffix: str) -> None:
+    """Raise an error unless an answer has positions, or says that no bus is out."""
+    if suffix == "xml":
+        parse_xml_feed(stream)
+    elif suffix == "json":
+        for batch in read_stream(stream, Agency(id="unknown", gtfs=".")):
+            has_rows = batch.rows.num_rows and not is_empty_answer(batch)
+            if batch.malformed or (has_rows and "latitude" not in guess_ping_columns(split_points(batch))):
+                raise InputError("the answer is JSON with no positions", "Collect a feed of positions.")
+    elif entities := parse_feed_message(stream.read(), stream.name).entity:  # noqa: SIM102
+        if not any(entity.HasField("vehicle") or entity.is_deleted for entity in entities):
+            raise InputError("the feed has only trip updates or alerts", "Collect VehiclePositions.")

@@ -40,8 +40,7 @@ class Endpoint:
         # Keys hide in the query and before the host, so messages leave those out.
         self.label = f"{self._url.scheme}://{self._url.netloc.decode()}{self._url.path}"
         self._secret_headers = {key.header: key.value} if key and key.header else {}
-        if key and key.parameter:
-            self._url = self._url.copy_set_param(key.parameter, key.value)
+        self._secret_parameters = {key.parameter: key.value} if key and key.parameter else {}
         self._timeout_s, self._max_bytes = timeout_s, max_bytes
         self._validators: dict[str, str] = {}
 
@@ -51,7 +50,7 @@ class Endpoint:
         url = self._url
         try:
             for _ in range(_MAX_REDIRECTS + 1):
-                headers = self._validators | (self._secret_headers if is_same_origin(url, self._url) else {})
+                url, headers = self._place_key(url)
                 with client.stream("GET", url, headers=headers, timeout=self._timeout_s) as response:
                     if not response.next_request:
                         return self._receive(response, deadline)
@@ -67,6 +66,16 @@ class Endpoint:
     def forget(self) -> None:
         """Ask for the whole content next time, since the last was not stored."""
         self._validators = {}
+
+    def _place_key(self, url: httpx.URL) -> tuple[httpx.URL, dict[str, str]]:
+        """Return the address and headers to ask with. They have the key only for the feed's own server."""
+        is_own = is_same_origin(url, self._url) or _is_upgrade(self._url, url)
+        for name, value in self._secret_parameters.items():
+            if is_own:
+                url = url.copy_set_param(name, value)
+            elif value in url.params.get_list(name):  # a redirect often repeats the query
+                url = url.copy_remove_param(name)
+        return url, self._validators | (self._secret_headers if is_own else {})
 
     def _receive(self, response: httpx.Response, deadline: float) -> bytes | None:
         status = response.status_code
@@ -104,6 +113,11 @@ def parse_url(url: str) -> httpx.URL:
 def is_same_origin(one: httpx.URL, other: httpx.URL) -> bool:
     """Tell whether two addresses share scheme, host and port, and so may share a key."""
     return (one.scheme, one.host, one.port) == (other.scheme, other.host, other.port)
+
+
+def _is_upgrade(old: httpx.URL, new: httpx.URL) -> bool:
+    """Tell whether an address is on the same host as another, by https in place of plain http."""
+    return (old.scheme, new.scheme, old.host, old.port, new.port) == ("http", "https", new.host, None, None)
 
 
 def _read_retry_after_s(header: str) -> float:

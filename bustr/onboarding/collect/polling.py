@@ -2,6 +2,7 @@
 
 import logging
 import random
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,6 +18,8 @@ log = logging.getLogger(__name__)
 # Long enough to spare a struggling server, and short enough to lose little once it is back.
 _MAX_BACKOFF_S = 300
 _PROGRESS_EVERY = 100
+# Time for a wrong address of the timetable to show, before any snapshot is stored.
+_HEAD_START_S = 1.0
 
 
 @dataclass
@@ -26,6 +29,7 @@ class Poller:
     endpoint: Endpoint
     store: Callable[[bytes], Path | None]
     every_s: float
+    retry_s: float | None = None  # the first wait after a failure, if it is not `every_s`
     stored: int = 0
     answered: int = 0
     failures_in_a_row: int = 0
@@ -66,23 +70,58 @@ class Poller:
         # A wrong address or key shows at once. Later on, the same answer is more likely a passing fault.
         if failure.is_lasting and not self.answered:
             raise self.make_error() from None
-        doubled_s = min(self.every_s, 30) * 2 ** min(self.failures_in_a_row - 1, 20)
-        wait_s = max(failure.retry_after_s, min(doubled_s, _MAX_BACKOFF_S) * random.uniform(1, 1.25))
+        least_s = self.retry_s or self.every_s
+        doubled_s = min(least_s * 2 ** min(self.failures_in_a_row - 1, 20), _MAX_BACKOFF_S)
+        wait_s = max(failure.retry_after_s, max(least_s, doubled_s) * random.uniform(1, 1.25))
         log.warning("%s: %s; asking again in %.0f s", self.endpoint.label, failure, wait_s)
         return wait_s
 
 
+class _BackgroundPolling(threading.Thread):
+    """Polls the timetable, whose download may take minutes. An error ends it, and sets `stop`."""
+
+    def __init__(self, poller: Poller, stop: threading.Event) -> None:
+        super().__init__(daemon=True)  # so that Ctrl-C need not wait for a download
+        self._poller, self._told_to_stop = poller, stop
+        self.has_asked = threading.Event()
+        self.error: Exception | None = None
+
+    def run(self) -> None:
+        """Poll at least once, and then until stopped."""
+        try:
+            with _connect() as client:
+                while not (self.has_asked.is_set() and self._told_to_stop.is_set()):
+                    wait_s = self._poller.poll(client)
+                    self.has_asked.set()
+                    self._told_to_stop.wait(wait_s)
+        except Exception as error:  # raised again by the main thread
+            self.error = error
+            self._told_to_stop.set()
+            self.has_asked.set()
+
+
 def keep_polling(positions: Poller, timetable: Poller | None, polls: int | None) -> None:
     """Poll each feed when it is due, until `positions` has been asked `polls` times, or for ever."""
-    pollers = [timetable, positions] if timetable else [positions]
-    due = [0.0] * len(pollers)
-    asked = 0
-    with httpx.Client(headers={"User-Agent": "bustr"}) as client:
-        while asked != polls:
-            turn = due.index(min(due))
-            time.sleep(max(0.0, due[turn] - time.monotonic()))
-            due[turn] = pollers[turn].poll(client) + time.monotonic()
-            asked += pollers[turn] is positions
-    for poller in pollers:
+    stop = threading.Event()
+    background = _BackgroundPolling(timetable, stop) if timetable else None
+    try:
+        with _connect() as client:
+            if background:
+                background.start()
+                background.has_asked.wait(_HEAD_START_S)
+            asked, wait_s = 0, 0.0
+            while asked != polls and not stop.wait(wait_s):
+                asked, wait_s = asked + 1, positions.poll(client)
+    finally:
+        stop.set()
+    if background:
+        background.join()
+        if background.error:
+            raise background.error
+    for poller in filter(None, (timetable, positions)):
         if not poller.answered:
             raise poller.make_error()
+
+
+def _connect() -> httpx.Client:
+    return httpx.Client(headers={"User-Agent": "bustr"})

@@ -1,6 +1,7 @@
 import io
 import logging
 import threading
+import time
 import zipfile
 from datetime import UTC, datetime, timedelta
 from email.utils import format_datetime
@@ -122,6 +123,66 @@ def test_waits_double_and_honour_retry_after(serve, tmp_path):
         waits_s = [poller.poll(client) for _ in range(7)]
     bounds = [(20, 25), (40, 50), (80, 100), (900, 900), (3500, 3600), (300, 375), (0, 20)]
     assert all(low <= wait <= high for wait, (low, high) in zip(waits_s, bounds, strict=True)), waits_s
+
+
+def test_a_failure_never_brings_the_next_request_sooner(serve, tmp_path):
+    server = serve((429, {}, b""), (429, {"Retry-After": "1"}, b""), (500, {}, b""))
+    poller = Poller(Endpoint(server.url, None, 5, 1000), Archive(tmp_path).add_snapshot, every_s=600)
+    with httpx.Client() as client:
+        assert all(600 <= poller.poll(client) <= 750 for _ in range(3))
+
+
+def test_a_key_in_the_query_follows_a_redirect_to_its_own_server_alone(serve, tmp_path):
+    other = serve(snapshot(1709553600))
+    server = serve(
+        (302, {"Location": "/v2?a=1"}, b""), (302, {"Location": f"{other.url}?key={KEY}&b=2"}, b"")
+    )
+    collect(server.url, into=tmp_path, polls=1, key_param="key")
+    paths = [path for path, _ in server.requests + other.requests]
+    assert paths == [f"/feed?key={KEY}", f"/v2?a=1&key={KEY}", "/feed?b=2"]
+
+
+def test_positions_are_polled_while_the_timetable_downloads(serve, tmp_path):
+    positions, slow = serve(snapshot(1709553600), snapshot(1709553620)), serve()
+
+    class HeldBack:
+        """Gives the timetable only once both snapshots have been asked for."""
+
+        def pop(self, _):
+            deadline = time.monotonic() + 20
+            while positions.answers and time.monotonic() < deadline:
+                time.sleep(0.01)
+            return (404 if positions.answers else 200), {}, timetable("a")
+
+    slow.answers = HeldBack()
+    collect(positions.url, gtfs=slow.url, into=tmp_path, every=0.001, polls=2)
+    assert sorted(path.suffix for path in tmp_path.rglob("*.*")) == [".gz", ".gz", ".zip"]
+
+
+def test_a_wrong_address_of_the_timetable_ends_the_command(serve, tmp_path):
+    with pytest.raises(InputError, match="HTTP 404"):
+        collect(serve(snapshot(1709553600)).url, gtfs=serve((404, {}, b"")).url, into=tmp_path)
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [
+        "<Siri><VehicleMonitoringDelivery><Status>false</Status><ErrorCondition>"
+        f"<ErrorText>{KEY} is not valid</ErrorText></ErrorCondition></VehicleMonitoringDelivery></Siri>",
+        f'{{"error": "{KEY} is not valid"}}',
+    ],
+)
+def test_a_refusal_with_a_good_status_is_not_stored(serve, tmp_path, caplog, answer):
+    with pytest.raises(InputError, match="the server refused") as refusal:
+        collect(serve(answer.encode()).url, into=tmp_path, polls=1, key_param="key")
+    assert KEY not in f"{refusal.value}{caplog.text}"
+    assert not list(tmp_path.iterdir())
+
+
+def test_json_positions_are_stored(serve, tmp_path):
+    answer = b'{"buses": [{"id": 7, "time": 1709553600, "lat": 43.5, "lon": -79.5}]}'
+    collect(serve(answer).url, into=tmp_path, polls=1)
+    assert len(list(tmp_path.rglob("*.json.gz"))) == 1
 
 
 def test_a_silent_server_times_out(serve, tmp_path):
