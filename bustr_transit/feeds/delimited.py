@@ -3,8 +3,8 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import chain
 
@@ -16,7 +16,7 @@ from bustr_transit.feeds import limits
 from bustr_transit.feeds.batch import SourceBatch, name_columns
 from bustr_transit.feeds.files import Stream
 from bustr_transit.feeds.kinds import classify_value
-from bustr_transit.feeds.text import MAX_LINES_IN_VALUE, NAME_THE_ENCODING, read_blocks, trim
+from bustr_transit.feeds.text import MAX_LINES_IN_VALUE, NAME_THE_ENCODING, Block, read_blocks, trim
 from schemas.config.agency import Agency
 from schemas.errors import InputError
 
@@ -53,24 +53,60 @@ def read_delimited(
         return
     lines = first.lines.split(b"\n", _SNIFFED_LINES)
     head = [line[: limits.MIB].decode(errors="ignore") for line in lines[:_SNIFFED_LINES]]
-    dialect = max((_guess_dialect(head, mark) for mark in delimiters), key=lambda dialect: dialect.score)
-    if dialect.score <= 0 or _count_values(dialect.header) >= _MIN_VALUES:
-        dialect = _guess_headless_dialect(head, delimiters) or dialect
-    titles = name_columns(dialect.header, stream.name)
+    dialect = _choose_dialect(head[: _find_second_table(head)], delimiters)
     if first.encoding_is_guessed and (garbled := next(filter(_MISREAD_TITLE.search, dialect.header), None)):
         raise InputError(f"{stream.name}: not UTF-8, and its header reads {garbled!r}", NAME_THE_ENCODING)
     body = first._replace(lines=b"\n".join(lines[len(dialect.preamble) + dialect.has_header :]))
     preamble = [cells for cells in dialect.preamble if any(cells)]
     inferred: dict[str, str] = {}
-    for text, is_guessed in chain([body], blocks):
-        columns, malformed = _parse_clean(text, dialect), list[str]()
+    for table, layout, (text, is_guessed) in _split_tables(chain([body], blocks), dialect):
+        titles = name_columns(layout.header, stream.name)
+        columns, malformed = _parse_clean(text, layout), list[str]()
         if columns is None:
             limits.check_cells(stream.name, text.count(b"\n"), len(titles))
-            columns, malformed = _parse_by_line(text.decode().split("\n"), dialect, pad_short_rows)
+            columns, malformed = _parse_by_line(text.decode().split("\n"), layout, pad_short_rows)
         rows = _drop_empty_rows(pa.table(columns, names=list(titles)))
-        yield SourceBatch(
+        batch = SourceBatch(
             stream.name, agency, stream.modified_s, rows, titles, preamble, malformed, is_guessed, inferred
         )
+        yield replace(batch, part=f"table {table}") if table > 1 else batch
+
+
+def _find_second_table(lines: Sequence[str]) -> int | None:
+    """Find a header that follows a blank line, and starts as an earlier one above dated rows does."""
+    cells = [[cell.strip('" ') for cell in re.split(f"[{_DELIMITERS}]", line[:200])] for line in lines]
+    starts = [at for at in range(1, len(cells) - 1) if any(cells[at]) and not any(cells[at - 1])]
+    for at in (0, *starts):
+        row = cells[at + 1][:2] if at + 1 < len(cells) else []
+        if _count_titles(cells[at][:2]) == 2 and {"instant", "date"} & set(map(classify_value, row)):
+            return next((later for later in starts if later > at and cells[later][0] == cells[at][0]), None)
+    return None
+
+
+def _split_tables(blocks: Iterable[Block], dialect: _Dialect) -> Iterator[tuple[int, _Dialect, Block]]:
+    """Cut blocks where another table starts: after a blank line, with a header that starts as the first.
+
+    Yield each piece with the number and the layout of its table.
+    """
+    title, mark = (re.escape(text.encode()) for text in (dialect.header[0], dialect.delimiter))
+    header = re.compile(rb'\n[ %b]*\n( *"?%b"? *%b.*)\n' % (mark, title, mark))
+    table = 1
+    for block in blocks:
+        start = 0
+        may_have_header = dialect.header[0] and dialect.header[0].encode() in block.lines
+        for found in header.finditer(block.lines) if may_have_header else ():
+            titles = _split(found[1].decode(), dialect.delimiter, strict=False) or []
+            if titles != dialect.header and _count_titles(titles) == sum(map(bool, titles)) > 1:
+                yield table, dialect, block._replace(lines=block.lines[start : found.start() + 1])
+                table, dialect, start = table + 1, replace(dialect, header=titles, spare_cells=0), found.end()
+        yield table, dialect, block._replace(lines=block.lines[start:])
+
+
+def _choose_dialect(lines: Sequence[str], delimiters: str) -> _Dialect:
+    dialect = max((_guess_dialect(lines, mark) for mark in delimiters), key=lambda dialect: dialect.score)
+    if dialect.score <= 0 or _count_values(dialect.header) >= _MIN_VALUES:
+        return _guess_headless_dialect(lines, delimiters) or dialect
+    return dialect
 
 
 def _guess_dialect(lines: Sequence[str], delimiter: str) -> _Dialect:

@@ -20,6 +20,8 @@ Record = dict[str, Any]
 _Path = tuple[str, ...]
 
 _SAMPLED_RECORDS = 40
+# Records of one kind leave out different fields.
+_ALIKE_SHARE = 0.7
 # These keys hold rows even when the list is empty, or its fields say nothing.
 _ROW_KEYS = re.compile(r"entity|entities|vehicles?|buses|features|data|records|results|items", re.IGNORECASE)
 _NOT_ROWS = re.compile(r"errors?|faults?|coordinates", re.IGNORECASE)
@@ -108,8 +110,14 @@ def _survey(records: list[Record], source: str, depth: int, is_timed: bool) -> _
     if not candidates:
         return level
     best = max(candidates, key=lambda path: (*_rank(path, below[path].rows), len(lists[path])))
-    alike = frozenset(path for path in candidates if below[path].fields == below[best].fields)
+    alike = frozenset(path for path in candidates if _are_alike(below[path], below[best]))
     return replace(level, paths=alike, below=below[best])
+
+
+def _are_alike(one: _Level, other: _Level) -> bool:
+    """Tell whether two lists hold one kind of record, as `buses` and `trams` may."""
+    has_same_parts = (one.has_time, one.has_place) == (other.has_time, other.has_place)
+    return has_same_parts and len(one.fields & other.fields) >= _ALIKE_SHARE * len(one.fields | other.fields)
 
 
 def _describe(fields: Record) -> _Level:
@@ -245,7 +253,9 @@ def _unfold(
     for record in records:
         children = list(_list_children(record, source))
         chosen = [child for child in children if child.path in level.paths]
-        if not chosen and not holder:
+        items = list(chain.from_iterable(child.records for child in chosen))
+        has_failed = not items and any(value and _NOT_ROWS.fullmatch(key) for key, value in record.items())
+        if not holder and (has_failed or not chosen):
             rows.append(flatten(record, source))  # such as an error among snapshots
             continue
         own = flatten(_remove(record, children), source).items()
@@ -254,7 +264,6 @@ def _unfold(
             for name, value in own
             if not isinstance(value, list)
         }
-        items = list(chain.from_iterable(child.records for child in chosen))
         _unfold(items, level.below, shared, chosen[0].path[-1] if chosen else "", rows, source)
 
 

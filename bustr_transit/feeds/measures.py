@@ -12,6 +12,7 @@ from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.times import read_dates
 from bustr_transit.feeds.units import Quantity, find_unit
 from bustr_transit.feeds.values import read_integers, read_numbers, read_text
+from bustr_transit.feeds.vocabulary import split_words, translate
 from schemas.errors import ConfigError
 
 _AVERAGE = re.compile(r"_(mean|avg|average|median|p50)$")
@@ -39,6 +40,12 @@ def find_measure(batch: SourceBatch, stems: Sequence[str], quantity: Quantity) -
         for column in batch.rows.column_names:
             before, found, rest = _AVERAGE.sub("", column).replace("_", "").partition(stem.replace("_", ""))
             if found and not before and (not rest or find_unit(rest, quantity)):
+                return column
+    for column, title in batch.titles.items():  # in other languages, whose words come in any order
+        words = [word for word in translate(title) if word not in ("mean", "media", "moyenne")]
+        for wanted in (stem.split("_") for stem in stems if not set(words) <= set(split_words(title))):
+            rest = "".join(words[len(wanted) :])
+            if sorted(words[: len(wanted)]) == sorted(wanted) and (not rest or find_unit(rest, quantity)):
                 return column
     return None
 
@@ -78,6 +85,8 @@ def gather_time(batch: SourceBatch, columns: Mapping[str, str]) -> tuple[SourceB
     `columns` is what `TIME_ALIASES` found.
     """
     time, date, hour = (columns.get(field) for field in TIME_ALIASES)
+    if time and date and not hour and matches(read_text(batch.sample(_SAMPLED_ROWS), time), r"^\d\d?$").all():
+        time, hour = None, time  # many languages have one word for both
     clock, dated = (time, date) if time and _holds_clocks_alone(batch, time) else (hour, time or date)
     parts = [batch.find(name) for name in ("year", "month", "day")]
     if dated and clock == hour and not _holds_dates_alone(batch, dated):

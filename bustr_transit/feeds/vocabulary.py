@@ -39,6 +39,7 @@ _TRANSLATIONS = {
     "влажность 湿度 습도",
     "wind": "vento viento vent wiatr wiatru ветер ветра",
     "visibility": "visibilidade visibilidad visibilite visibilita sichtweite zicht widocznosc видимость",
+    "relative": "relativa relatif",
     "station": "estacao estacion stazione stacja станция",
     "weather": "wetter clima meteo weer pogoda погода",
     "": "de del do da du des di della der van la le l d",

@@ -1,7 +1,7 @@
 """A program that saves each sheet of a workbook as CSV: `python workbook_export.py WORKBOOK FOLDER BYTES`.
 
 It prints the sheets' names as JSON, and sheet n is FOLDER/n.csv. Calamine holds a sheet as one rectangle, so
-a few stray cells can ask for any amount of memory, and it ends its process if that is refused. So it has a
+a few stray cells can ask for gigabytes of memory, and it ends its process if that is refused. So it has a
 process of its own, limited to BYTES.
 """
 

@@ -1,6 +1,7 @@
 """Excel and OpenDocument workbooks. Each sheet is read as the CSV that it would be saved as."""
 
 import json
+import re
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -26,7 +27,7 @@ def read_workbook(stream: Stream, agency: Agency) -> Iterator[SourceBatch]:
             with (path.parent / f"{at}.csv").open("rb") as text:
                 sheet = Stream(text, stream.name, stream.packed_size, stream.modified_s, stream.layers, None)
                 for batch in read_delimited(sheet, agency, pad_short_rows=True, delimiters=","):
-                    yield replace(batch, part=name)
+                    yield replace(batch, part=f"{name}, {batch.part}" if batch.part else name)
 
 
 def _export_sheets(path: Path, source: str) -> list[str]:
@@ -40,7 +41,7 @@ def _export_sheets(path: Path, source: str) -> list[str]:
     if done.returncode == 0:
         return json.loads(done.stdout)
     complaint = done.stderr.decode(errors="replace").strip()
-    if "memory allocation" in complaint or "MemoryError" in complaint:
+    if re.search("memory allocation|MemoryError|Cell limit", complaint):
         raise limits.make_limit_error(
             source, f"a sheet takes over {limits.MAX_WORKBOOK_BYTES // limits.MIB} MiB to hold"
         )

@@ -1,4 +1,4 @@
-"""JSON answers that hold no position: a server's refusal, or its word that no bus is out."""
+"""Answers that hold no position: a server's refusal, or its word that no bus is out."""
 
 import re
 
@@ -9,6 +9,16 @@ from bustr_transit.feeds.positions.points import split_points
 
 # An answer with no bus may still have a row for each route.
 _MAX_ROWS = 2000
+# Degrees, or metres on a national grid.
+_COORDINATE = re.compile(r"(?<![\d:])(\d{1,3}[.,]\d{3}|\d{5,9}(?!\d))")
+
+
+def make_refusal_error(source: str) -> DamagedFileError:
+    """Build the error for a server's refusal. Its own words are left out, since they may quote the key."""
+    return DamagedFileError(
+        f"{source}: the server refused the request, and sent an error in place of positions",
+        "Check the key and the request, and take the file away.",
+    )
 
 
 def is_empty_answer(batch: SourceBatch) -> bool:
@@ -23,8 +33,11 @@ def is_empty_answer(batch: SourceBatch) -> bool:
         or (re.search("(status|success)$", name) and re.match("(?i)false|error|fail|[45]..$", value))
         for name, value in said.items()
     )
-    is_empty = "[]" in said.values() or any(re.search("header|response_?timestamp", name) for name in said)
+    is_empty = any(
+        "[]" in value or re.search("header|response_?timestamp", name) for name, value in said.items()
+    )
     has_message = len(batch.rows) == 1 and any(re.search("message|status|result$", name) for name in said)
     if has_failed or (has_message and not is_empty):
-        raise DamagedFileError.from_detail(batch.member or batch.source, "a server's error, not positions")
-    return is_empty or not said
+        raise make_refusal_error(batch.member or batch.source)
+    may_hold_places = sum(len(_COORDINATE.findall(value)) for value in said.values()) > 1
+    return (is_empty and not may_hold_places) or not said

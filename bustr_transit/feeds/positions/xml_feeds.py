@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from bustr_transit.feeds import limits
 from bustr_transit.feeds.files import DamagedFileError, Stream
+from bustr_transit.feeds.positions.answers import make_refusal_error
 from bustr_transit.feeds.positions.snapshot import RawPing, ReportedTrip, Snapshot
 from bustr_transit.feeds.text import decode_whole, peek_text
 from schemas.errors import InputError
@@ -45,12 +46,8 @@ def parse_xml_feed(stream: Stream, encoding: str | None = None) -> Snapshot:
         parser.Parse(decode_whole(content, declared[1] if declared else encoding).lstrip(), True)
     except (expat.ExpatError, ValueError, LookupError) as error:
         raise DamagedFileError.from_detail(source, f"not well-formed XML: {error}") from error
-    if document.has_error and not (document.activities or document.vehicles):
-        # The server's own words are left out, since they may quote the key.
-        raise DamagedFileError(
-            f"{source}: the server refused the request, and sent an error in place of positions",
-            "Check the key and the request, and take the file away.",
-        )
+    if document.has_error and not (document.activities or document.vehicles or document.has_no_bus):
+        raise make_refusal_error(source)
     if document.is_siri:
         return Snapshot(document.made_at, document.activities, pa.string())
     if document.last_time is None:
@@ -77,7 +74,7 @@ class _Document:
     def __init__(self, source: str) -> None:
         self.text: list[str] = []
         self.is_siri = False
-        self.has_error = False
+        self.has_error = self.has_no_bus = False
         self.made_at: str | None = None
         self.activities: list[RawPing] = []
         self.vehicles: list[dict[str, str]] = []
@@ -101,6 +98,8 @@ class _Document:
             self.vehicles.append(attributes)
         elif name in ("ErrorCondition", "Error"):
             self.has_error = True
+        elif name == "NoInfoForTopicError":  # how some servers say that no bus is out
+            self.has_no_bus = True
         elif name == "lastTime":
             self.last_time = attributes.get("time")
 

@@ -17,6 +17,7 @@ from bustr_transit.feeds.traffic import npmrds, places, profiles
 from bustr_transit.feeds.traffic.places import RoadLinks
 from bustr_transit.feeds.units import convert
 from schemas.config.agency import Agency
+from schemas.errors import InputError
 from schemas.table import Rows
 from schemas.tables.audit import REJECTED_ROWS
 from schemas.tables.observations import ROAD_LINKS, ROAD_PROFILES, ROAD_SPEEDS
@@ -45,7 +46,7 @@ def read_traffic(files: Sequence[SourceFile], agency: Agency, timezone: str) -> 
 
 def _read_file(file: SourceFile, agency: Agency, timezone: str) -> Iterator[Rows]:
     download, zone = npmrds.Download(file, agency), agency.traffic_timezone or timezone
-    for batch in map(_lift_properties, read_table(file, agency)):
+    for batch in map(_lift_properties, read_table(file, agency, _holds_roads)):
         if not (batch.rows.num_rows or batch.malformed):
             continue
         columns = _find_columns(batch)
@@ -63,6 +64,14 @@ def _read_file(file: SourceFile, agency: Agency, timezone: str) -> Iterator[Rows
             yield _build_readings(batch, road_links, instants, speed_mps, timezone)
         else:
             yield _build_profiles(batch, road_links, profiles.read_times_of_week_s(batch, columns), speed_mps)
+
+
+def _holds_roads(batch: SourceBatch) -> bool:
+    try:
+        columns = _find_columns(batch)
+    except InputError:
+        return False
+    return "speed" in columns or places.has_location_columns(columns) or npmrds.is_readings(batch)
 
 
 def _lift_properties(batch: SourceBatch) -> SourceBatch:

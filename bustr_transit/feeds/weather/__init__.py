@@ -1,6 +1,7 @@
 """Hourly weather, in the layouts of the services that publish it or in a plain one."""
 
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from bustr_transit.feeds.files import SourceFile
 from bustr_transit.feeds.measures import check_mapping
 from bustr_transit.feeds.row_filter import filter_rows, find_weeks, rebatch
 from bustr_transit.feeds.tabular import read_table
-from bustr_transit.feeds.weather import airports, canada, isd, open_meteo, plain
+from bustr_transit.feeds.weather import airports, canada, ghcnh, isd, open_meteo, plain
 from schemas.config.agency import Agency
 from schemas.table import Rows
 from schemas.tables.audit import REJECTED_ROWS
@@ -19,6 +20,7 @@ from schemas.tables.observations import WEATHER, WEATHER_READINGS
 _LAYOUTS = (
     (airports.is_lcd, airports.read_lcd),
     (isd.is_isd, isd.read_isd),
+    (ghcnh.is_ghcnh, ghcnh.read_ghcnh),
     (airports.is_asos, airports.read_asos),
     (canada.is_canadian, canada.read_canadian),
     (open_meteo.is_open_meteo, open_meteo.read_open_meteo),
@@ -29,11 +31,19 @@ _LAYOUTS = (
 def read_weather(files: Sequence[SourceFile], agency: Agency, timezone: str) -> Iterator[Rows]:
     """Read weather files into rows of `weather` and `rejected_rows`. `timezone` is the timetable's."""
     check_mapping(agency.weather_columns, plain.FIELDS, "weather_columns")
-    tables = (table for file in files for table in read_table(file, agency))
-    batches = (batch for table in tables for batch in open_meteo.unfold_json(table))
+    batches = (batch for file in files for batch in _read_batches(file, agency))
     return rebatch(
         _read_batch(batch, timezone) for batch in batches if batch.rows.num_rows or batch.malformed
     )
+
+
+def _read_batches(file: SourceFile, agency: Agency) -> Iterator[SourceBatch]:
+    for _, of_member in groupby(read_table(file, agency, _holds_weather), lambda batch: batch.member):
+        yield from open_meteo.gather_hours(of_member)
+
+
+def _holds_weather(batch: SourceBatch) -> bool:
+    return any(recognises(batch) for recognises, _ in _LAYOUTS) or plain.has_readings(batch)
 
 
 def _read_batch(batch: SourceBatch, timezone: str) -> Rows:

@@ -7,7 +7,6 @@ from bustr_transit.feeds.batch import SourceBatch, normalise
 from bustr_transit.feeds.measures import matches, with_column
 from bustr_transit.feeds.times import read_instants
 from bustr_transit.feeds.values import read_ids, read_text
-from bustr_transit.feeds.weather.precipitation_codes import decode_words
 from bustr_transit.feeds.weather.readings import (
     TRACE_MM,
     Readings,
@@ -16,6 +15,7 @@ from bustr_transit.feeds.weather.readings import (
     read_position,
     read_shifted_instants,
 )
+from bustr_transit.feeds.weather.words import decode_words
 
 
 def is_canadian(batch: SourceBatch) -> bool:

@@ -1,9 +1,12 @@
 """A table of anyone's making, and Meteostat's, which is one with known units and times in UTC."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
 
+from bustr_transit.arrow import to_epoch_s
+from bustr_transit.clock import HOUR_S
 from bustr_transit.feeds import measures
 from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.measures import find_measure, find_stated_unit, matches, read_floats
@@ -14,10 +17,12 @@ from bustr_transit.feeds.weather.precipitation_codes import (
     METEOSTAT,
     PrecipitationFlags,
     decode_codes,
-    decode_words,
 )
-from bustr_transit.feeds.weather.readings import Readings, read_measure
+from bustr_transit.feeds.weather.readings import Readings, find_step_s, read_measure
+from bustr_transit.feeds.weather.words import decode_words
 from schemas.errors import InputError
+
+log = logging.getLogger(__name__)
 
 _MEASURES: dict[str, tuple[Quantity, tuple[str, ...]]] = {
     "temperature": ("temperature", ("temperature", "air_temperature", "temp", "air_temp")),
@@ -43,11 +48,20 @@ _UNITS: dict[str, dict[Quantity, str]] = {
     "metric": {"temperature": "c", "depth": "mm", "speed": "km/h", "distance": "km"},
     "imperial": {"temperature": "f", "depth": "in", "speed": "mph", "distance": "mi"},
 }
+# Anyone may call two columns `temp` and `prcp`.
+_ONLY_METEOSTAT = {"dwpt", "wpgt", "tsun", "coco", "cldc", "temp_source", "prcp_source", "wspd_source"}
+_METEOSTAT_NAMES = {"temp", "rhum", "prcp", "wspd", "wdir", *_ONLY_METEOSTAT}
 
 
 def is_meteostat(batch: SourceBatch) -> bool:
     """Tell whether a batch has Meteostat's columns."""
-    return all(map(batch.find, ("temp", "rhum"))) and bool(batch.find("wspd", "coco", "dwpt", "temp_source"))
+    present = {name for name in _METEOSTAT_NAMES if batch.find(name)}
+    return len(present) > 1 and bool(present & _ONLY_METEOSTAT or len(present) > 2)
+
+
+def has_readings(batch: SourceBatch) -> bool:
+    """Tell whether a table of no known layout has a column of any kind of reading."""
+    return bool(_find_columns(batch).keys() & {*_MEASURES, *_OTHERS})
 
 
 def read_meteostat(batch: SourceBatch, timezone: str) -> Readings:
@@ -63,10 +77,14 @@ def read_plain(batch: SourceBatch, timezone: str) -> Readings:
     return _read(batch, timezone, batch.agency.weather_units, "station")
 
 
-def _read(batch: SourceBatch, timezone: str, system: str | None, unnamed_station: str) -> Readings:
+def _find_columns(batch: SourceBatch) -> dict[str, str]:
     usual = {field: find_measure(batch, stems, quantity) for field, (quantity, stems) in _MEASURES.items()}
     aliases = _ALIASES | {field: (column,) if column else () for field, column in usual.items()}
-    columns = batch.find_columns(aliases, setting="weather_columns")
+    return batch.find_columns(aliases, setting="weather_columns")
+
+
+def _read(batch: SourceBatch, timezone: str, system: str | None, unnamed_station: str) -> Readings:
+    columns = _find_columns(batch)
     timed, time = measures.gather_time(batch, columns)
     if time is None:
         raise _make_missing_column_error(batch, "event_time")
@@ -77,9 +95,15 @@ def _read(batch: SourceBatch, timezone: str, system: str | None, unnamed_station
     values = {
         field: _read_in_unit(batch, columns.get(field), _MEASURES[field][0], system) for field in _MEASURES
     }
+    times = read_instants(timed, time, zone, series=stations)
+    if (values["precipitation"] > 0).any() and (step_s := find_step_s(to_epoch_s(times))) < HOUR_S:
+        log.warning(
+            "%s has a row every %.0f minutes. Its precipitation is taken as a whole hour's.",
+            *(batch.source, step_s / 60),
+        )
     return Readings(
         station_id=stations,
-        event_time=read_instants(timed, time, zone, series=stations),
+        event_time=times,
         latitude=read_floats(batch, columns.get("latitude")),
         longitude=read_floats(batch, columns.get("longitude")),
         temperature_c=values["temperature"],
@@ -96,6 +120,8 @@ def _read(batch: SourceBatch, timezone: str, system: str | None, unnamed_station
 
 
 def _make_missing_column_error(batch: SourceBatch, field: str) -> InputError:
+    if not batch.has_header:
+        return batch.make_missing_column_error(field, "weather_columns", ())
     return batch.make_error(
         f"not a known weather layout, and no {field} column among [{', '.join(batch.titles.values())[:400]}]",
         f'Name it in bustr.toml: weather_columns.{field} = "COLUMN"',

@@ -1,4 +1,4 @@
-"""Whether rain or snow is falling, from the codes and words that stations use."""
+"""Whether rain or snow is falling, from the codes that stations use."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -64,12 +64,3 @@ def decode_metar(groups: pa.Array) -> PrecipitationFlags:
     """Decode METAR groups such as `-FZRA BR`."""
     rain, snow = (matches(groups, _METAR_GROUP + kinds) for kinds in ("(RA|DZ)", "(SN|SG|PL)"))
     return PrecipitationFlags.from_masks(rain, snow, matches(groups, r"[A-Z]{2}"))
-
-
-def decode_words(words: pa.Array) -> PrecipitationFlags:
-    """Decode English such as `Freezing Rain,Fog`."""
-    return PrecipitationFlags.from_masks(
-        rain=matches(words, r"(?i)\b(rain|drizzle|sleet)"),
-        snow=matches(words, r"(?i)(^|[,;/&]|\b(light|moderate|heavy|and))\s*snow|flurries|sleet|ice pellet"),
-        is_known=matches(words, r"\pL{3}"),
-    )

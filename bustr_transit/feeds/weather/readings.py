@@ -18,6 +18,7 @@ from bustr_transit.feeds.weather.precipitation_codes import PrecipitationFlags
 
 # Wet, but less than the 0.1 mm that the finest gauge can show.
 TRACE_MM = 0.05
+_THOUSANDS = r"^[1-9]\d?\.\d{3}$"
 _MISSING = r"(?i)^(m|mm|\*+|-+|\.|na|n/a|#n/a|nan|null|none|<na>|\\n|-99+([.,][09]+)?|999+([.,][09]+)?)$"
 
 
@@ -47,14 +48,22 @@ def read_measure(
     absent = matches(text, _MISSING) & ~(in_small_units & matches(text, r"^9"))
     absent |= matches(text, r"[\dT]V?s$") | matches(text.fill_null(""), "^$")
     name = column or "absent"
-    bare = with_column(batch, name, pc.replace_substring_regex(text, r"(\d)(V|\s*%)$", r"\1"))
-    numbers = read_numbers(bare, name, below_thousand=not in_small_units)
+    bare = pc.replace_substring_regex(text, r"(\d)(V|\s*%)$", r"\1")
+    if in_small_units and matches(bare.filter(matches(bare, r"\.")), _THOUSANDS).all():
+        bare = pc.replace_substring(bare, ".", "")  # no one measures visibility to the millimetre
+    numbers = read_numbers(with_column(batch, name, bare), name, below_thousand=not in_small_units)
     if unit and quantity:
         numbers = convert(numbers, unit, quantity)
     values = numbers.fill_null(np.inf).to_numpy()
     if quantity == "depth":
         values = np.where(matches(text, r"(?i)^(t|tr|trace)$"), TRACE_MM, values)
     return np.where(absent, np.nan, values)
+
+
+def find_step_s(times_s: np.ndarray) -> float:
+    """Find the time from one reading to the next, if it is mostly the same; else NaN."""
+    steps_s, counts = np.unique(np.diff(np.unique(times_s)), return_counts=True)
+    return steps_s[counts.argmax()] if counts.size and counts.max() > counts.sum() / 2 else np.nan
 
 
 def read_position(batch: SourceBatch) -> dict[str, np.ndarray]:

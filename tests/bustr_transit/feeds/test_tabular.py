@@ -53,6 +53,19 @@ def test_an_ambiguous_comma_is_refused_until_the_mark_is_set():
     assert read_numbers(batch_of("id\tn\nx\t1,234\n", decimal_mark="."), "n").to_pylist() == [1234]
 
 
+@pytest.mark.parametrize(
+    ("other", "settings", "number"),
+    [
+        ("1,5", {}, 1200),
+        ("1.5", {"decimal_mark": ","}, 1.2),
+        ("x", {"decimal_mark": ","}, 1200),
+        ("x", {}, 1.2),
+    ],
+)
+def test_a_point_before_three_digits_is_read_as_the_file_or_else_the_config_shows(other, settings, number):
+    assert read_numbers(batch_of(f"id\tn\n{other}\t1.200\n", **settings), "n").to_pylist() == [number]
+
+
 def test_listing_passes_over_clutter_and_takes_patterns(tmp_path):
     for name in ("b/2.pb", "a.pb", "a.csv", ".a.pb.17.tmp", "README.md", "_SUCCESS", ".git/x.pb"):
         (tmp_path / "avl" / name).parent.mkdir(parents=True, exist_ok=True)

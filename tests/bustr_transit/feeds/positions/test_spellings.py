@@ -6,6 +6,7 @@ import io
 import json
 import lzma
 import os
+import sqlite3
 import tarfile
 import zipfile
 from datetime import UTC, datetime
@@ -19,6 +20,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from schemas.errors import InputError
+from tests.bustr_transit.feeds.workbook import write_workbook
 
 TORONTO = ZoneInfo("America/Toronto")
 HEADER = ("vehicle_id", "timestamp", "latitude", "longitude", "route_id", "trip_id")
@@ -108,6 +110,70 @@ def tarred(text):
     return sink.getvalue()
 
 
+def records(rows):
+    return [dict(zip(HEADER, row, strict=True)) for row in rows]
+
+
+def within_routes(rows):
+    routes = [
+        {"id": route, "vehicles": [{"id": bus, "ts": s, "at": {"lat": north, "lng": east}, "trip": trip}]}
+        for bus, s, north, east, route, trip in rows
+    ]
+    return json.dumps({"ok": True, "body": {"timestamp": 1800000000, "routes": routes}})
+
+
+def siri_json(rows):
+    activities = [
+        {
+            "RecordedAtTime": local("%FT%T%z")(s),
+            "MonitoredVehicleJourney": {
+                "LineRef": {"value": route},
+                "OnwardCalls": {"OnwardCall": [{"ExpectedArrivalTime": utc("%FT%TZ")(s + 60)}] * 3},
+                "MonitoredCall": {"VehicleLocationAtStop": {"Longitude": 1.5, "Latitude": 1.5}},
+                "FramedVehicleJourneyRef": {"DatedVehicleJourneyRef": trip},
+                "VehicleLocation": {"Longitude": east, "Latitude": north},
+                "VehicleRef": {"value": bus},
+            },
+        }
+        for bus, s, north, east, route, trip in rows
+    ]
+    return json.dumps(
+        {"Siri": {"ServiceDelivery": {"VehicleMonitoringDelivery": [{"VehicleActivity": activities}]}}}
+    )
+
+
+def geojson(rows):
+    features = [
+        {
+            "geometry": {"type": "Point", "coordinates": [float(east), float(north)]},
+            "properties": {"vehicle": bus, "time": s, "route": route, "trip": trip},
+        }
+        for bus, s, north, east, route, trip in rows
+    ]
+    return json.dumps({"type": "FeatureCollection", "features": features})
+
+
+def sqlite(rows):
+    table = '"x""; DROP TABLE stops; --"'
+    database = sqlite3.connect(":memory:")
+    database.executescript(
+        f"CREATE TABLE stops (stop_id, lat, lon); INSERT INTO stops VALUES (1, 2.5, 3.5);"
+        f"CREATE TABLE {table} ({', '.join(HEADER)}); CREATE VIEW again AS SELECT * FROM {table};"
+    )
+    with database:
+        database.executemany(f"INSERT INTO {table} VALUES (?, ?, ?, ?, ?, ?)", rows)
+    content = database.serialize()
+    database.close()
+    return content
+
+
+def workbook(rows):
+    cells = [(bus, datetime.fromtimestamp(s, TORONTO).replace(tzinfo=None), *rest) for bus, s, *rest in rows]
+    return write_workbook(
+        {"Notes": [["Made by", "depot"]], "GPS": [["AVL export"], [], HEADER, *cells], "Blank": []}
+    )
+
+
 SPELLINGS = {
     "plain": csv,
     "gzip": lambda rows: gzip.compress(csv(rows).encode()),
@@ -155,6 +221,35 @@ SPELLINGS = {
     ),
     "nested JSON Lines": lambda rows: "\n".join(map(json.dumps, nested(rows))),
     "JSON message": lambda rows: json.dumps({"header": {}, "entity": nested(rows)}, indent=1),
+    "wrapped JSON message": lambda rows: json.dumps(
+        {"status": "OK", "response": {"header": {}, "entity": nested(rows)}, "error": None}
+    ),
+    "JSON array": lambda rows: json.dumps(records(rows)),
+    "JSON array on each line": lambda rows: "\n".join(json.dumps([record]) for record in records(rows)),
+    "JSON documents in a row": lambda rows: "\n".join(json.dumps(each, indent=1) for each in records(rows)),
+    "JSON vehicles within routes": within_routes,
+    "JSON beside a longer list": lambda rows: json.dumps(
+        {"data": {"references": {"stops": [{"lat": 1.5, "lon": 2.5}] * 9}, "list": records(rows)}}
+    ),
+    "JSON names and rows": lambda rows: json.dumps({"DATA": rows, "COLUMNS": HEADER}),
+    "JSON fields and rows": lambda rows: json.dumps(
+        {"meta": {"columns": [{"name": name} for name in HEADER]}, "data": rows}
+    ),
+    "JSON grid": lambda rows: json.dumps([HEADER, *rows]),
+    "JSON columns": lambda rows: json.dumps(dict(zip(HEADER, zip(*rows, strict=True), strict=True))),
+    "JSON keyed by number": lambda rows: json.dumps({"buses": dict(enumerate(records(rows)))}),
+    "GeoJSON": geojson,
+    "SIRI-VM as JSON": siri_json,
+    "SQLite": sqlite,
+    "workbook": workbook,
+    "Portuguese": lambda rows: csv(
+        rows, header=("ID Veículo", "DataHora", "Latitude", "Longitude", "Código da Linha", "viagem")
+    ),
+    "German": lambda rows: csv(
+        rows, header=("Fahrzeugnummer", "Zeitstempel", "Breitengrad", "Längengrad", "Linie", "FahrtID")
+    ),
+    "Russian": lambda rows: csv(rows, header=("Номер ТС", "Время", "Широта", "Долгота", "Маршрут", "Рейс")),  # noqa: RUF001
+    ".NET times": lambda rows: csv(rows, time=lambda s: f"/Date({s}000-0700)/"),
     "Parquet": lambda rows: parquet(rows, pa.timestamp("s", "UTC")),
     "Parquet with epochs": lambda rows: parquet(rows, pa.int64()),
     "Parquet with local times": lambda rows: parquet(rows, pa.timestamp("s"), lambda s: s - 4 * 3600),
@@ -181,9 +276,13 @@ def test_protobuf_gives_the_same_pings(read, snapshot):
     assert as_rows(read({"a.pb": snapshot(ROWS[-1][1], ROWS)})[0]) == ROWS
 
 
-@pytest.mark.parametrize("spelling", ["JSON Lines", "nested JSON Lines", "quoted decimal commas"])
+@pytest.mark.parametrize(
+    "spelling", ["JSON Lines", "nested JSON Lines", "quoted decimal commas", "JSON array", "JSON grid"]
+)
 def test_a_long_file_is_read_whole_across_blocks(read, monkeypatch, spelling):
     monkeypatch.setattr("bustr_transit.feeds.text.BLOCK_BYTES", 60_000)
+    monkeypatch.setattr("bustr_transit.feeds.limits.MAX_LINE_BYTES", 70_000)
+    monkeypatch.setattr("bustr_transit.feeds.limits.MAX_DOCUMENT_BYTES", 70_000)
     assert as_rows(read({"export": SPELLINGS[spelling](ROWS * 500)})[0]) == ROWS * 500
 
 

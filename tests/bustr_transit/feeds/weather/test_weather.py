@@ -24,7 +24,10 @@ def read_path(path, timezone="America/Toronto", **settings):
     parts = list(
         read_weather(list_files(str(path), Storage()), Agency(id="a", gtfs=".", **settings), timezone)
     )
-    kept, rejected = (pa.concat_tables(part[table] for part in parts) for table in (WEATHER, REJECTED_ROWS))
+    kept, rejected = (
+        pa.concat_tables([table.empty(), *(part[table] for part in parts)])
+        for table in (WEATHER, REJECTED_ROWS)
+    )
     return kept, rejected["reason"].to_pylist()
 
 
