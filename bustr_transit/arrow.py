@@ -47,6 +47,16 @@ def group_bounds(sorted_groups: np.ndarray, count: int) -> np.ndarray:
     return np.searchsorted(sorted_groups, np.arange(count + 1))
 
 
+def expand_ranges(firsts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """List every number of each range, after the range that it is in.
+
+    The ranges 5 up to 7 and 2 up to 3 give [0, 0, 1] and [5, 6, 2].
+    """
+    sizes = (ends - firsts).clip(min=0)
+    ranges = np.repeat(np.arange(len(sizes)), sizes)
+    return ranges, np.arange(len(ranges)) + (firsts + sizes - sizes.cumsum())[ranges]
+
+
 def flatten_lists(lists: _Column) -> np.ndarray:
     """Lay a column's lists end to end: [[7, 8], [], [9]] gives [7, 8, 9]."""
     return pc.list_flatten(lists).to_numpy(zero_copy_only=False)
