@@ -24,6 +24,7 @@ from schemas.tables.movement import MATCHED_PINGS, STOP_VISITS, TRAJECTORIES, TR
 Metrics = dict[str, float]
 
 _MOVED_M = 30
+_OVERLAP_M = 300  # two pieces of one trip may share this much, where a vehicle id changes
 
 
 def score_toronto(city: City) -> Metrics:
@@ -82,13 +83,13 @@ def score_wmata(city: City) -> Metrics:
         "within one stop %": _to_percent((ours - theirs).abs() <= 1),
         "within one sequence number %": _to_percent(differences.abs() <= 1),
     }
-    return metrics | _score_without_ids(city, rows)
+    return metrics | _count_repeated_trips(rows) | _score_without_ids(city, rows)
 
 
 def score_austin(city: City) -> Metrics:
     """Score against the agency's trip ids, with those hidden."""
     rows = city.match()
-    return _count_outcomes(city, rows) | _score_without_ids(city, rows)
+    return _count_outcomes(city, rows) | _count_repeated_trips(rows) | _score_without_ids(city, rows)
 
 
 def score_kandy(city: City) -> Metrics:
@@ -152,13 +153,34 @@ def _score_without_ids(city: City, rows: Rows) -> Metrics:
         pings = pings.set_column(pings.column_names.index(hidden), hidden, blank)
         both = known.merge(_join_trajectories(replace(city, observations=pings).match()), "left", on=PING_KEY)
         metrics[f"same pattern {label} %"] = _to_percent(both.pattern_id_x == both.pattern_id_y)
-        metrics[f"same trip {label} %"] = _to_percent(both.trip_id_x == both.trip_id_y)
+        is_same = both.trip_id_x == both.trip_id_y
+        metrics[f"same trip {label} %"] = _to_percent(is_same)
+        if hidden == "trip_id":
+            for mark, of_mark in is_same.groupby(both.trip_confidence_y):
+                metrics[f"  {mark}: of all %"] = 100 * len(of_mark) / len(both)
+                metrics[f"  {mark}: same trip %"] = _to_percent(of_mark)
+    return metrics
+
+
+def _count_repeated_trips(rows: Rows) -> Metrics:
+    """Count the timed trips with several trajectories, and those of which some stretch is driven twice."""
+    trajectories = rows[TRAJECTORIES].to_pandas().dropna(subset="trip_id").sort_values("start_time")
+    departure = ["trip_id", "schedule_origin_time"]
+    metrics: Metrics = {}
+    for label, key in (("by one bus", [*departure, "vehicle_id"]), ("by any buses", departure)):
+        before_m = trajectories.groupby(key).end_m.shift()
+        metrics[f"trips in pieces {label}"] = len(trajectories[before_m.notna()].groupby(key))
+        metrics[f"trips driven twice {label}"] = len(
+            trajectories[trajectories.start_m < before_m - _OVERLAP_M].groupby(key)
+        )
     return metrics
 
 
 def _join_trajectories(rows: Rows) -> pd.DataFrame:
-    """Return `matched_pings`, with the direction and the source of the trip from `trajectories`."""
-    trajectories = rows[TRAJECTORIES].select(["trajectory_id", "direction_id", "trip_is_reported"])
+    """Return `matched_pings`, with the direction and what is known of the trip from `trajectories`."""
+    trajectories = rows[TRAJECTORIES].select(
+        ["trajectory_id", "direction_id", "trip_is_reported", "trip_confidence"]
+    )
     return rows[MATCHED_PINGS].to_pandas().merge(trajectories.to_pandas())
 
 

@@ -2,28 +2,36 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.arrow import to_timestamps
+from bustr_transit.arrow import index_in, mark_changes, to_timestamps
 from bustr_transit.matching import tables
 from bustr_transit.matching.alignment import Aligner, Alignment
-from bustr_transit.matching.curves import TimeDistanceCurves, draw_ping_curves, draw_visit_curves
-from bustr_transit.matching.passing_times import find_traversals, find_visits
+from bustr_transit.matching.assignment import assign_trips
+from bustr_transit.matching.claim_rows import TRIP_CLAIMS, to_claim_rows, to_claims
+from bustr_transit.matching.claims import list_claims, make_drives
+from bustr_transit.matching.curves import draw_ping_curves, draw_visit_curves
+from bustr_transit.matching.drives import describe_drives, describe_visit_drives
+from bustr_transit.matching.layovers import TrajectoryRules
+from bustr_transit.matching.passing_times import VISIT, find_visits
 from bustr_transit.matching.path_index import NONE, PathIndex
-from bustr_transit.matching.placer import Placer
-from bustr_transit.matching.schedule import DEPARTURE, Schedule
+from bustr_transit.matching.placer import PlacedPings, Placer
+from bustr_transit.matching.readings import Readings, Rereader
+from bustr_transit.matching.schedule import Schedule
 from bustr_transit.matching.trajectories import (
     TrajectoryPings,
-    TrajectoryRules,
-    choose_reported_trips,
     cut_trajectories,
     find_next_stops,
 )
 from bustr_transit.matching.trajectory_filters import KEPT, classify_trajectories, find_rejected_pings
+from bustr_transit.matching.viterbi import Placement
 from bustr_transit.network.model import Network
+from bustr_transit.operators import separate_operators
+from bustr_transit.timetable_ids import TimetableIds
 from schemas.config.matching import Matching
 from schemas.ids import content_id
 from schemas.table import Rows
@@ -33,11 +41,34 @@ from schemas.tables.movement import MATCHED_PINGS, STOP_VISITS, TRAJECTORIES, TR
 _OUTPUTS = (TRAJECTORIES, MATCHED_PINGS, STOP_VISITS, TRAVERSALS, REJECTED_ROWS)
 
 
+class _Claimants(NamedTuple):
+    """Drives that are to be given trips, and the trajectories that they are readings of."""
+
+    drives: np.ndarray
+    vehicle_ids: pa.ChunkedArray  # of each trajectory
+    subject_ids: pa.Array  # of each trajectory
+    days_are_known: bool = False
+
+
+class _ReadPings(NamedTuple):
+    """All that a batch of pings shows without regard to other buses."""
+
+    named: pa.Table  # the pings, with ids as the timetable has them
+    placed: PlacedPings
+    found: TrajectoryPings
+    codes: np.ndarray  # of each of those
+    readings: Readings  # of those that are kept
+    claimants: _Claimants
+
+
 class Matcher:
     """Matches one agency's observations to its networks.
 
     `match_pings` and `match_visits` both return `trajectories`, `matched_pings`, `stop_visits`, `traversals`
     and `rejected_rows`. Every input row comes back either matched or rejected.
+
+    A trip goes to one bus among those that are given together. For a fleet too large for that, gather the
+    `claim_` rows of every batch, settle them with `assign_trips`, and pass the result as `granted`.
     """
 
     def __init__(self, networks: Sequence[Network], rules: Matching) -> None:
@@ -46,70 +77,88 @@ class Matcher:
             *(float(getattr(rules, name)) for name in TrajectoryRules._fields)
         )
 
-    def match_pings(self, pings: pa.Table) -> Rows:
+    def claim_pings(self, pings: pa.Table) -> pa.Table:
+        """List the `trip_claims` of rows of `pings`, given as to `match_pings`."""
+        if not (pings.num_rows and self._networks):
+            return TRIP_CLAIMS.empty()
+        return self._claim(self._read_pings(pings).claimants)
+
+    def claim_visits(self, reported: pa.Table) -> pa.Table:
+        """List the `trip_claims` of rows of `reported_visits`, given as to `match_visits`."""
+        if not (reported.num_rows and self._networks):
+            return TRIP_CLAIMS.empty()
+        return self._claim(self._read_visits(reported)[1])
+
+    def match_pings(self, pings: pa.Table, granted: pa.Table | None = None) -> Rows:
         """Match rows of `pings`, which hold whole vehicles and are sorted by vehicle and time."""
         if not (pings.num_rows and self._networks):
             return _reject_all(pings, "pings")
-        index, rules = self._index, self._trajectory_rules
-        records, starts_trace, reported_ids, placement = self._placer.place(pings)
-        found = cut_trajectories(placement, records, starts_trace, index.terminals, rules)
-        trips = choose_reported_trips(found, records["trip"], index.trip_paths)
-        codes = classify_trajectories(found, trips, reported_ids, index, self._rules)
-        rejected, reasons = find_rejected_pings(found, codes, reported_ids)
-        kept, trips = found.select(codes == KEPT), trips[codes == KEPT]
+        index, schedule = self._index, self._schedule
+        pings, placed, found, codes, readings, claimants = self._read_pings(pings)
+        numbers, claims = self._settle(claimants, granted)
+        rejected, reasons = find_rejected_pings(
+            found, codes, readings.take(numbers).pings, claims["is_empty"], placed.reported_ids
+        )
+        numbers, claims = numbers[~claims["is_empty"]], claims[~claims["is_empty"]]
+        in_service = readings.take(numbers)
+        kept = in_service.pings
 
-        curves = draw_ping_curves(kept, records, index.terminals, rules)
+        curves = draw_ping_curves(kept, placed.pings, index.terminals, self._trajectory_rules)
         visits, next_stops = find_visits(curves, index.stops_m), find_next_stops(kept, index.stops_m)
-        stops_behind = (next_stops[kept.lasts] - 1).clip(min=0)
-        departures = self._list_departures(kept.paths, trips, kept.time_s[kept.lasts], stops_behind, visits)
-        assigned = self._schedule.assign_trips(departures, self._rules.max_delay_s)
-
+        assigned = tables.to_assignments(claims, claimants.drives[numbers], visits, schedule)
         trajectories = self._build_ping_trajectories(pings, kept, assigned)
-        numbers = np.repeat(np.arange(len(assigned)), kept.sizes)
-        next_stop_times = self._schedule.find_first_stop_times(assigned)[numbers] + next_stops
+        owners = np.repeat(np.arange(len(assigned)), kept.sizes)
+        next_stop_times = schedule.find_stop_times(assigned["like_trip"], owners, next_stops)
         return {
             TRAJECTORIES: trajectories,
-            **self._build_passings(trajectories, curves, visits, assigned, trajectories["trajectory_id"]),
+            TRAVERSALS: tables.build_traversals(index, trajectories, curves, assigned, self._rules),
+            STOP_VISITS: tables.build_stop_visits(
+                schedule,
+                trajectories,
+                visits,
+                assigned,
+                trip_id_performed=trajectories["trajectory_id"].take(visits["trajectory"]),
+            ),
             MATCHED_PINGS: MATCHED_PINGS.build(
-                **tables.inherit_columns(MATCHED_PINGS, trajectories, numbers),
+                **tables.inherit_columns(MATCHED_PINGS, trajectories, owners),
                 event_time=pings["event_time"].take(kept.rows),
                 along_m=pa.array(kept.along_m),
-                offset_m=pa.array(placement.offset_m[kept.rows]),
-                next_stop_sequence=self._schedule.stop_sequences.values[next_stop_times],
+                offset_m=pa.array(in_service.offsets_m),
+                next_stop_sequence=schedule.find_stop_sequences(next_stop_times, next_stops),
                 is_layover=kept.is_layover,
                 is_repeat=kept.is_repeat,
             ),
             REJECTED_ROWS: tables.reject_rows(pings.take(rejected), reasons, "pings"),
         }
 
-    def match_visits(self, reported: pa.Table) -> Rows:
+    def match_visits(self, reported: pa.Table, granted: pa.Table | None = None) -> Rows:
         """Match rows of `reported_visits`, which hold whole performed trips and are sorted by key.
 
         The agency's own times and service dates are kept.
         """
         if not (reported.num_rows and self._networks):
             return _reject_all(reported, "stop_visits")
-        aligned, stops_m = self._aligner.align(reported), self._index.stops_m
-        paths, visits, first_visits = aligned.paths, aligned.visits.values, aligned.visits.firsts
-        curves = draw_visit_curves(aligned.visits, paths, stops_m, self._rules.max_wait_s)
+        aligned, claimants = self._read_visits(reported)
+        visits = aligned.visits.values
+        curves = draw_visit_curves(aligned.visits, aligned.paths, self._index.stops_m, self._rules.max_wait_s)
+        _, claims = self._settle(claimants, granted)
+        assigned = tables.to_assignments(claims, claimants.drives, visits, self._schedule)
 
-        firsts = reported.take(aligned.first_rows)
-        first_stops = first_visits["stop"] - stops_m.starts[paths]
-        departures = self._list_departures(
-            paths, aligned.reported_trips, first_visits["known_s"], first_stops, visits
-        )
-        departures["day"] = firsts["service_date"].cast(pa.int32()).to_numpy()
-        assigned = self._schedule.assign_trips(departures, self._rules.max_delay_s, days_are_known=True)
-
-        trajectories = self._build_visit_trajectories(firsts, aligned, assigned)
+        trajectories = self._build_visit_trajectories(claimants, aligned, assigned)
         reasons = pa.array(aligned.reasons, pa.string())
         rejected = reported.filter(reasons.is_valid())
-        passings = self._build_passings(trajectories, curves, visits, assigned, firsts["trip_id_performed"])
-        marked = passings[STOP_VISITS].drop_columns("is_forecast")
+        performed_ids = reported["trip_id_performed"].take(aligned.first_rows[visits["trajectory"]])
         return {
             TRAJECTORIES: trajectories,
-            TRAVERSALS: passings[TRAVERSALS],
-            STOP_VISITS: STOP_VISITS.conform(marked.append_column("is_forecast", [aligned.is_forecast])),
+            TRAVERSALS: tables.build_traversals(self._index, trajectories, curves, assigned, self._rules),
+            STOP_VISITS: tables.build_stop_visits(
+                self._schedule,
+                trajectories,
+                visits,
+                assigned,
+                trip_id_performed=performed_ids,
+                is_forecast=aligned.is_forecast,
+            ),
             MATCHED_PINGS: MATCHED_PINGS.empty(),
             REJECTED_ROWS: tables.reject_rows(rejected, reasons.drop_null(), "stop_visits"),
         }
@@ -120,21 +169,17 @@ class Matcher:
         This is for a live feed's first sight of a bus, which has not yet been seen to drive. `pings` has one
         row for each vehicle, and the vehicle's id serves as the trajectory's.
         """
-        records, _, _, placement = self._placer.place(pings)
+        records, _, reported, placement = self._placer.place(self._ids.resolve(pings))
         rows = np.flatnonzero((placement.path != NONE) & (placement.path == records["reported_path"]))
-        paths, along_m = placement.path[rows], placement.along_m[rows]
-        starts, stops_m = self._index.stops_m
-        stops_behind = [
-            np.searchsorted(stops_m[starts[path] + 1 : starts[path + 1]], at_m)
-            for path, at_m in zip(paths, along_m, strict=True)
-        ]
-        departures = self._list_departures(
-            paths, records["trip"][rows], records["time_s"][rows], np.array(stops_behind, np.int64)
-        )
+        paths, along_m = placement.path[rows].astype(np.int64), placement.along_m[rows]
+        drives = make_drives(paths, records["time_s"][rows], along_m, self._schedule)
+        drives["said"] = reported.statements[reported.groups[rows]]
+        drives["is_waiting"] = along_m < self._index.terminals["first_stop_m"][paths] + self._rules.terminal_m
         vehicles, times = pings["vehicle_id"].take(rows), pings["event_time"].take(rows)
+        _, claims = self._settle(_Claimants(drives, vehicles, vehicles), None)
         return tables.build_trajectories(
             self._index,
-            self._schedule.assign_trips(departures, self._rules.max_delay_s),
+            tables.to_assignments(claims, drives, np.empty(0, VISIT), self._schedule),
             trajectory_id=vehicles,
             vehicle_id=vehicles,
             observed_by="pings",
@@ -150,6 +195,10 @@ class Matcher:
         return PathIndex(self._networks)
 
     @cached_property
+    def _ids(self) -> TimetableIds:
+        return TimetableIds(self._index.feeds)
+
+    @cached_property
     def _schedule(self) -> Schedule:
         return Schedule(self._index)
 
@@ -161,29 +210,56 @@ class Matcher:
     def _placer(self) -> Placer:
         return Placer(self._schedule, self._rules)
 
-    def _list_departures(
-        self,
-        paths: np.ndarray,
-        reported_trips: np.ndarray,
-        time_s: np.ndarray,
-        stop_indexes: np.ndarray,
-        visits: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """Return the DEPARTURE by which each trajectory is compared with the timetable.
+    @cached_property
+    def _rereader(self) -> Rereader:
+        return Rereader(self._placer, self._schedule, self._rules, self._cut)
 
-        It is the first departure among `visits`. Failing that, it is the time and stop given.
-        """
-        departures = np.empty(len(paths), DEPARTURE)
-        departures["path"], departures["reported_trip"] = paths, reported_trips
-        departures["time_s"], departures["stop_index"] = time_s, stop_indexes
-        if visits is not None:
-            departed = np.flatnonzero(~np.isnan(visits["departure_s"]))
-            firsts = visits[departed[np.diff(visits["trajectory"][departed], prepend=NONE) != 0]]
-            numbers = firsts["trajectory"]
-            departures["time_s"][numbers] = firsts["departure_s"]
-            departures["stop_index"][numbers] = firsts["stop"] - self._index.stops_m.starts[paths[numbers]]
-        departures["day"] = self._schedule.find_service_days(departures["time_s"])
-        return departures
+    def _cut(self, placement: Placement, records: np.ndarray, starts_trace: np.ndarray) -> TrajectoryPings:
+        return cut_trajectories(
+            placement, records, starts_trace, self._index.terminals, self._trajectory_rules
+        )
+
+    def _read_pings(self, pings: pa.Table) -> _ReadPings:
+        pings = self._ids.resolve(separate_operators(pings))
+        placed = self._placer.place(pings)
+        found = self._cut(placed.placement, placed.pings, placed.starts_trace)
+        codes = classify_trajectories(found, placed.reported_ids, self._index, self._rules)
+        kept = found.select(codes == KEPT)
+        readings = self._rereader.list_readings(kept, placed)
+        buses = mark_changes(pings["vehicle_id"]).cumsum()
+        drives = describe_drives(readings, placed, buses, self._schedule, self._rules)
+        vehicles, times = pings.select(["vehicle_id", "event_time"]).take(kept.rows[kept.firsts]).columns
+        ids = self._make_ids(kept.paths, vehicles, times.cast(pa.int64()))
+        return _ReadPings(pings, placed, found, codes, readings, _Claimants(drives, vehicles, ids))
+
+    def _read_visits(self, reported: pa.Table) -> tuple[Alignment, _Claimants]:
+        reported = self._ids.resolve(reported)
+        aligned = self._aligner.align(reported)
+        firsts = reported.take(aligned.first_rows)
+        return aligned, _Claimants(
+            drives=describe_visit_drives(aligned, firsts, self._schedule),
+            vehicle_ids=pc.coalesce(firsts["vehicle_id"], firsts["trip_id_performed"]),
+            subject_ids=self._make_ids(aligned.paths, firsts["trip_id_performed"], firsts["service_date"]),
+            days_are_known=True,
+        )
+
+    def _claim(self, claimants: _Claimants) -> pa.Table:
+        drives, vehicle_ids, subject_ids, days_are_known = claimants
+        owners, claims = list_claims(
+            drives, self._schedule, self._rules.max_delay_s, days_are_known=days_are_known
+        )
+        subjects = drives["subject"][owners]
+        return to_claim_rows(claims, vehicle_ids.take(subjects), subject_ids.take(subjects))
+
+    def _settle(self, claimants: _Claimants, granted: pa.Table | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the drives that were granted a claim, in the order of their pings, and each one's CLAIM."""
+        granted = assign_trips(self._claim(claimants)) if granted is None else granted
+        subjects = index_in(granted["subject_id"], claimants.subject_ids)
+        claims, subjects = to_claims(granted.filter(subjects != NONE)), subjects[subjects != NONE]
+        order = np.lexsort((claims["from_part"], subjects))
+        by_subject = np.argsort(claimants.drives["subject"], kind="stable")
+        firsts = np.searchsorted(claimants.drives["subject"][by_subject], subjects[order])
+        return by_subject[firsts + claims["reading"][order]], claims[order]
 
     def _build_ping_trajectories(
         self, pings: pa.Table, kept: TrajectoryPings, assigned: np.ndarray
@@ -205,15 +281,14 @@ class Matcher:
         )
 
     def _build_visit_trajectories(
-        self, firsts: pa.Table, aligned: Alignment, assigned: np.ndarray
+        self, claimants: _Claimants, aligned: Alignment, assigned: np.ndarray
     ) -> pa.Table:
-        """`firsts` has the input row of each trajectory's first visit."""
         first_visits, last_visits = aligned.visits.firsts, aligned.visits.lasts
         return tables.build_trajectories(
             self._index,
             assigned,
-            trajectory_id=self._make_ids(aligned.paths, firsts["trip_id_performed"], firsts["service_date"]),
-            vehicle_id=pc.coalesce(firsts["vehicle_id"], firsts["trip_id_performed"]),
+            trajectory_id=claimants.subject_ids,
+            vehicle_id=claimants.vehicle_ids,
             observed_by="stop_visits",
             start_time=to_timestamps(np.fmin(first_visits["arrival_s"], first_visits["known_s"])),
             end_time=to_timestamps(last_visits["known_s"]),
@@ -222,27 +297,12 @@ class Matcher:
             reports=np.diff(aligned.visits.starts),
         )
 
-    def _build_passings(
-        self,
-        trajectories: pa.Table,
-        curves: TimeDistanceCurves,
-        visits: np.ndarray,
-        assigned: np.ndarray,
-        performed_ids: pa.ChunkedArray,
-    ) -> Rows:
-        """Build `traversals` and `stop_visits`: the segments and the stops that `trajectories` passed."""
-        traversals = find_traversals(curves, self._index.segment_ends_m, float(self._rules.max_speed_mps))
-        return {
-            TRAVERSALS: tables.build_traversals(self._index, trajectories, traversals),
-            STOP_VISITS: tables.build_stop_visits(
-                self._schedule, trajectories, visits, assigned=assigned, performed_ids=performed_ids
-            ),
-        }
-
-    def _make_ids(self, paths: np.ndarray, *columns: pa.ChunkedArray) -> list[str]:
+    def _make_ids(self, paths: np.ndarray, *columns: pa.ChunkedArray) -> pa.Array:
         """Hash each trajectory's agency, pattern and values of `columns` into its id."""
         parts = (column.to_pylist() for column in (self._index.paths["pattern_id"].take(paths), *columns))
-        return [content_id(self._index.agency_id, *row) for row in zip(*parts, strict=True)]
+        return pa.array(
+            [content_id(self._index.agency_id, *row) for row in zip(*parts, strict=True)], pa.string()
+        )
 
 
 def _reject_all(rows: pa.Table, kind: str) -> Rows:

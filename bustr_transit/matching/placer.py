@@ -29,7 +29,7 @@ class Placer:
 
     def __init__(self, schedule: Schedule, rules: Matching) -> None:
         self._index, self._schedule = schedule.index, schedule
-        self._grid = build_grid(self._index, rules.max_offset_m)
+        self.grid = build_grid(self._index, rules.max_offset_m)
         self._rules = rules
 
     def place(self, rows: pa.Table) -> PlacedPings:
@@ -43,11 +43,12 @@ class Placer:
 
         pings = np.zeros(rows.num_rows, PING)
         pings["time_s"], pings["x"], pings["y"] = time_s, x, y
-        pings["cell"] = find_cells(self._grid.cells, x, y)
+        pings["cell"] = find_cells(self.grid.cells, x, y)
         pings["first_path"] = reported.first.take(reported.groups)
         pings["end_path"] = reported.end.take(reported.groups)
         pings["reported_path"] = reported.path.take(reported.groups)
         pings["trip"] = reported.trip.take(reported.groups)
+        pings["other_first_path"], pings["other_end_path"] = reported.other_first, reported.other_end
         return PlacedPings(pings, starts_trace, reported, self.place_records(pings, starts_trace))
 
     def place_records(self, pings: np.ndarray, starts_trace: np.ndarray) -> Placement:
@@ -56,7 +57,7 @@ class Placer:
         pings["hour"], in_service = self._schedule.find_paths_in_service(pings["time_s"])
         weigh_pings(pings, trace_starts)
         limits = float(rules.max_speed_mps), float(rules.max_wait_s), float(rules.min_layover_s)
-        inputs = SearchInputs(self._grid, self._index.terminals, in_service, *limits)
+        inputs = SearchInputs(self.grid, self._index.terminals, in_service, *limits)
         placement = place_pings(pings, trace_starts, inputs)
-        mark_detours(pings, placement, self._grid)
+        mark_detours(pings, placement, self.grid)
         return placement

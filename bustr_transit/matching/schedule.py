@@ -1,73 +1,32 @@
-"""Which scheduled trip a trajectory is, and so its service date. Dates are counted in days since 1970."""
+"""When each trip is due, and on which dates it runs. Dates are counted in days since 1970."""
 
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numba import njit
 
-from bustr_transit.arrow import Lists
-from bustr_transit.clock import HOUR_S
-from bustr_transit.matching.path_index import NONE, PathIndex, qualify_ids, to_date
+from bustr_transit.arrow import Lists, expand_ranges, index_in
+from bustr_transit.clock import DAY_S, HOUR_S
+from bustr_transit.matching.path_index import NONE, AllowedPaths, PathIndex, qualify_ids, to_date
 from schemas.table import INSTANT
 from schemas.weeks import service_dates_of, service_day_origin_s
 
 # A trip's service date may be the date on the clock, or the one before or after.
 DAY_SHIFTS = (0, -1, 1)
-# Buses are late far more often than early.
-_EARLY_WEIGHT = 2.5
-# Further than this from every departure, naming the nearest would be a guess.
-_INFERRED_WITHIN_S = 1800.0
-# A headway fits any time in its window, so a timed trip that fits this well is preferred.
-_HEADWAY_PENALTY_S = 300.0
 # Windows that add up to this leave no night to tell one day's service from the next.
 _WHOLE_DAY_S = 23 * HOUR_S
 # Layovers and delays keep a bus on a pattern outside its scheduled hours.
 _MARGIN_H = 1
 
-# When a trajectory left one stop of its path. `day` is its service date, unless a trip says otherwise.
-DEPARTURE = np.dtype(
-    [("time_s", np.float64)] + [(name, np.int64) for name in ("path", "stop_index", "day", "reported_trip")]
-)
-# The trip (or NONE) and service date that a trajectory was given. The trip's times count from `origin_s`.
-ASSIGNMENT = np.dtype(
-    [(name, np.int64) for name in ("path", "trip", "day")]
-    + [("origin_s", np.float64), ("is_reported", np.bool_)],
+# When a trip leaves its first stop, in GTFS time. A plain trip has one slot, and a frequency-based trip with
+# `exact_times` has one for each departure: these are timed, and open and close at the same instant. Service
+# that keeps only a headway has a slot for each window, in which any number of buses may leave.
+SLOT = np.dtype(
+    [("path", np.int64), ("trip", np.int64), ("opens_s", np.float64), ("closes_s", np.float64)]
+    + [(name, np.bool_) for name in ("is_timed", "is_round_the_clock")],
     align=True,
 )
-
-
-class _TripTimes(NamedTuple):
-    """The columns of `trips`, for compiled code. A window is a row of GTFS frequencies.txt."""
-
-    departures_s: Lists
-    window_starts_s: Lists  # the next three line up with its values
-    window_ends_s: np.ndarray
-    window_headways_s: np.ndarray
-    window_is_exact: np.ndarray
-    services: np.ndarray
-    path_trip_starts: np.ndarray
-    path_feeds: np.ndarray
-
-
-class _ServiceDays(NamedTuple):
-    """The dates that some trajectories may belong to, in order, and the service on each."""
-
-    dates: np.ndarray
-    origins_s: np.ndarray
-    feeds: np.ndarray  # the version in force
-    is_active: np.ndarray  # by date, then by service
-    shifts: np.ndarray  # those of DAY_SHIFTS that are to be tried
-
-
-class _TripFit(NamedTuple):
-    """How a departure compares with one trip on one date."""
-
-    late_s: float
-    origin_s: float  # the instant that the trip's times count from
-    penalty_s: float
 
 
 class Schedule:
@@ -77,21 +36,24 @@ class Schedule:
         self.index = index
         trips = index.trips
         self.arrivals_s, self.departures_s = Lists.of(trips["arrivals_s"]), Lists.of(trips["departures_s"])
-        self.stop_sequences = Lists.of(trips["stop_sequences"], np.int32)
+        self._stop_sequences = np.r_[Lists.of(trips["stop_sequences"], np.int32).values, NONE]
+        self.durations_s = self.arrivals_s.lasts - self.departures_s.firsts
+        self.directions = trips["direction_id"].fill_null(NONE).to_numpy()
+        # Trips with the same number here have the same route, or the same block. NONE is no block.
+        self.routes = index_in(trips["route_id"], trips["route_id"])
+        blocks = qualify_ids(trips, "block_id")
+        self.blocks = index_in(blocks, blocks.drop_null())
+        self.slots = _list_slots(index, self.departures_s.firsts)
+
         services = qualify_ids(trips, "service_id")
         self._services = pc.unique(services)
-        self._times = _TripTimes(
-            departures_s=self.departures_s,
-            window_starts_s=Lists.of(trips["window_starts_s"]),
-            window_ends_s=Lists.of(trips["window_ends_s"]).values,
-            window_headways_s=Lists.of(trips["window_headways_s"]).values,
-            window_is_exact=Lists.of(trips["window_is_exact"], np.bool_).values,
-            services=pc.index_in(services, self._services).to_numpy().astype(np.int64),
-            path_trip_starts=index.path_trip_starts,
-            path_feeds=index.path_feeds,
-        )
+        self._trip_services = index_in(services, self._services)
+        self._first_s, self._last_s = np.full(trips.num_rows, np.inf), np.full(trips.num_rows, -np.inf)
+        np.minimum.at(self._first_s, self.slots["trip"], self.slots["opens_s"])
+        np.maximum.at(self._last_s, self.slots["trip"], self.slots["closes_s"])
         # Each of these is worked out once for a date.
-        self.find_origin_s = cache(self._compute_origin_s)
+        self._find_feed = cache(index.find_feed)
+        self._find_origin_s = cache(self._compute_origin_s)
         self._find_active_services = cache(self._compute_active_services)
         self._find_service_hours = cache(self._compute_service_hours)
 
@@ -102,20 +64,33 @@ class Schedule:
         instants = pa.array(quarters * 900_000_000, INSTANT)
         return service_dates_of(instants, self.index.timezone).cast(pa.int32()).to_numpy()[rows]
 
-    def assign_trips(
-        self, departures: np.ndarray, max_delay_s: float, *, days_are_known: bool = False
-    ) -> np.ndarray:
-        """Give each DEPARTURE an ASSIGNMENT: its reported trip if that fits, else the nearest in time."""
-        dates = np.unique(np.add.outer(np.unique(departures["day"]), DAY_SHIFTS))
-        is_active = [self._find_active_services(day) for day in dates.tolist()]
-        days = _ServiceDays(
-            dates=dates,
-            origins_s=np.array([self.find_origin_s(day) for day in dates.tolist()]),
-            feeds=np.array([self.index.find_feed(day) for day in dates], np.int64),
-            is_active=np.array(is_active, np.bool_).reshape(-1, len(self._services)),
-            shifts=np.array(DAY_SHIFTS[:1] if days_are_known else DAY_SHIFTS),
-        )
-        return _assign_trips(departures, self._times, days, max_delay_s)
+    def find_feeds(self, days: np.ndarray) -> np.ndarray:
+        """Find the version in force on each date, or NONE."""
+        distinct, rows = _group_by_period(days, 1)
+        return np.array([self._find_feed(day) for day in distinct.tolist()], np.int64)[rows]
+
+    def find_origins_s(self, days: np.ndarray) -> np.ndarray:
+        """Find the instant that each date's GTFS times count from."""
+        distinct, rows = _group_by_period(days, 1)
+        return np.array([self._find_origin_s(day) for day in distinct.tolist()])[rows]
+
+    def mark_active(self, trips: np.ndarray, days: np.ndarray) -> np.ndarray:
+        """Mark the trips that run on the date beside them, in the version that is then in force."""
+        distinct, rows = _group_by_period(days, 1)
+        is_active = np.array([self._find_active_services(day) for day in distinct.tolist()], np.bool_)
+        return is_active.reshape(len(distinct), len(self._services))[rows, self._trip_services[trips]]
+
+    def mark_under_way(self, trips: np.ndarray, time_s: np.ndarray, margin_s: float) -> np.ndarray:
+        """Mark the trips that are due to be on the road within a margin of the instant beside them."""
+        is_under_way, known = np.zeros(len(trips), np.bool_), np.flatnonzero(trips != NONE)
+        trips, time_s = trips[known], time_s[known]
+        from_s, to_s = self._first_s[trips], self._last_s[trips] + self.durations_s[trips]
+        feeds = self.index.path_feeds[self.index.trip_paths[trips]]
+        for days in np.add.outer(DAY_SHIFTS, self.find_service_days(time_s)):
+            at_s = time_s - self.find_origins_s(days)
+            is_due = (from_s - margin_s <= at_s) & (at_s <= to_s + margin_s)
+            is_under_way[known] |= is_due & (self.find_feeds(days) == feeds)
+        return is_under_way
 
     def find_paths_in_service(self, time_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Find which paths have a trip due within about an hour of each instant.
@@ -126,25 +101,70 @@ class Schedule:
         in_service = np.zeros((len(hours), self.index.paths.num_rows), np.bool_)
         for day in np.unique(np.add.outer(self.find_service_days(hours * 3600.0), DAY_SHIFTS)).tolist():
             of_day = self._find_service_hours(day)
-            day_rows = hours - round(self.find_origin_s(day) / HOUR_S) + _MARGIN_H
+            day_rows = hours - round(self._find_origin_s(day) / HOUR_S) + _MARGIN_H
             covered = (day_rows >= 0) & (day_rows < len(of_day))
             in_service[covered] |= of_day[day_rows[covered]]
         return rows, in_service
 
-    def find_first_stop_times(self, assigned: np.ndarray) -> np.ndarray:
-        """Find where each ASSIGNMENT's trip begins in the values of `stop_sequences` and of the times.
+    def find_trip_by_start(self, paths: AllowedPaths, day: int, start_s: int, direction: int) -> int:
+        """Find the trip that GTFS-Realtime names by its route, direction and start; NONE unless one fits."""
+        slots = self.slots[slice(*np.searchsorted(self.slots["path"], [paths.first, paths.end]))]
+        trips = slots["trip"][slots["is_timed"] & (slots["opens_s"] % DAY_S == start_s % DAY_S)]
+        trips = trips[self._find_active_services(day)[self._trip_services[trips]]]
+        if direction != NONE:
+            trips = trips[np.isin(self.directions[trips], (direction, NONE))]
+        return int(trips[0]) if len(trips) == 1 else NONE
 
-        Where there is no trip, the pattern's first trip lends its stop sequences.
+    def locate_among_stops(self, paths: np.ndarray, along_m: np.ndarray, *, arriving: bool) -> np.ndarray:
+        """Count the links behind each place: 2.25 is a quarter of the way from the third stop to the next.
+
+        A place at a stop is the end of the link before if the bus is `arriving`, else the start of the next.
         """
-        first_trips = self.index.path_trip_starts[assigned["path"]]
-        return self.stop_sequences.starts[np.where(assigned["trip"] == NONE, first_trips, assigned["trip"])]
+        starts, stops_m = self.index.stops_m
+        stride_m = max(stops_m.max(initial=0), along_m.max(initial=0)) + 1  # lays all paths on one axis
+        axis_m = self.index.stops_m.owners * stride_m + stops_m
+        ahead = np.searchsorted(axis_m, paths * stride_m + along_m, "left" if arriving else "right")
+        ahead = ahead.clip(starts[paths] + 1, starts[paths + 1] - 1)
+        share = (along_m - stops_m[ahead - 1]) / (stops_m[ahead] - stops_m[ahead - 1]).clip(min=1)
+        return ahead - 1 - starts[paths] + share.clip(0, 1 - 1e-9)
+
+    def measure_from_start_s(self, trips: np.ndarray, links: np.ndarray) -> np.ndarray:
+        """Find how long after its start each trip is due at a place from `locate_among_stops`."""
+        firsts = self.departures_s.starts[trips]
+        behind = firsts + links.astype(np.int64)
+        left_s, reached_s = self.departures_s.values[behind], self.arrivals_s.values[behind + 1]
+        return left_s + links % 1 * (reached_s - left_s) - self.departures_s.values[firsts]
+
+    def find_trips_of(self, paths: np.ndarray, routes: np.ndarray) -> np.ndarray:
+        """Find a trip of each path, preferring the route beside it and then its own; NONE if it has none."""
+        keys = pa.array(self.index.trip_paths * (len(self.routes) + 1) + self.routes)
+        own_routes = index_in(self.index.paths["route_id"].take(paths), self.index.trips["route_id"])
+        named, own = (
+            index_in(pa.array(paths * (len(self.routes) + 1) + one), keys) for one in (routes, own_routes)
+        )
+        starts = self.index.path_trip_starts
+        return np.select(
+            [named != NONE, own != NONE, starts[paths + 1] > starts[paths]], [named, own, starts[paths]], NONE
+        )
+
+    def find_stop_times(self, trips: np.ndarray, numbers: np.ndarray, stop_indexes: np.ndarray) -> np.ndarray:
+        """Find where stops of `trips[numbers]` are in the values of the times; NONE with no trip."""
+        return np.where(
+            (trips == NONE)[numbers], NONE, self.departures_s.starts[trips][numbers] + stop_indexes
+        )
+
+    def find_stop_sequences(self, stop_times: np.ndarray, stop_indexes: np.ndarray) -> np.ndarray:
+        """Find the GTFS `stop_sequence` at each of `find_stop_times`. With no trip, stops count from 1."""
+        return np.where(stop_times == NONE, stop_indexes + 1, self._stop_sequences[stop_times]).astype(
+            np.int32
+        )
 
     def _compute_origin_s(self, day: int) -> float:
         return service_day_origin_s(to_date(day), self.index.timezone)
 
     def _compute_active_services(self, day: int) -> np.ndarray:
         """Return whether each service is active on a date, in the version that is then in force."""
-        if (feed := self.index.find_feed(day)) == NONE:
+        if (feed := self._find_feed(day)) == NONE:
             return np.zeros(len(self._services), np.bool_)
         dates = self.index.feeds[feed].service_dates
         dates = dates.filter(pc.equal(dates["service_date"], to_date(day)))
@@ -156,122 +176,40 @@ class Schedule:
         Row 0 is the margin before the day's origin. So with an hour's margin, a trip from 08:10 to 09:20
         marks rows 8 to 11, which are 07:00 to 11:00.
         """
-        trips, from_s, to_s = self._list_trip_spans()
-        is_active = self._find_active_services(day)[self._times.services[trips]]
-        paths = self.index.trip_paths[trips[is_active]]
-        begins = (from_s[is_active] // HOUR_S).astype(int).clip(min=0)
-        ends = (to_s[is_active] // HOUR_S).astype(int) + 2 * _MARGIN_H + 1
+        slots = self.slots[self._find_active_services(day)[self._trip_services[self.slots["trip"]]]]
+        begins = (slots["opens_s"] // HOUR_S).astype(int).clip(min=0)
+        to_s = slots["closes_s"] + self.durations_s[slots["trip"]]
+        ends = (to_s // HOUR_S).astype(int) + 2 * _MARGIN_H + 1
         trips_gained = np.zeros((ends.max(initial=0) + 1, self.index.paths.num_rows), np.int32)
-        np.add.at(trips_gained, (begins, paths), 1)
-        np.add.at(trips_gained, (ends, paths), -1)
+        np.add.at(trips_gained, (begins, slots["path"]), 1)
+        np.add.at(trips_gained, (ends, slots["path"]), -1)
         return trips_gained.cumsum(axis=0) > 0
 
-    def _list_trip_spans(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return trips, and when each starts and ends. A frequency trip appears once for each window."""
-        windows = self._times.window_starts_s
-        first_s, last_s = self.departures_s.firsts, self.departures_s.lasts
-        timed = np.flatnonzero(np.diff(windows.starts) == 0)
-        from_s = np.r_[first_s[timed], windows.values]
-        to_s = np.r_[last_s[timed], self._times.window_ends_s + (last_s - first_s)[windows.owners]]
-        return np.r_[timed, windows.owners], from_s, to_s
+
+def _list_slots(index: PathIndex, leaves_s: np.ndarray) -> np.ndarray:
+    """List every SLOT by path, with each path's windows before its timed slots, and then by time."""
+    trips = index.trips
+    opens = Lists.of(trips["window_starts_s"])
+    closes_s, headways_s = (Lists.of(trips[name]).values for name in ("window_ends_s", "window_headways_s"))
+    is_exact, headways_s = Lists.of(trips["window_is_exact"], np.bool_).values, headways_s.clip(min=1)
+    counts = np.where(is_exact, np.ceil((closes_s - opens.values) / headways_s).clip(min=1), 1)
+    windows, numbers = expand_ranges(np.zeros(len(counts), np.int64), counts.astype(np.int64))
+    plain = np.flatnonzero(np.diff(opens.starts) == 0)
+
+    slots = np.empty(len(plain) + len(windows), SLOT)
+    slots["trip"] = np.r_[plain, opens.owners[windows]]
+    slots["path"] = index.trip_paths[slots["trip"]]
+    slots["is_timed"] = np.r_[np.ones(len(plain), np.bool_), is_exact[windows]]
+    slots["opens_s"] = np.r_[leaves_s[plain], opens.values[windows] + numbers * headways_s[windows]]
+    slots["closes_s"] = np.where(
+        slots["is_timed"], slots["opens_s"], np.r_[leaves_s[plain], closes_s[windows]]
+    )
+    covered_s = np.bincount(slots["trip"], slots["closes_s"] - slots["opens_s"])
+    slots["is_round_the_clock"] = covered_s[slots["trip"]] >= _WHOLE_DAY_S
+    return slots[np.lexsort((slots["opens_s"], slots["is_timed"], slots["path"]))]
 
 
 def _group_by_period(time_s: np.ndarray, period_s: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct periods since 1970 that hold these instants, and which of them holds each."""
     periods = pa.array(np.floor(time_s / period_s).astype(np.int64)).dictionary_encode()
     return periods.dictionary.to_numpy(), periods.indices.to_numpy()
-
-
-@njit(cache=True)
-def _assign_trips(
-    departures: np.ndarray, times: _TripTimes, days: _ServiceDays, max_delay_s: float
-) -> np.ndarray:
-    assigned = np.empty(len(departures), ASSIGNMENT)
-    for number, departure in enumerate(departures):
-        chosen = assigned[number]
-        chosen.path, chosen.trip, chosen.day = departure.path, NONE, departure.day
-        chosen.origin_s, chosen.is_reported = np.nan, False
-        if departure.reported_trip != NONE:
-            _try_reported_trip(chosen, departure, times, days, max_delay_s)
-        if chosen.trip == NONE:
-            _try_active_trips(chosen, departure, times, days)
-    return assigned
-
-
-@njit(cache=True)
-def _try_reported_trip(
-    chosen: np.record, departure: np.record, times: _TripTimes, days: _ServiceDays, max_delay_s: float
-) -> None:
-    """Set `chosen` to the reported trip, on the date that fits best, if the delay is within the limit.
-
-    The trip's service need not be active, since an agency that names a trip knows better than its calendar.
-    """
-    today, least_s = np.searchsorted(days.dates, departure.day), max_delay_s
-    for shift in days.shifts:
-        day = today + shift
-        if days.feeds[day] == times.path_feeds[departure.path]:
-            fit = _fit_trip(times, departure.reported_trip, departure, days.origins_s[day], shift == 0)
-            if abs(fit.late_s) < least_s:
-                least_s, chosen.trip, chosen.day = abs(fit.late_s), departure.reported_trip, days.dates[day]
-                chosen.origin_s, chosen.is_reported = fit.origin_s, True
-
-
-@njit(cache=True)
-def _try_active_trips(chosen: np.record, departure: np.record, times: _TripTimes, days: _ServiceDays) -> None:
-    """Set `chosen` to the path's trip that is nearest in time, if any is near enough."""
-    today, least_s = np.searchsorted(days.dates, departure.day), _INFERRED_WITHIN_S
-    for shift in days.shifts:
-        day = today + shift
-        if days.feeds[day] != times.path_feeds[departure.path]:
-            continue
-        for trip in range(times.path_trip_starts[departure.path], times.path_trip_starts[departure.path + 1]):
-            if days.is_active[day, times.services[trip]]:
-                fit = _fit_trip(times, trip, departure, days.origins_s[day], shift == 0)
-                misfit_s = max(fit.late_s, -_EARLY_WEIGHT * fit.late_s) + fit.penalty_s
-                if misfit_s < least_s:
-                    least_s, chosen.trip, chosen.day = misfit_s, trip, days.dates[day]
-                    chosen.origin_s = fit.origin_s
-
-
-@njit(cache=True, _nrt=False)
-def _fit_trip(
-    times: _TripTimes, trip: int, departure: np.record, day_origin_s: float, is_own_day: bool
-) -> _TripFit:
-    """Compare a departure with a trip on one date. A frequency trip is taken in its nearest window."""
-    starts, departures_s = times.departures_s
-    leaves_s, passes_s = departures_s[starts[trip]], departures_s[starts[trip] + departure.stop_index]
-    first, end = times.window_starts_s.starts[trip], times.window_starts_s.starts[trip + 1]
-    if first == end:
-        return _TripFit(departure.time_s - day_origin_s - passes_s, day_origin_s, 0.0)
-
-    started_s = (
-        departure.time_s - (passes_s - leaves_s) - day_origin_s
-    )  # when it would have left the terminal
-    on_time_origin_s = departure.time_s - passes_s  # a bus that keeps only a headway is on time at its start
-    best, covered_s = _TripFit(np.inf, np.nan, 0.0), 0.0
-    for window in range(first, end):
-        opens_s, closes_s = times.window_starts_s.values[window], times.window_ends_s[window]
-        if times.window_is_exact[window]:
-            due_s = _find_exact_start_s(started_s, opens_s, closes_s, times.window_headways_s[window])
-            fit = _TripFit(started_s - due_s, day_origin_s + due_s - leaves_s, 0.0)
-        else:
-            covered_s += closes_s - opens_s
-            due_s = min(max(started_s, opens_s), closes_s)
-            fit = _TripFit(started_s - due_s, on_time_origin_s, _HEADWAY_PENALTY_S)
-        if abs(fit.late_s) < abs(best.late_s):
-            best = fit
-    if covered_s >= _WHOLE_DAY_S:
-        return _TripFit(0.0 if is_own_day else np.inf, on_time_origin_s, _HEADWAY_PENALTY_S)
-    return best
-
-
-@njit(cache=True)
-def _find_exact_start_s(started_s: float, opens_s: float, closes_s: float, headway_s: float) -> float:
-    """Return the start, among those of a window with `exact_times`, that a real start fits best.
-
-    With a bus every 7 minutes, one that is 5 minutes late ties with one that is 2 minutes early.
-    """
-    headway_s = max(headway_s, 1.0)
-    number = np.floor((started_s - opens_s) / headway_s + 1 / (1 + _EARLY_WEIGHT))
-    last_number = np.ceil((closes_s - opens_s) / headway_s) - 1
-    return opens_s + headway_s * max(min(number, last_number), 0.0)

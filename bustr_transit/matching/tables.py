@@ -5,30 +5,80 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_transit.arrow import group_bounds, to_timestamps
+from bustr_transit.matching.curves import TimeDistanceCurves, leave_out_holds
+from bustr_transit.matching.passing_times import find_traversals
 from bustr_transit.matching.path_index import NONE, PathIndex
 from bustr_transit.matching.schedule import Schedule
 from bustr_transit.rejections import build_rejected_rows
+from schemas.config.matching import Matching
 from schemas.table import DATE, INSTANT, Table
-from schemas.tables.movement import STOP_VISITS, TRAJECTORIES, TRAVERSALS
+from schemas.tables.movement import STOP_VISITS, TRAJECTORIES, TRAVERSALS, TRIP_CONFIDENCES
 from schemas.weeks import weeks_of
 
-_PATH_COLUMNS = ["agency_id", "feed_id", "pattern_id", "route_id", "direction_id"]
+# What a trajectory was given: a trip (or NONE), whose times count from `origin_s`, and a service date. It
+# takes its route and direction from `like_trip`: its own trip, else one of its pattern, else NONE.
+ASSIGNMENT = np.dtype(
+    [(name, np.int64) for name in ("path", "trip", "like_trip", "day")]
+    + [("origin_s", np.float64), ("probability", np.float64), ("is_reported", np.bool_)],
+    align=True,
+)
+# The least probability of each mark but the first.
+_CONFIDENCE_FROM = (0.6, 0.9)
 
 
 def build_trajectories(index: PathIndex, assigned: np.ndarray, **columns: object) -> pa.Table:
     """Build `trajectories` from an ASSIGNMENT each. `columns` are those that say what was observed."""
-    of_paths = index.paths.select(_PATH_COLUMNS).take(assigned["path"])
-    trips = pa.array(assigned["trip"], mask=assigned["trip"] == NONE)
+    paths, has_no_trip = pa.array(assigned["path"]), assigned["trip"] == NONE
+    like_trips = pa.array(assigned["like_trip"], mask=assigned["like_trip"] == NONE)
     dates = pa.array(assigned["day"].astype(np.int32)).cast(DATE)
+    marks = np.searchsorted(_CONFIDENCE_FROM, assigned["probability"], "right")
     return TRAJECTORIES.build(
-        **{name: of_paths[name] for name in _PATH_COLUMNS},
+        **{name: index.paths[name].take(paths) for name in ("agency_id", "feed_id", "pattern_id")},
+        **{
+            name: pc.coalesce(index.trips[name].take(like_trips), index.paths[name].take(paths))
+            for name in ("route_id", "direction_id")
+        },
         week=weeks_of(dates),
         service_date=dates,
-        trip_id=index.trips["trip_id"].take(trips),
+        trip_id=index.trips["trip_id"].take(pa.array(assigned["trip"], mask=has_no_trip)),
         trip_is_reported=assigned["is_reported"],
+        trip_confidence=pa.array(TRIP_CONFIDENCES).take(pa.array(marks, mask=has_no_trip)),
         schedule_origin_time=to_timestamps(assigned["origin_s"]),
         **columns,
     )
+
+
+def to_assignments(
+    claims: np.ndarray, drives: np.ndarray, visits: np.ndarray, schedule: Schedule
+) -> np.ndarray:
+    """Make an ASSIGNMENT from each granted CLAIM and its DRIVE, given the VISITs of them all.
+
+    A bus that keeps only a headway is on time at its first departure or, if it has none, where it was seen.
+    """
+    assigned = np.empty(len(claims), ASSIGNMENT)
+    for field in ("path", "trip", "day", "probability", "is_reported"):
+        assigned[field] = claims[field]
+    paths, trips = claims["path"], claims["trip"]
+    assigned["like_trip"] = np.where(
+        trips == NONE, schedule.find_trips_of(paths, drives["said"]["route"]), trips
+    )
+
+    seen_s, links = (
+        drives["start_s"].copy(),
+        schedule.locate_among_stops(paths, drives["start_m"], arriving=False),
+    )
+    departed = visits[~np.isnan(visits["departure_s"])]
+    numbers, firsts = np.unique(departed["trajectory"], return_index=True)
+    stop_starts = schedule.index.stops_m.starts
+    stops = departed["stop"][firsts].clip(max=stop_starts[paths[numbers] + 1] - 2)
+    seen_s[numbers], links[numbers] = departed["departure_s"][firsts], stops - stop_starts[paths[numbers]]
+
+    rows = np.flatnonzero(trips != NONE)
+    left_s = seen_s[rows] - schedule.measure_from_start_s(trips[rows], links[rows])
+    left_s = np.where(claims["is_timed"][rows], claims["due_start_s"][rows], left_s)
+    assigned["origin_s"] = np.nan
+    assigned["origin_s"][rows] = left_s - schedule.departures_s.firsts[trips[rows]]
+    return assigned
 
 
 def inherit_columns(table: Table, trajectories: pa.Table, numbers: np.ndarray) -> dict[str, pa.ChunkedArray]:
@@ -38,8 +88,17 @@ def inherit_columns(table: Table, trajectories: pa.Table, numbers: np.ndarray) -
     return {name: pc.take(trajectories[name], rows, boundscheck=False) for name in shared}
 
 
-def build_traversals(index: PathIndex, trajectories: pa.Table, traversals: np.ndarray) -> pa.Table:
-    """Build `traversals` from an array of TRAVERSAL and the rows of `trajectories` that it refers to."""
+def build_traversals(
+    index: PathIndex,
+    trajectories: pa.Table,
+    curves: TimeDistanceCurves,
+    assigned: np.ndarray,
+    rules: Matching,
+) -> pa.Table:
+    """Build `traversals` from the curve and the ASSIGNMENT of each row of `trajectories`, less its holds."""
+    from_pings = "pings" in trajectories["observed_by"][:1].to_pylist()
+    driven = leave_out_holds(curves, assigned["like_trip"], index, from_pings=from_pings)
+    traversals = find_traversals(driven, index.segment_ends_m, float(rules.max_speed_mps))
     return TRAVERSALS.build(
         **inherit_columns(TRAVERSALS, trajectories, traversals["trajectory"]),
         segment_id=index.segment_ids.take(traversals["segment"]),
@@ -51,33 +110,29 @@ def build_traversals(index: PathIndex, trajectories: pa.Table, traversals: np.nd
 
 
 def build_stop_visits(
-    schedule: Schedule,
-    trajectories: pa.Table,
-    visits: np.ndarray,
-    *,
-    assigned: np.ndarray,
-    performed_ids: pa.ChunkedArray,
+    schedule: Schedule, trajectories: pa.Table, visits: np.ndarray, assigned: np.ndarray, **columns: object
 ) -> pa.Table:
     """Build `stop_visits` from an array of VISIT and the rows of `trajectories` that it refers to.
 
-    `assigned` and `performed_ids` have each trajectory's ASSIGNMENT and `trip_id_performed`.
+    `assigned` has each trajectory's ASSIGNMENT. `columns` are those that come from the input.
     """
     index = schedule.index
     numbers, stops = np.ascontiguousarray(visits["trajectory"]), np.ascontiguousarray(visits["stop"])
     first_visits = group_bounds(numbers, len(assigned))
     stop_indexes = stops - index.stops_m.starts[assigned["path"]][numbers]
-    stop_times = schedule.find_first_stop_times(assigned)[numbers] + stop_indexes
-    origins_s = assigned["origin_s"][numbers]
-    due_in_s = origins_s + schedule.arrivals_s.values[stop_times]
-    due_out_s = origins_s + schedule.departures_s.values[stop_times]
+    stop_times = schedule.find_stop_times(assigned["like_trip"], numbers, stop_indexes)
+    due_in_s, due_out_s = (
+        assigned["origin_s"][numbers] + np.r_[times_s.values, np.nan][stop_times]
+        for times_s in (schedule.arrivals_s, schedule.departures_s)
+    )
     by_departure = (stop_indexes == 0) | np.isnan(visits["arrival_s"])
     delays_s = np.where(by_departure, visits["departure_s"] - due_out_s, visits["arrival_s"] - due_in_s)
     return STOP_VISITS.build(
         **inherit_columns(STOP_VISITS, trajectories, numbers),
-        trip_id_performed=performed_ids.take(numbers),
+        **columns,
         trip_id_scheduled=trajectories["trip_id"].take(numbers),
         trip_stop_sequence=np.arange(len(visits)) - first_visits[numbers] + 1,
-        scheduled_stop_sequence=schedule.stop_sequences.values[stop_times],
+        scheduled_stop_sequence=schedule.find_stop_sequences(stop_times, stop_indexes),
         stop_id=index.stop_ids.take(stops),
         schedule_arrival_time=to_timestamps(due_in_s),
         schedule_departure_time=to_timestamps(due_out_s),

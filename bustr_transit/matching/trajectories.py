@@ -119,30 +119,6 @@ def find_next_stops(trajectories: TrajectoryPings, stops_m: Lists) -> np.ndarray
 
 
 @njit(cache=True)
-def choose_reported_trips(
-    trajectories: TrajectoryPings, ping_trips: np.ndarray, trip_paths: np.ndarray
-) -> np.ndarray:
-    """Choose the trip of its own pattern that each trajectory reported over the most ground, or NONE.
-
-    A trajectory may report several, since drivers change the id early or late at terminals.
-    """
-    rows, along_m = trajectories.rows, trajectories.along_m
-    chosen = np.full(len(trajectories.paths), NONE)
-    covered_m = np.zeros(len(trip_paths))
-    for trajectory, path in enumerate(trajectories.paths):
-        first, end, most_m = trajectories.starts[trajectory], trajectories.starts[trajectory + 1], 0.0
-        for i in range(first, end):
-            trip = ping_trips[rows[i]]
-            if trip != NONE and trip_paths[trip] == path:
-                covered_m[trip] += along_m[i] - along_m[max(i - 1, first)]
-                if covered_m[trip] >= most_m:
-                    chosen[trajectory], most_m = trip, covered_m[trip]
-        for i in range(first, end):  # clear the tally for the next trajectory
-            covered_m[ping_trips[rows[i]]] = 0.0
-    return chosen
-
-
-@njit(cache=True)
 def _cut_where_parked(
     time_s: np.ndarray, along_m: np.ndarray, is_first: np.ndarray, max_wait_s: float
 ) -> np.ndarray:

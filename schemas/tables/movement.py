@@ -15,6 +15,8 @@ from schemas.tables.common import (
     WEEK,
 )
 
+TRIP_CONFIDENCES = ("doubtful", "likely", "sure")
+
 _TRIP_ID = Column("trip_id", STRING, "The GTFS trip that the bus was serving, if one fits.", optional=True)
 _ALONG = Column("along_m", DOUBLE, "Distance from the start of the pattern's path.", between=(0, None))
 _KNOWN_TIME = Column("known_time", INSTANT, "When the ping or stop visit that completes it arrived.")
@@ -34,6 +36,14 @@ TRAJECTORIES = Table(
         DIRECTION_ID,
         _TRIP_ID,
         Column("trip_is_reported", BOOL, "Whether the agency named the trip; otherwise it is inferred."),
+        Column(
+            "trip_confidence",
+            STRING,
+            "How sure the trip is, given the ids, the timetable and the other buses. Null if there is no "
+            "trip, or if the week was matched before this was stored.",
+            optional=True,
+            one_of=TRIP_CONFIDENCES,
+        ),
         Column(
             "schedule_origin_time",
             INSTANT,

@@ -83,13 +83,13 @@ def test_one_wild_ping_is_dropped_alone(spike):
     assert (result.patterns, result.reasons) == (["east"], {"off_route": 1})
 
 
-def test_two_buses_on_one_trip_id_keep_their_own_trajectories():
+def test_of_two_buses_on_one_trip_id_the_nearer_in_time_has_it_and_both_are_kept():
     first = pings(east().drive(), vehicle="a", trip="east-0800")
     second = pings(east().drive(EIGHT + 90), vehicle="b", trip="east-0800")
-    both, alone = match([east()], pa.concat_tables([first, second])), match([east()], second)
-    assert both.trajectories.trip_id.tolist() == ["east-0800"] * 2
+    both = match([east()], pa.concat_tables([first, second]))
+    assert both.trajectories.trip_id.fillna("none").tolist() == ["east-0800", "none"]
     assert both.trajectories.trajectory_id.is_unique
-    assert both.stop_visits.query("vehicle_id == 'b'").reset_index(drop=True).equals(alone.stop_visits)
+    assert both.stop_visits.vehicle_id.value_counts().to_dict() == {"a": 7, "b": 7}
 
 
 def test_a_trip_id_left_on_for_the_way_back_is_overruled():
