@@ -1,8 +1,10 @@
 """A list of stops with their positions, for an agency that has no GTFS."""
 
+import logging
 from collections.abc import Sequence
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from bustr_transit.arrow import to_floats
 from bustr_transit.feeds.batch import SourceBatch
@@ -15,6 +17,8 @@ from bustr_transit.feeds.values import read_ids, read_numbers, read_text
 from schemas.config.agency import Agency
 from schemas.errors import InputError
 from schemas.tables.driven import LISTED_STOPS
+
+log = logging.getLogger(__name__)
 
 _NAMES = ("stop_id", "stop_code", "stop_number", "stop_no", "stop", "station_id", "location_id", "id", "code")
 _ALIASES = {
@@ -35,12 +39,15 @@ def read_stop_list(files: Sequence[SourceFile], agency: Agency) -> pa.Table:
     """Read rows of `listed_stops`, sorted by id. A stop that is on many rows is put at their median."""
     batches = (batch for file in files for batch in read_table(file, agency, holds_stop_list))
     rows = pa.concat_tables([LISTED_STOPS.empty(), *map(_convert, batches)])
-    rows = rows.filter(is_plausible_position(to_floats(rows["latitude"]), to_floats(rows["longitude"])))
-    if not len(rows := rows.filter(rows["stop_id"].is_valid())):
+    is_placed = is_plausible_position(to_floats(rows["latitude"]), to_floats(rows["longitude"]))
+    unplaced = set(rows["stop_id"].filter(~is_placed).drop_null().to_pylist())
+    if not len(rows := rows.filter(pc.and_(rows["stop_id"].is_valid(), is_placed))):
         raise InputError(
             f"{describe_location(agency.stops)}: no stop has an id and a position",
             "Give each a stop_id, and a stop_lat and stop_lon in degrees.",
         )
+    if unplaced := unplaced.difference(rows["stop_id"].to_pylist()):
+        log.warning("%s: %d stops have no position, such as %s", agency.stops, len(unplaced), min(unplaced))
     by_stop = rows.to_pandas().groupby("stop_id", as_index=False)
     stops = by_stop.agg({"stop_name": "first", "latitude": "median", "longitude": "median"})
     return LISTED_STOPS.build(agency_id=agency.id, **stops.to_dict("list"))

@@ -11,11 +11,11 @@ import pyarrow.compute as pc
 
 from bustr_transit.arrow import index_in
 from bustr_transit.feeds.batch import SourceBatch
-from bustr_transit.feeds.clocks import read_clock_s
 from bustr_transit.feeds.times import read_dates
 from bustr_transit.feeds.values import read_integers, read_text
 from bustr_transit.feeds.visits import names
 from bustr_transit.feeds.visits.merging import TIMES, number_groups
+from bustr_transit.feeds.visits.service_days import read_times_of_day_s
 from bustr_transit.feeds.visits.time_columns import VISIT_TIMES, TimeColumns
 from schemas.config.agency import VisitField
 from schemas.errors import InputError
@@ -55,27 +55,14 @@ def holds_stop_times(batch: SourceBatch) -> bool:
 def find_visit_columns(batch: SourceBatch) -> VisitLayout:
     """Find a table's layout from its first batch. What the table leaves in doubt is listed as missing."""
     batch = batch.head(_SAMPLED_ROWS)
-    chosen = batch.agency.visit_columns
-    columns = batch.find_columns(dict.fromkeys(chosen, ()) | names.ALIASES, (), "visit_columns")
-    for field, patterns in names.FIELD_WORDS.items():
-        spare = _list_spare(batch, columns.values())
-        worded = (c for pattern in patterns for c in spare if names.has_words(batch, c, pattern))
-        if field not in columns and (column := next((c for c in worded if _suits(batch, field, c)), None)):
-            columns[field] = column
-    events = (column for column in _list_spare(batch, columns.values()) if _holds_events(batch, column))
-    if "event_type" not in columns and (column := next(events, None)):
-        columns["event_type"] = column
-    if _is_sequence_unset(batch, columns):
-        del columns["trip_stop_sequence"]
-
-    times = TimeColumns(batch, columns, _list_spare(batch, columns.values()))
-    columns = times.columns
+    named = _find_named_columns(batch)
+    times = TimeColumns(batch, named, _list_spare(batch, named.values()))
+    columns, chosen = times.columns, batch.agency.visit_columns
     absent = (field for field, title in chosen.items() if field not in columns and not batch.find(title))
     missing: dict[str, str | None] = dict.fromkeys(absent) | times.doubts
     spare = _list_spare(batch, columns.values())
-    if "service_date" not in columns and any(
-        _holds_clocks(batch, columns.get(name)) for name in VISIT_TIMES[:3]
-    ):
+    clocks = (_holds_clocks(batch, columns.get(field)) for field in (*TIMES, "event_time"))
+    if "service_date" not in columns and any(clocks):
         dates = [column for column in spare if _suits(batch, "service_date", column, is_named=False)]
         if len(dates) == 1:
             columns["service_date"] = dates[0]
@@ -85,10 +72,10 @@ def find_visit_columns(batch: SourceBatch) -> VisitLayout:
     if "stop_id" not in columns and not columns.keys() >= {"forecast_time", "trip_stop_sequence"}:
         missing["stop_id"] = _guess_id(batch, spare, changes_each_row=True)
     cues = columns.keys() & {"trip_stop_sequence", "direction", "trip_start"}
-    if "trip_id_performed" not in columns and "trip_id_scheduled" in columns:
-        columns["trip_id_performed"] = columns["trip_id_scheduled"]
     if "trip_id_performed" not in columns and not ("vehicle_id" in columns and cues):
         missing["trip_id_performed"] = _guess_id(batch, spare, changes_each_row=False)
+    if "forecast_time" not in columns and "trip_start" not in chosen and _differs_by_row(batch, columns):
+        del columns["trip_start"]
     ordered = {field: missing[field] for field in get_args(VisitField) if field in missing}
     return VisitLayout(columns, ordered, times.planned)
 
@@ -103,6 +90,33 @@ def refuse_missing(batch: SourceBatch, layout: VisitLayout) -> None:
             )
         likely = {field: guess} if guess else None
         raise batch.make_missing_column_error(field, "visit_columns", layout.columns.values(), likely)
+
+
+def _find_named_columns(batch: SourceBatch) -> dict[str, str]:
+    """Find the columns that the config names, and the others but for the times."""
+    aliases = dict.fromkeys(batch.agency.visit_columns, ()) | names.ALIASES
+    columns = batch.find_columns(aliases, (), "visit_columns")
+    for field, patterns in names.FIELD_WORDS.items():
+        spare = _list_spare(batch, columns.values())
+        worded = (c for pattern in patterns for c in spare if names.has_words(batch, c, pattern))
+        if field not in columns and (column := next((c for c in worded if _suits(batch, field, c)), None)):
+            columns[field] = column
+    events = (column for column in _list_spare(batch, columns.values()) if _holds_events(batch, column))
+    if "event_type" not in columns and (column := next(events, None)):
+        columns["event_type"] = column
+    if "trip_id_performed" not in columns and "trip_id_scheduled" in columns:
+        columns["trip_id_performed"] = columns["trip_id_scheduled"]
+    if _is_sequence_unset(batch, columns):
+        del columns["trip_stop_sequence"]
+    return columns
+
+
+def _differs_by_row(batch: SourceBatch, columns: dict[str, str]) -> bool:
+    """Tell whether what is named as the trip's start is rather each row's own, such as its link's."""
+    keys = [
+        columns[field] for field in ("trip_start", "service_date", "trip_id_performed") if field in columns
+    ]
+    return "trip_start" in columns and number_groups(batch.rows, keys).max(initial=0) > len(batch.rows) / 2
 
 
 def _is_sequence_unset(batch: SourceBatch, columns: dict[str, str]) -> bool:
@@ -138,21 +152,18 @@ def _suits(batch: SourceBatch, field: str, column: str, is_named: bool = True) -
 
 
 def _holds_clocks(batch: SourceBatch, column: str | None) -> bool:
-    """Tell whether a column has times of day, which need a date, unlike a spreadsheet's serials."""
+    """Tell whether a column has times of day, which need a date."""
     try:
-        clock_s = read_clock_s(batch, column)
+        return read_times_of_day_s(batch, column) is not None
     except InputError:
         return True
-    return clock_s is not None and not np.nansum(clock_s % 1)
 
 
 def _holds_events(batch: SourceBatch, column: str) -> bool:
     """Tell whether a column says which rows are arrivals and which are departures."""
     if not (pa.types.is_string(kind := batch.rows[column].type) or pa.types.is_dictionary(kind)):
         return False
-    words = [
-        re.sub(r"[\W_]", "", str(word).lower()) for word in pc.unique(batch.rows[column]).to_pylist() if word
-    ]
+    words = names.simplify_events(pc.unique(batch.rows[column]).drop_null().cast(pa.string())).to_pylist()
     known = [[word for word in words if re.match(pattern, word)] for pattern in names.EVENT_WORDS.values()]
     if names.has_words(batch, column, " (event|type|kind|action|activity|typ|movement) |arr.*dep"):
         return any(len(word) > 1 or len(words) <= 2 for side in known for word in side)

@@ -2,12 +2,15 @@
 
 import re
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.vocabulary import translate
 
 # Names that are taken at their word. The best comes first.
 ALIASES = {
-    "service_date": ("service_date", "operating_date", "operating_day", "start_date", "date"),
+    "service_date": ("service_date", "operating_date", "operating_day", "date", "start_date"),
     "trip_id_performed": ("trip_id_performed", "trip_id", "trip"),
     "trip_stop_sequence": ("trip_stop_sequence", "stop_sequence", "scheduled_stop_sequence", "stop_seq"),
     "stop_id": ("stop_id", "stop"),
@@ -22,7 +25,7 @@ TIME_ALIASES = {
 }
 
 # The patterns below are searched for in a header's words, in English and with a space around each.
-_ID = " ?(id|ref|key|tag|number|identifier)"
+_ID = " ?(id|ref|code|key|tag|no|nr|num|number|identifier)"
 # A stop other than the one visited.
 _OTHER_STOP = "(?!.* (next|prev|previous|last|first|from|to|origin|destination|parent|start|end) )"
 _STOP = "(stop|stp|stop ?point|time ?point|station|quay|location)"
@@ -60,9 +63,10 @@ PLANNED = (
 )
 FORECAST = "predict|expect|estimat|forecast|prognos|previs|prevu| (pred|prd|prdtm|est|eta|etd) "
 OBSERVED = (
-    "actual|observ|measured|recorded (arr|dep)| act(arr|dep)?(time)? "
+    "actual|observ|timereal|measured|recorded (arr|dep)| act(arr|dep)?(time)? "
     "| (obs|real|reale|realizad[ao]|reel|reelle|realtime|rt|avl|true|ist|ata|atd) "
 )
+DOOR = "open|clos"
 TIME = "time| (ts|tm|at|epoch|clock) "
 # When a row was written, which for a forecast is when it was made. The first kind can be nothing else.
 SURE_STAMP = (
@@ -74,6 +78,7 @@ STAMP = (
     "| (fetch|download|retriev|collect|captur|scrap|creat|updat|record|receiv|quer|insert|ingest|generat|log)"
     "| (forecast|prediction|current) time"
 )
+OF_SERVICE_DAY = "service|operat|start|betrieb|trip|transit"  # as opposed to a date of the calendar
 DELAY = " (delay|lateness) "
 # Columns that have a word for a time in their header, but not the time of the visit.
 NOT_A_VISIT_TIME = (
@@ -88,6 +93,11 @@ EVENT_WORDS = {
     "actual_departure_time": r"^(d|pde|prd|out|exit\w*|leave|left|(bus|stop)?dep\w*|(doors?)?clos\w*)$",
 }
 FORECAST_EVENTS = ("pra", "prd")
+
+
+def simplify_events(text: pa.Array) -> pa.Array:
+    """Spell the values of a column of events as `EVENT_WORDS` has them: `Door_Open` as `dooropen`."""
+    return pc.replace_substring_regex(pc.utf8_lower(pc.utf8_normalize(text, "NFKC")), r"[\W_]", "")
 
 
 def has_words(batch: SourceBatch, column: str, pattern: str) -> bool:

@@ -6,10 +6,10 @@ from functools import lru_cache
 import pyarrow as pa
 
 from bustr_transit.feeds import limits
-from bustr_transit.feeds.archive import ArchiveReader, is_protobuf
+from bustr_transit.feeds.archive import HOLDS_MANY, ArchiveReader, is_protobuf
 from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.companions import TRIPS_PERFORMED, is_companion
-from bustr_transit.feeds.files import SourceFile, Stream, open_streams
+from bustr_transit.feeds.files import DamagedFileError, SourceFile, Stream, open_streams
 from bustr_transit.feeds.positions.performed import list_trip_holders
 from bustr_transit.feeds.positions.realtime import parse_feed_message
 from bustr_transit.feeds.row_filter import filter_rows, rebatch
@@ -20,7 +20,8 @@ from bustr_transit.feeds.values import read_ids
 from bustr_transit.feeds.visits.columns import find_visit_columns, holds_stop_times, refuse_missing
 from bustr_transit.feeds.visits.merging import TIMES, TRIP_KEY
 from bustr_transit.feeds.visits.names import ALIASES
-from bustr_transit.feeds.visits.rows import TRIP_FIELDS, convert_visits, make_trip_keys
+from bustr_transit.feeds.visits.rows import TRIP_FIELDS, convert_visits
+from bustr_transit.feeds.visits.service_days import make_trip_keys
 from bustr_transit.feeds.visits.trip_updates import (
     StopForecast,
     convert_forecasts,
@@ -58,8 +59,10 @@ class _VisitReader(ArchiveReader):
             messages = iter([parse_feed_message(stream.read_whole(limits.MAX_PROTOBUF_BYTES), stream.name)])
         elif kind == "json" and is_realtime_json(stream):
             messages = parse_json_messages(stream, self._agency.encoding)
+        elif kind == "xml" and not HOLDS_MANY.search(stream.name):
+            raise DamagedFileError.from_detail(stream.name, "XML or HTML, not trip updates")
         else:
-            yield from self._read_table(stream, file)
+            yield from self._read_table(stream, file, kind)
             return
         for message in messages:
             self._waiting += list_forecasts(message, file.name)
@@ -72,7 +75,7 @@ class _VisitReader(ArchiveReader):
             week = self._guess_week(waiting[0].source)
             yield self._note_week(convert_forecasts(waiting, self._agency.id, self._timezone, week))
 
-    def _read_table(self, stream: Stream, file: SourceFile) -> Iterator[Rows]:
+    def _read_table(self, stream: Stream, file: SourceFile, kind: str) -> Iterator[Rows]:
         titles, first_row = None, 0
         for batch in read_wanted(stream, file.name, self._agency, holds_stop_times):
             if not len(batch.rows):
@@ -83,6 +86,8 @@ class _VisitReader(ArchiveReader):
                 if is_other_tides_table(stream.name, "stop_visits") and not _is_misnamed(batch):
                     return
                 titles, layout = batch.titles, find_visit_columns(batch)
+                if kind == "json" and len(batch.rows) == 1 and layout.missing.keys() >= {"stop_id", TIMES[0]}:
+                    raise DamagedFileError.from_detail(stream.name, "a server's error, not trip updates")
                 refuse_missing(batch, layout)
                 trips = self._load_trips(list_trip_holders(file))
             yield self._note_week(convert_visits(batch, layout, first_row, trips, self._timezone))

@@ -11,7 +11,7 @@ from bustr_transit.feeds.values import read_ids, read_integers, read_numbers, re
 from bustr_transit.feeds.visits import names
 from bustr_transit.feeds.visits.columns import VisitLayout
 from bustr_transit.feeds.visits.merging import TIMES, TRIP_KEY, number_groups, number_visits, replace_columns
-from bustr_transit.feeds.visits.service_days import cut_trips, date_trips, read_visit_times
+from bustr_transit.feeds.visits.service_days import cut_trips, date_trips, make_trip_keys, read_visit_times
 from bustr_transit.feeds.visits.time_columns import DELAY_OF
 from schemas.table import Rows
 from schemas.tables.audit import REJECTED_ROWS
@@ -40,9 +40,7 @@ def convert_visits(
     sequence = pc.if_else(pc.less(pc.abs(sequence), 2**31), sequence, None)
     series = ids["trip_id_performed" if "trip_id_performed" in columns else "vehicle_id"]
     times, stated_days = read_visit_times(batch, columns, series, zone)
-    events = pc.replace_substring_regex(
-        pc.utf8_lower(read_text(batch, columns.get("event_type"))), r"[\W_]", ""
-    )
+    events = names.simplify_events(read_text(batch, columns.get("event_type")))
     arrival, departure, is_other_event = _split_sides(batch, layout, times, events)
     at = pc.coalesce(arrival, departure)
     made = _read_forecast_times(batch, columns, times, at, events)
@@ -99,11 +97,6 @@ def convert_visits(
     }
     kept, rejected = filter_rows(batch, visits, faults, "stop_visits", weeks)
     return {REPORTED_VISITS: _settle_repeats(batch, layout, kept), REJECTED_ROWS: rejected}
-
-
-def make_trip_keys(days: pa.Array, trips: pa.Array) -> pa.Array:
-    """Join each trip's date and id, by which `trips_performed` knows it."""
-    return pc.binary_join_element_wise(days.cast(pa.string()), trips, " ")
 
 
 def _split_sides(
@@ -186,7 +179,7 @@ def _settle_repeats(batch: SourceBatch, layout: VisitLayout, visits: pa.Table) -
         return visits
     visit = number_visits(visits, [*TRIP_KEY, "vehicle_id", "route_id", "trip_start"])
     used = [layout.columns[field] for field in TIMES if field in layout.columns]
-    if "event_type" not in layout.columns and not any(names.has_words(batch, c, "open|clos") for c in used):
+    if "event_type" not in layout.columns and not any(names.has_words(batch, c, names.DOOR) for c in used):
         call = [*TRIP_KEY, "vehicle_id", "route_id", "trip_start", "trip_stop_sequence", "stop_id"]
         accounts = number_groups(visits, [*call, *TIMES]).max() + 1
         if accounts > _MAX_TIMES_PER_VISIT * (visit.max() + 1):

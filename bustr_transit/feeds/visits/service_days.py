@@ -12,7 +12,7 @@ from bustr_transit.clock import DAY_S, HOUR_S, Clock
 from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.clocks import compute_seconds_of_day, read_clock_s, split_clocks
 from bustr_transit.feeds.times import read_dates, read_instants
-from bustr_transit.feeds.values import find_first_match, read_text
+from bustr_transit.feeds.values import find_first_match, read_numbers, read_text
 from bustr_transit.feeds.visits import names
 from bustr_transit.feeds.visits.merging import TIMES, number_groups
 from schemas.table import DATE
@@ -24,6 +24,10 @@ _DAY_STARTS_S = SERVICE_DAY_STARTS.total_seconds()
 _TRIP_GAP_S = 3 * HOUR_S
 # A bus that has no trip id and is silent for this long has ended its trip.
 _LAYOVER_S = 1800.0
+# A file spans fewer days than this, and more seconds.
+_MAX_SERIAL_SPAN = 400
+_SAMPLED_ROWS = 50
+_BARE_CLOCK = r"^\d\d?:"
 _DATE_COLUMN = "date of the clock"  # no normalised header has spaces
 
 
@@ -36,31 +40,55 @@ def read_visit_times(
     midnight in mid-trip is the calendar's.
     """
     if "service_date" not in columns:
-        return {
-            name: read_instants(batch, columns.get(name), timezone, None, trips) for name in _FIELDS
-        }, None
+        times = {name: read_instants(batch, columns.get(name), timezone, None, trips) for name in _FIELDS}
+        return times, None
     days = read_dates(batch, columns["service_date"])
-    day, trip = to_floats(days.cast(pa.int32())), index_in(trips, pc.unique(trips))
-    keys = pc.binary_join_element_wise(days.cast(pa.string()), trips, " ")
-    clocks_s = {name: _read_clocks_s(batch, columns.get(name)) for name in _FIELDS}
+    day, keys = to_floats(days.cast(pa.int32())), make_trip_keys(days, trips)
+    run = index_in(keys, pc.unique(keys))
+    clocks_s = np.array([_read_clocks_s(batch, columns.get(name)) for name in _FIELDS])
+    # Midnight also stands for no time, as it must in a trip that is otherwise nowhere near it.
+    from_midnight_s = np.abs((np.where(clocks_s == 0, np.nan, clocks_s) + DAY_S / 2) % DAY_S - DAY_S / 2)
+    is_unset = (clocks_s == 0) & (_find_least(from_midnight_s, run) > _LAYOVER_S)
+    clocks_s[is_unset] = np.nan
 
-    def read(name: str, dates: pa.Array) -> pa.Array:
-        dated = replace(batch, rows=batch.rows.append_column(_DATE_COLUMN, dates))
-        return read_instants(dated, columns.get(name), timezone, _DATE_COLUMN, keys)
+    def read(days_on: np.ndarray | int) -> dict[str, pa.Array]:
+        times = {}
+        for name, own_day in zip(_FIELDS, np.where(is_unset, np.nan, day + days_on), strict=True):
+            dates = pa.array(own_day, from_pandas=True).cast(pa.int32()).cast(DATE)
+            dated = replace(batch, rows=batch.rows.append_column(_DATE_COLUMN, dates))
+            times[name] = read_instants(dated, columns.get(name), timezone, _DATE_COLUMN, keys)
+        return times
 
-    if not names.has_words(batch, columns["service_date"], "service|operat|start|betrieb|trip|transit"):
-        times = {name: read(name, days) for name in _FIELDS}
-        at_s = to_epoch_s(pc.coalesce(*times.values()))
-        is_polled = "forecast_time" in columns and np.isnan([clocks_s[name] for name in _FIELDS[:3]]).all()
-        if is_polled or _is_calendar_date(batch, day, trip, at_s, timezone):
+    if not names.has_words(batch, columns["service_date"], names.OF_SERVICE_DAY):
+        times, trip = read(0), index_in(trips, pc.unique(trips))
+        is_polled = "forecast_time" in columns and np.isnan(clocks_s[:-1]).all()
+        if is_polled or _is_calendar_date(
+            batch, day, trip, to_epoch_s(pc.coalesce(*times.values())), timezone
+        ):
             return times, None
-
+    # A count of seconds that runs past midnight, or a dummy date that does, says by itself which day it is.
+    runs_on = [
+        (own_s >= DAY_S).any() and not find_first_match(read_text(batch, columns.get(name)), _BARE_CLOCK)
+        for name, own_s in zip(_FIELDS, clocks_s, strict=True)
+    ]
     # A trip that starts just before the service day does, ends on the same night.
-    run, first_s = index_in(keys, pc.unique(keys)), np.full(len(day), np.inf)
-    np.fmin.at(first_s, run, np.fmin.reduce(list(clocks_s.values())))
-    night_ends_s = np.where(first_s[run] < _DAY_STARTS_S, _DAY_STARTS_S + _TRIP_GAP_S, 0)
-    shifted = {name: pa.array(day + (clocks_s[name] < night_ends_s), from_pandas=True) for name in _FIELDS}
-    return {name: read(name, shifted[name].cast(pa.int32()).cast(DATE)) for name in _FIELDS}, days
+    starts_at_night = (_find_least(clocks_s, run) < _DAY_STARTS_S) & (not any(runs_on))
+    return read(starts_at_night & (clocks_s < _DAY_STARTS_S + _TRIP_GAP_S)), days
+
+
+def make_trip_keys(days: pa.Array, trips: pa.Array) -> pa.Array:
+    """Join each trip's date and id, which together identify it."""
+    return pc.binary_join_element_wise(days.cast(pa.string()), trips, " ")
+
+
+def read_times_of_day_s(batch: SourceBatch, column: str | None) -> np.ndarray | None:
+    """Read a column as `read_clock_s` does, but return None for a spreadsheet's dated serials."""
+    text = read_text(batch.sample(_SAMPLED_ROWS), column).drop_null()
+    if find_first_match(text, r"^[3-5]\d{4}[.,]\d{3}"):
+        numbers = to_floats(read_numbers(batch, column))
+        if np.nanmax(numbers) - np.nanmin(numbers) < _MAX_SERIAL_SPAN:
+            return None
+    return read_clock_s(batch, column)
 
 
 def date_trips(trips: pa.Array, at: pa.Array, timezone: str) -> pa.Array:
@@ -100,17 +128,21 @@ def _find_first_rows(order: np.ndarray, starts: np.ndarray) -> np.ndarray:
     return firsts
 
 
+def _find_least(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Give each row the least of its group's values, which are shaped (field, row); NaN if it has none."""
+    least = np.full(len(group), np.nan)
+    np.fmin.at(least, group, np.fmin.reduce(values))
+    return least[group]
+
+
 def _read_clocks_s(batch: SourceBatch, column: str | None) -> np.ndarray:
-    """Read the times of day that may belong to the next day as seconds; NaN for any other time."""
-    if (clocks_s := read_clock_s(batch, column)) is None:
-        clocks_s = np.full(len(batch.rows), np.nan)
+    """Read a column's times of day as seconds; NaN for any full times among them."""
     text = read_text(batch, column)
-    if find_first_match(text, r"^\d\d?:"):  # clocks, perhaps among full times
-        return compute_seconds_of_day(
-            split_clocks(pc.if_else(pc.match_substring_regex(text, r"^\d\d?:"), text, None))
-        )
-    # A count of seconds that runs past midnight, or a dummy date that does, says by itself which day it is.
-    return clocks_s * np.nan if (clocks_s >= DAY_S).any() else clocks_s
+    if find_first_match(text, _BARE_CLOCK):
+        clocks = pc.if_else(pc.match_substring_regex(text, _BARE_CLOCK), text, None)
+        return compute_seconds_of_day(split_clocks(clocks))
+    clocks_s = read_times_of_day_s(batch, column)
+    return np.full(len(text), np.nan) if clocks_s is None else clocks_s
 
 
 def _is_calendar_date(

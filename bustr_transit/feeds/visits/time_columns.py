@@ -10,11 +10,11 @@ import pyarrow.compute as pc
 from bustr_transit.arrow import to_epoch_s, to_floats
 from bustr_transit.clock import DAY_S
 from bustr_transit.feeds.batch import SourceBatch
-from bustr_transit.feeds.clocks import read_clock_s
-from bustr_transit.feeds.times import read_instants
+from bustr_transit.feeds.times import read_dates, read_instants
 from bustr_transit.feeds.values import read_numbers
 from bustr_transit.feeds.visits import names
 from bustr_transit.feeds.visits.merging import TIMES, number_groups
+from bustr_transit.feeds.visits.service_days import read_times_of_day_s
 from schemas.errors import InputError
 
 DELAY_OF = dict(zip(TIMES, ("arrival_delay", "departure_delay"), strict=True))
@@ -25,6 +25,7 @@ VISIT_TIMES = (*TIMES, "event_time", *DELAY_OF.values())
 _MIN_ROUND_TIMES = 6
 # Further apart than this, two columns are not two accounts of one visit.
 _SAME_VISIT_S = 1800.0
+_ZONE_STEP_S = 1800  # of which the offsets of nearly all time zones are multiples
 
 
 class _Account(IntEnum):
@@ -67,10 +68,10 @@ class TimeColumns:
     def _parse_s(self, column: str) -> np.ndarray:
         """Read a column as seconds, in no zone, to compare it with others. It is all NaN if it is unclear."""
         try:
-            date_column = self.columns.get("service_date")
-            if not date_column and (clock_s := read_clock_s(self._batch, column)) is not None:
-                return clock_s
-            return to_epoch_s(read_instants(self._batch, column, "UTC", date_column))
+            if (clock_s := read_times_of_day_s(self._batch, column)) is None:
+                return to_epoch_s(read_instants(self._batch, column, "UTC", self.columns.get("service_date")))
+            days = read_dates(self._batch, self.columns.get("service_date"))
+            return clock_s + DAY_S * np.nan_to_num(to_floats(days.cast(pa.int32())))
         except InputError:
             return np.full(len(self._batch.rows), np.nan)
 
@@ -104,33 +105,23 @@ class TimeColumns:
                 return account
         return _Account.FORECAST if self._says(column, names.FORECAST) else _Account.UNSTATED
 
-    def _is_round(self, column: str) -> bool:
-        """Tell whether nearly all of a column's times fall on the minute."""
-        times_s = self._read_s(column)
-        times_s = times_s[np.isfinite(times_s)]
-        return len(times_s) >= _MIN_ROUND_TIMES and np.mean(times_s % 60 == 0) > 0.9
-
-    def _repeats_daily(self, column: str) -> bool:
+    def _repeats_daily(self, times_s: np.ndarray) -> bool:
         """Tell whether a trip is at a stop at the very same time of day on different days."""
-        keys = [self.columns.get("trip_id_performed"), self.columns.get("stop_id")]
-        if not all(keys):
+        if not self.columns.keys() >= {"trip_id_performed", "stop_id"}:
             return False
-        call, times_s = number_groups(self._batch.rows, list(filter(None, keys))), self._read_s(column)
-        order = np.lexsort((times_s, call))
-        steps_s = np.diff(times_s[order])[np.diff(call[order]) == 0]
-        steps_s = steps_s[steps_s > DAY_S / 2]
-        return len(steps_s) >= _MIN_ROUND_TIMES and np.mean(steps_s % DAY_S == 0) > 0.9
+        call = number_groups(self._batch.rows, [self.columns["trip_id_performed"], self.columns["stop_id"]])
+        steps_s = _list_steps_s(call, times_s)
+        return _are_multiples(steps_s[steps_s > DAY_S / 2], DAY_S)
 
-    def _is_beside(self, column: str, other: str) -> bool:
-        """Tell whether two columns could be two accounts of the same visits."""
-        apart_s = np.abs(self._read_s(column) - self._read_s(other))
-        apart_s = apart_s[np.isfinite(apart_s)]
-        # One may be in UTC and the other local, and zones differ by whole half hours.
-        return bool(apart_s.any() and np.percentile(apart_s, 90) - np.percentile(apart_s, 10) < _SAME_VISIT_S)
+    def _looks_planned(self, times_s: np.ndarray, others_s: np.ndarray) -> bool:
+        """Tell whether some times are round or daily, as a timetable's, while others near them are not."""
+        is_round = _are_multiples(times_s, 60) and not _are_multiples(others_s, 60)
+        is_daily = self._repeats_daily(times_s) and not self._repeats_daily(others_s)
+        return (is_round or is_daily) and _are_rivals(times_s, others_s)
 
-    def _looks_planned(self, column: str, other: str) -> bool:
-        """Tell whether a column looks like a timetable beside another, which does not."""
-        return any(test(column) and not test(other) for test in (self._is_round, self._repeats_daily))
+    def _gives_way(self, column: str, other: str) -> bool:
+        """Tell whether a column looks like the timetable beside another."""
+        return self._looks_planned(self._read_s(column), self._read_s(other))
 
     def _list_sideless(self) -> list[str]:
         sideless = (c for c in self._times if not self._find_side(c) and not self._says(c, names.SURE_STAMP))
@@ -168,14 +159,14 @@ class TimeColumns:
             candidates = aliased + [c for c in self._times if self._find_side(c) == side and c not in aliased]
             if not is_named[side]:
                 self._take_best(side, [c for c in candidates if self._classify(c) < _Account.PLANNED])
-            passed = (c for c in candidates if c != self.columns.get(side) and not self._says(c, "open|clos"))
+            passed = (c for c in candidates if c != self.columns.get(side) and not self._says(c, names.DOOR))
             is_beaten |= side in self.columns and _Account.UNSTATED in map(self._classify, passed)
         for side, other_side in (TIMES, TIMES[::-1]):
             column, other = self.columns.get(side), self.columns.get(other_side)
             if column and other and not is_named[side] and self._classify(column) == _Account.UNSTATED:
                 is_other_sure = is_named[other_side] or self._classify(other) != _Account.UNSTATED
-                is_door = self._says(column, "open|clos")
-                if is_other_sure and not is_door and (is_beaten or self._looks_planned(column, other)):
+                is_door = self._says(column, names.DOOR)
+                if is_other_sure and not is_door and (is_beaten or self._gives_way(column, other)):
                     del self.columns[side]
         if not any(is_named.values()):
             self._doubt_plain_sides()
@@ -186,7 +177,7 @@ class TimeColumns:
             column
             for column in candidates
             if self._classify(column) == _Account.OBSERVED
-            or not any(self._looks_planned(column, c) and self._is_beside(column, c) for c in candidates)
+            or not any(self._gives_way(column, c) for c in candidates)
         ]
         if not likely:
             return
@@ -196,7 +187,8 @@ class TimeColumns:
             return self._classify(column), not is_aliased, self._says(column, names.STAMP)
 
         best, *others = sorted(likely, key=rank)
-        if rank(best)[1] and any(rank(c) == rank(best) and self._is_beside(c, best) for c in others):
+        equals_s = (self._read_s(column) for column in others if rank(column) == rank(best))
+        if rank(best)[1] and any(_are_rivals(self._read_s(best), each_s) for each_s in equals_s):
             self.doubts[TIMES[0] if field == "event_time" else field] = best
         else:
             self.columns[field] = best
@@ -208,7 +200,7 @@ class TimeColumns:
             return
         for other in self._list_sideless():
             is_rival = self._classify(other) < _Account.PLANNED and not self._is_stamp(other, plain[0])
-            if is_rival and self._looks_planned(plain[0], other) and self._is_beside(plain[0], other):
+            if is_rival and self._gives_way(plain[0], other):
                 self.columns = {field: column for field, column in self.columns.items() if field not in TIMES}
                 self.doubts[TIMES[0]] = other
                 return
@@ -217,33 +209,33 @@ class TimeColumns:
         """Take each delay that is to be added to a planned time, or that a forecast may have for a time."""
         if self.doubts or "event_time" in self.columns:
             return
-        has_times = self.columns.keys() & TIMES
+        has_times = bool(self.columns.keys() & TIMES)
         for side in TIMES:
-            delays = [column for column in self._delays if self._find_side(column) == side]
-            delays = delays or [
-                c for c in self._delays if not self._find_side(c) and side == self._lone_side()
-            ]
-            if not delays or not self._counts_seconds(delays[0]):
-                continue
-            planned = [
-                c for c in self._times if self._find_side(c) == side and self._classify(c) == _Account.PLANNED
-            ]
-            planned += [c for c in self._list_sideless() if self._classify(c) == _Account.PLANNED]
-            column = self.columns.get(side)
-            if (
-                column
-                and side not in self._batch.agency.visit_columns
-                and self._lacks_delay(column, delays[0])
-            ):
-                self.planned |= {side}
-            elif not has_times and planned:
-                self.columns[side] = planned[0]
-                self.planned |= {side}
-            elif has_times and (not column or self._classify(column) == _Account.OBSERVED):
-                continue
-            self.columns[DELAY_OF[side]] = delays[0]
+            delays = (c for c in self._delays if (self._find_side(c) or self._lone_side()) == side)
+            if delay := next(delays, None):
+                self._take_delay(side, delay, has_times)
         if self.planned:  # the other side is the timetable's too
             self.columns = {f: c for f, c in self.columns.items() if f not in TIMES or f in self.planned}
+
+    def _take_delay(self, side: str, delay: str, has_times: bool) -> None:
+        column, delays_s = self.columns.get(side), to_floats(read_numbers(self._batch, delay))
+        is_plain = column and self._classify(column) == _Account.UNSTATED
+        if column and is_plain and side not in self._batch.agency.visit_columns:
+            lacks_delay = self._looks_planned(self._read_s(column), self._read_s(column) + delays_s)
+        else:
+            lacks_delay = False
+        if not self._counts_seconds(delay):
+            if lacks_delay:
+                self.doubts[side] = self.columns.pop(side)
+            return
+        candidates = [c for c in self._times if self._find_side(c) == side] + self._list_sideless()
+        planned = [c for c in candidates if self._classify(c) == _Account.PLANNED]
+        if lacks_delay or (planned and not has_times):
+            self.columns[side] = column or planned[0]
+            self.planned |= {side}
+        elif has_times and (not column or self._classify(column) == _Account.OBSERVED):
+            return
+        self.columns[DELAY_OF[side]] = delay
 
     def _lone_side(self) -> str:
         """Return the side that a delay with no side belongs to: the first that the table has a time for."""
@@ -257,17 +249,12 @@ class TimeColumns:
         sizes = np.abs(to_floats(read_numbers(self._batch, delay)))
         return is_stated or np.mean(sizes > 60) > 0.1
 
-    def _lacks_delay(self, column: str, delay: str) -> bool:
-        """Tell whether a plain time is the timetable's, by its being round or daily whatever the delay."""
-        delays_s = to_floats(read_numbers(self._batch, delay))
-        if self._classify(column) != _Account.UNSTATED or not np.nansum(np.abs(delays_s)):
-            return False
-        return self._repeats_daily(column) or (self._is_round(column) and np.nansum(delays_s % 60) > 0)
-
     def _choose_stamp(self) -> None:
         """Take the column that says when each forecast was made, if the times are forecasts."""
         times = [self.columns[field] for field in VISIT_TIMES if field in self.columns]
-        if "forecast_time" in self.columns or not times or self._classify(times[0]) == _Account.OBSERVED:
+        if "forecast_time" in self.columns or not times:
+            return
+        if self._says(times[0], f"{names.OBSERVED}|{names.DOOR}"):
             return
         spare = [column for column in self._batch.rows.column_names if column not in self.columns.values()]
         stamps = [column for column in spare if self._says(column, names.SURE_STAMP)]
@@ -286,8 +273,7 @@ class TimeColumns:
             return False
         stamps_s = self._read_s(column)
         visit = number_groups(self._batch.rows, [trip, stop])
-        order = np.lexsort((stamps_s, visit))
-        steps_s = np.diff(stamps_s[order])[np.diff(visit[order]) == 0]
+        steps_s = _list_steps_s(visit, stamps_s)
         if (
             "event_type" not in self.columns
             and ((steps_s > 0) & (steps_s < _SAME_VISIT_S / 2)).sum() > len(visit) / 3
@@ -301,3 +287,23 @@ class TimeColumns:
         # Nothing is observed before it happens, but a snapshot may also keep the stops just passed.
         is_ahead = not ahead_s.size or np.mean(ahead_s > 0) > (0.5 if is_shared else 0.9)
         return bool(is_ahead) or self._classify(time_column) == _Account.FORECAST
+
+
+def _are_multiples(values_s: np.ndarray, unit_s: int) -> bool:
+    """Tell whether nearly all of some values are whole multiples, and they are too many for chance."""
+    values_s = values_s[np.isfinite(values_s)]
+    return len(values_s) >= _MIN_ROUND_TIMES and bool(np.mean(values_s % unit_s == 0) > 0.9)
+
+
+def _are_rivals(times_s: np.ndarray, others_s: np.ndarray) -> bool:
+    """Tell whether two columns give different accounts of the same visits, and not one in two zones."""
+    apart_s = (times_s - others_s)[np.isfinite(times_s - others_s)]
+    if not (apart_s % _ZONE_STEP_S).any():
+        return False
+    return bool(np.percentile(apart_s, 90) - np.percentile(apart_s, 10) < _SAME_VISIT_S)
+
+
+def _list_steps_s(group: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+    """List the gaps between each group's successive times."""
+    order = np.lexsort((times_s, group))
+    return np.diff(times_s[order])[np.diff(group[order]) == 0]

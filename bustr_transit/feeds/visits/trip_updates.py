@@ -25,8 +25,10 @@ from schemas.tables.audit import REJECTED_ROWS
 from schemas.tables.observations import REPORTED_VISITS
 from schemas.weeks import service_dates_of, weeks_of
 
-_JSON_KEYS = re.compile(r'"(gtfs_?realtime_?version"|trip_?update"\s*:\s*\{)', re.IGNORECASE)
+_JSON_KEYS = re.compile(r'(?i)"header"\s*:\s*\{[^}]*"gtfs_?realtime_?version"|"trip_?update"\s*:\s*\{')
 _FIRST_S, _LAST_S = ((year - 1970) * 365.25 * 86_400 for year in (FIRST_YEAR, LAST_YEAR))
+# Where a collector that stores each entity by itself puts the time of its message.
+_STAMP_KEYS = ("header_timestamp", "feed_timestamp", "timestamp")
 _NOT_RUN = (TripDescriptor.CANCELED, TripDescriptor.DELETED)
 _NOT_TIMED = (TripUpdate.StopTimeUpdate.SKIPPED, TripUpdate.StopTimeUpdate.NO_DATA)
 
@@ -212,7 +214,11 @@ def _find_messages(value: Any, source: str, depth: int) -> Iterator[dict[str, An
     if depth > limits.MAX_NESTING:
         raise limits.make_limit_error(source, f"nested more than {limits.MAX_NESTING} levels deep")
     if isinstance(value, dict) and "trip_update" in value:
-        yield {"entity": [{"trip_update": value["trip_update"]}]}
+        update = value["trip_update"]
+        if isinstance(update, dict) and isinstance(update.get("stop_time_update"), dict):  # one stop a record
+            update["stop_time_update"] = [update["stop_time_update"]]
+        stamps = (value[key] for key in _STAMP_KEYS if key in value)
+        yield {"header": {"timestamp": next(stamps, None)}, "entity": [{"trip_update": update}]}
     elif isinstance(value, dict) and isinstance(value.get("entity"), list):
         header = value["header"] if isinstance(value.get("header"), dict) else {}
         yield {"header": {"timestamp": header.get("timestamp")}, "entity": value["entity"]}

@@ -34,6 +34,10 @@ def table(header, make_cells):
         ("ACT_ARR_TIME,SCH_ARR_TIME", lambda due, at: [28_800 + at, 28_800 + due], ARRIVALS),
         ("scheduled,actual", lambda *times: [f"1900-01-01T{clock(s)}Z" for s in times], ARRIVALS),
         ("stopTimeSchedule,stopTimeReal", lambda due, at: [full(due), full(at)], ARRIVALS),
+        ("time,time_utc", lambda due, at: [28_800 + at, EIGHT + at], ARRIVALS),
+        ("arrival", lambda due, at: [45_356 + (28_800 + at) / 86_400], ARRIVALS),
+        ("hora_chegada_prevista,hora_chegada_real", lambda due, at: map(clock, (due, at)), ARRIVALS),
+        ("arrival,departure", lambda due, at: [28_800 + at, 0], ARRIVALS),
         ("timestamp", lambda due, at: [EIGHT + at], ARRIVALS),
         (
             "arrival_time,departure_time,observed_arrival",
@@ -64,6 +68,21 @@ def test_a_timetable_beside_a_time_of_unknown_meaning_is_refused_until_one_is_na
     with pytest.raises(InputError, match=r'visit_columns.actual_arrival_time = "t2"'):
         read_files(tmp_path, files)
     assert read_files(tmp_path, files, visit_columns={"actual_arrival_time": "t2"}).times == ARRIVALS
+
+
+def test_round_times_beside_a_delay_in_no_clear_unit_are_refused(tmp_path):
+    with pytest.raises(InputError, match="as opposed to planned"):
+        read_files(tmp_path, table("arrival_time,delay", lambda due, at: [clock(due), (at - due) // 60]))
+
+
+def test_a_time_that_is_the_same_each_day_is_the_timetables(tmp_path):
+    rows = [
+        (f"2024-03-0{5 + day}", "T", stop, clock(at), clock(at + 7 + day))
+        for day in range(2)
+        for _, stop, _, at in CALLS
+    ]
+    read = read_files(tmp_path, {"v.csv": csv("date,trip,stop,arrival_time,arrival_2", rows)})
+    assert read.times[0] == ("S1", 10, None)
 
 
 def test_planned_times_alone_are_refused(tmp_path):

@@ -64,11 +64,11 @@ def test_json_and_packed_snapshots_give_the_same_visits(tmp_path, write):
     assert read_files(tmp_path, write([poll(now_s) for now_s in POLLS_S])).times == VISITS
 
 
-@pytest.mark.parametrize("stamp", ["feed_timestamp", "timestamp", "fetched_at", "when"])
-@pytest.mark.parametrize("polls_per_file", [1, 100])
+@pytest.mark.parametrize(
+    ("stamp", "polls_per_file"),
+    [("header.timestamp", 1), ("timestamp", 1), ("fetched_at", 1), ("timestamp", 100), ("when", 100)],
+)
 def test_a_table_of_forecasts_keeps_the_last_and_counts_the_rest(tmp_path, stamp, polls_per_file):
-    if (stamp, polls_per_file) == ("when", 1):
-        stamp = "header.timestamp"
     header, files = f"{stamp},trip_id,stop_sequence,stop_id,arrival_time", {}
     for first in range(0, len(POLLS_S), polls_per_file):
         polls_s = POLLS_S[first : first + polls_per_file]
@@ -124,8 +124,14 @@ def test_a_damaged_snapshot_is_read_or_set_aside(tmp_path_factory, data, is_json
     assert not any(None in key for key in read.pick("week", "service_date", "trip_stop_sequence"))
 
 
+def test_a_servers_errors_among_the_snapshots_are_set_aside(tmp_path):
+    errors = {"a.json": '{"error": "busy"}', "b.pb": "<html>502</html>", "c.pb": "Too many requests"}
+    read = read_files(tmp_path, errors | pack([poll(300)]))
+    assert (read.times, read.outcomes) == (VISITS[-1:], {"corrupt_snapshot": 3})
+
+
 def test_snapshots_have_the_limits_of_any_other_file(tmp_path, monkeypatch):
-    nested = '{"gtfsRealtimeVersion": "2.0", "a":' + "[" * 100 + "]" * 100 + "}"
+    nested = '{"header": {"gtfsRealtimeVersion": "2.0"}, "a":' + "[" * 100 + "]" * 100 + "}"
     with pytest.raises(InputError, match="nested more than"):
         read_files(tmp_path, {"b.json": nested})
     monkeypatch.setattr(limits, "MAX_PROTOBUF_BYTES", 10)
