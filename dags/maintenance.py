@@ -6,6 +6,7 @@ weekly run and its wait for data; if they do meet, one waits for the other.
 
 from airflow.sdk import DAG, Context, CronTriggerTimetable, Param
 
+from dags.wiring.failures import report_silent_failure
 from dags.wiring.operators import BustrOperator, build_path_options
 from dags.wiring.settings import build_path_params, build_task_defaults, choose_timezone, load_dag_config
 
@@ -28,7 +29,7 @@ with DAG(
     schedule=CronTriggerTimetable("0 4 * * 6", timezone=choose_timezone(settings)),
     catchup=False,
     max_active_runs=1,
-    default_args=build_task_defaults(settings),
+    default_args=build_task_defaults(settings) | {"on_failure_callback": report_silent_failure},
     params={
         "dry_run": Param(False, type="boolean", description="Say what would go, and change nothing."),
         **build_path_params(),

@@ -16,6 +16,7 @@ from airflow.sdk import DAG, Asset, BaseOperator, CronDataIntervalTimetable, Par
 from bustr.cli.wait import LOOK_EVERY
 from bustr.pipeline import STAGES, Stage
 from dags.wiring import plans
+from dags.wiring.failures import BlockedAgencyCheck, report_silent_failure
 from dags.wiring.operators import BustrOperator, DataSensor
 from dags.wiring.settings import (
     build_path_params,
@@ -38,12 +39,14 @@ _ASSETS = {
 config = load_dag_config()
 settings = config.airflow
 timezone = choose_timezone(settings)
+has_several_agencies = len(config.agency) > 1
 
 
 def _build_wait_task() -> BaseOperator:
     return DataSensor(
         task_id="wait_for_data",
         plan=plans.plan_wait,
+        spares_agencies=has_several_agencies,
         poke_interval=LOOK_EVERY,
         timeout=timedelta(hours=settings.wait_hours, weeks=1),  # only a backstop to the deadline
         doc_md=f"Wait until the files reach the week's Sunday, for up to {settings.wait_hours:g} hours.",
@@ -59,6 +62,7 @@ def _build_stage_task(stage: Stage) -> BaseOperator:
         plan=partial(plans.plan_stage, stage),
         settings=settings,
         find_page=plans.find_report if stage.name == "report" else None,
+        spares_agencies=has_several_agencies,
         trigger_rule="none_failed_min_one_success",  # models that were not asked for are skipped
         outlets=outlets,
         doc_md=f"{stage.summary} Runs `bustr {stage.name}`.",
@@ -78,6 +82,14 @@ def _build_training_tasks(stage: Stage) -> list[BaseOperator]:
     ]
 
 
+def _build_last_task() -> BaseOperator:
+    return BlockedAgencyCheck(
+        task_id="check_agencies",
+        trigger_rule="none_failed",
+        doc_md="Fail the run if an agency was blocked. The tasks before this one went on with the others.",
+    )
+
+
 with DAG(
     "bustr_weekly",
     description="Learn how long buses took last week.",
@@ -88,7 +100,7 @@ with DAG(
     catchup=False,
     max_active_runs=1,
     max_active_tasks=1,  # a home has one writer at a time, and a task's timeout must not run while it queues
-    default_args=build_task_defaults(settings),
+    default_args=build_task_defaults(settings) | {"on_failure_callback": report_silent_failure},
     params={
         "weeks": build_weeks_param(
             "Such as 2022-W05 or 2022-W05..2022-W08. `all` takes every week, and trains once."
@@ -104,4 +116,5 @@ with DAG(
     chain(
         _build_wait_task(),
         *(_build_training_tasks(s) if s.name == "train" else _build_stage_task(s) for s in STAGES),
+        *([_build_last_task()] if has_several_agencies else []),
     )

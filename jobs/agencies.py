@@ -31,6 +31,8 @@ def publish_each_agency(run: Run, stage: str, build: Callable[[Run, Agency, Publ
             outcome.published.append(agency.id)
         except Exception as error:
             outcome.blocked[agency.id] = error
+            if len(run.config.agency) > 1:
+                log.warning("  agency %s is blocked", agency.id)
         finally:
             Staging.of(run).clear()
     outcome.raise_first()

@@ -9,9 +9,6 @@ from bustr.cli.options import DEFAULT_CONFIG, DEFAULT_HOME, ConfigOption, HomeOp
 
 app = typer.Typer()
 
-# As Nagios and its heirs read them. Their 3, unknown, is what a broken config exits with.
-_EXIT_CODES = {"ok": 0, "warning": 0, "stale": 1, "empty": 1, "failed": 2}
-
 
 @app.command(rich_help_panel="Operations")
 def status(
@@ -22,7 +19,10 @@ def status(
         int | None, typer.Option(min=0, help="Exit with 1 if an agency's newest data is older.")
     ] = None,
     strict: Annotated[
-        bool, typer.Option("--strict", help="Exit with 1 if the newest week has warnings.")
+        bool,
+        typer.Option(
+            "--strict", help="Exit with 1 if the newest week has warnings, or a stage is out of date."
+        ),
     ] = False,
     publish: Annotated[
         bool,
@@ -39,7 +39,9 @@ def status(
         publish_status(run)
     found = read_status(run, max_age_days)
     print(found.model_dump_json(indent=1) if as_json else format_status(found))
-    raise typer.Exit(1 if strict and found.state == "warning" else _EXIT_CODES[found.state])
+    # As Nagios and its heirs read them. Their 3, unknown, is what a broken config exits with.
+    exit_codes = {"ok": 0, "warning": strict, "outdated": strict, "empty": 1, "failed": 2}
+    raise typer.Exit(int((exit_codes | {"stale": max_age_days is not None})[found.state]))
 
 
 def _find_config(config: Path, home: Path) -> Path:

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import pyarrow.compute as pc
 
 from bustr.operations.attempts import attempt
-from bustr.operations.incidents import WAIT
+from bustr.operations.commands import WAIT
 from bustr.operations.publish import publish_status
 from bustr_transit.feeds.files import describe_location, list_files
 from bustr_transit.feeds.gtfs import read_feeds
@@ -15,7 +15,7 @@ from bustr_transit.feeds.positions import read_positions
 from bustr_transit.feeds.visits import read_stop_visits
 from schemas.config.agency import Agency
 from schemas.config.base import Locations
-from schemas.errors import BustrError
+from schemas.errors import BustrError, StageOutcome
 from schemas.run import Run
 from schemas.tables.observations import PINGS, REPORTED_VISITS
 from schemas.tables.timetable import FEEDS
@@ -33,18 +33,20 @@ class LateDataError(BustrError):
 def has_arrived(run: Run, week: str, now: datetime) -> bool:
     """Tell whether every agency's files for a week are there. Past the deadline, raise `LateDataError`.
 
-    Only the end of a wait is recorded as an attempt, not each look.
+    An agency that is late or unreadable fails the wait only once no other is still waited for, and the error
+    says which have arrived. Only the end of a wait is recorded as an attempt, not each look.
     """
-    failure = None
-    try:
-        if not all(_has_agency_delivered(run, agency, week, now) for agency in run.config.agency):
-            return False
-    except BustrError as error:
-        failure = error
+    outcome = StageOutcome()
+    for agency in run.config.agency:
+        try:
+            if not _has_agency_delivered(run, agency, week, now):
+                return False
+            outcome.published.append(agency.id)
+        except BustrError as error:
+            outcome.blocked[agency.id] = error
     try:
         with attempt(run, WAIT):
-            if failure:
-                raise failure
+            outcome.raise_first()
     finally:
         publish_status(run)
     return True

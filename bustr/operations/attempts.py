@@ -3,7 +3,6 @@
 import logging
 import os
 import re
-import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
@@ -13,8 +12,8 @@ from typing import Any, Literal
 from filelock import FileLock, Timeout
 from pydantic import BaseModel, ValidationError
 
-from bustr.pipeline import STAGES
-from schemas.errors import BustrError
+from bustr.operations.commands import STAGE_NAMES, compose_retry
+from schemas.errors import BustrError, StageOutcome
 from schemas.run import Home, Run
 from schemas.storage import write_atomically
 
@@ -31,6 +30,8 @@ class Failure(BaseModel):
     cause: str
     remedy: str
     samples: list[dict[str, Any]] = []
+    agency_id: str | None = None  # the one that it blocked, in a config with several
+    published: list[str] = []  # the agencies that went on without it
 
     @property
     def may_pass(self) -> bool:
@@ -45,22 +46,28 @@ class Attempt(BaseModel):
     stage: str
     weeks: str | None  # None for every week
     models: tuple[str, ...] = ()  # of a training attempt
-    command: str  # repeats it
+    command: str  # repeats it, and finishes the job
     config_path: Path | None = None
     started: datetime
     ended: datetime | None = None
     state: Literal["running", "done", "failed"] = "running"
     failure: Failure | None = None
+    other_failures: list[Failure] = []  # of further agencies
+
+    @property
+    def failures(self) -> list[Failure]:
+        """All its failures: at most one, or one for each agency that it blocked."""
+        return [self.failure, *self.other_failures] if self.failure else []
 
 
 @contextmanager
-def attempt(run: Run, stage: str) -> Iterator[None]:
-    """Record the block as an attempt at a stage, with its outcome.
+def attempt(run: Run, stage: str, until: str | None = None) -> Iterator[None]:
+    """Record the block as an attempt at a stage, with its outcome. `until` is the last of several to run.
 
     It holds a lock beside the record. The system frees the lock if the process is killed, which is how a
     reader tells a killed attempt from a running one.
     """
-    record = _begin(run, stage)
+    record = _begin(run, stage, until)
     path = attempt_path(run.home, record)
     lock = FileLock(path.with_suffix(".lock"))
     with lock:
@@ -69,13 +76,25 @@ def attempt(run: Run, stage: str) -> Iterator[None]:
             yield
             record.state = "done"
         except Exception as error:
-            record.state, record.failure = "failed", describe_failure(error, run.home)
+            record.state = "failed"
+            record.failure, *record.other_failures = list_failures(error, run)
             raise
         finally:
             record.ended = datetime.now(UTC)
             with suppress(OSError):  # a full disk must not hide the error that it caused
                 _overwrite(path, record.model_dump_json(indent=1, fallback=str))
                 Path(lock.lock_file).unlink()
+
+
+def list_failures(error: Exception, run: Run) -> list[Failure]:
+    """Describe a stage's error. In a config with several agencies, describe each one's that it blocked."""
+    outcome = StageOutcome.of(error)
+    if not outcome.blocked or len(run.config.agency) == 1:
+        return [describe_failure(error, run.home)]
+    return [
+        describe_failure(own, run.home).model_copy(update={"agency_id": name, "published": outcome.published})
+        for name, own in outcome.blocked.items()
+    ]
 
 
 def describe_failure(error: Exception, home: Home) -> Failure:
@@ -102,14 +121,6 @@ def _describe_fault(error: Exception, home: Home) -> Failure:
     return Failure(code=FAULT, cause=cause[:300], remedy=remedy)
 
 
-def repeating(stage: str) -> list[str]:
-    """Give the command's arguments that run a stage again.
-
-    Mended files reach a Spark stage only through the stages before it, so those run too.
-    """
-    return ["run", "--until", stage] if any(s.name == stage and s.uses_spark for s in STAGES[1:]) else [stage]
-
-
 def read_attempts(home: Home) -> list[Attempt]:
     """Read a home's attempts, oldest first. One whose process died while running comes back as failed."""
     attempts = []
@@ -124,19 +135,19 @@ def attempt_path(home: Home, record: Attempt) -> Path:
     return _folder(home) / f"{record.id}.json"
 
 
-def _begin(run: Run, stage: str) -> Attempt:
+def _begin(run: Run, stage: str, until: str | None) -> Attempt:
     started, weeks = datetime.now(UTC), str(run.weeks) if run.weeks else None
     models = run.config.models if stage == "train" else ()
-    command = ["bustr", *repeating(stage), "--config", str(run.config_path), "--home", str(run.home.root)]
-    command += ["--weeks", weeks] if weeks else []
-    command += ["--models", ",".join(models)] if models else []
-    command += ["--force"] if run.force else []
+    done = {found.stage for found in read_attempts(run.home) if found.state == "done"}
+    if "AIRFLOW_CTX_DAG_ID" in os.environ:  # a task is one stage of a job that has them all
+        done = set(STAGE_NAMES)
+    furthest = next((name for name in reversed(STAGE_NAMES) if name in done), STAGE_NAMES[0])
     return Attempt(
         id=f"{started:%Y%m%dT%H%M%S.%f}-{os.getpid()}-{stage}",
         stage=stage,
         weeks=weeks,
         models=models,
-        command=shlex.join(command),
+        command=compose_retry(run, stage, until, furthest),
         config_path=run.config_path,
         started=started,
     )

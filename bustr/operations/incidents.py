@@ -4,14 +4,14 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
 
+from pydantic import computed_field
+
 from bustr.operations.attempts import Attempt, Failure
-from bustr.pipeline import STAGES
+from bustr.operations.commands import MAINTAIN, SPARK_STAGE_NAMES, WAIT
+from bustr.operations.runbook import locate_entry
 from schemas.ids import content_id
 from schemas.weeks import WeekRange
 
-WAIT, MAINTAIN = "wait", "maintain"  # recorded like stages
-
-_WEEKLY_STAGES = {stage.name for stage in STAGES if stage.uses_spark}
 # A failed wait or training no longer stands once the next stage has succeeded without it.
 _SETTLED_BY = {WAIT: "ingest", "train": "evaluate"}
 
@@ -25,6 +25,12 @@ class Incident(Failure):
     at: datetime
     command: str
 
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def runbook(self) -> str:
+        """The file and heading of the runbook's entry."""
+        return locate_entry(self.code)
+
 
 def find_open_incidents(attempts: Sequence[Attempt], built: Mapping[str, Collection[str]]) -> list[Incident]:
     """List the failures that still stand, newest first.
@@ -34,27 +40,31 @@ def find_open_incidents(attempts: Sequence[Attempt], built: Mapping[str, Collect
     """
     incidents = []
     for at, attempt in enumerate(attempts):
-        if attempt.failure is None:
-            continue
-        later = [other for other in attempts[at + 1 :] if _supersedes(other, attempt)]
-        weeks = find_affected_weeks(attempt, built)
-        standing = [week for week in weeks if not any(_covers(other, week) for other in later)]
-        if standing or not (weeks or later):
-            successes = [a.id for a in attempts[:at] if a.stage == attempt.stage and a.state == "done"]
-            incidents.append(
-                Incident(
-                    **dict(attempt.failure),
-                    id=content_id(attempt.stage, standing, attempt.failure.cause, successes[-1:]),
-                    stage=attempt.stage,
-                    weeks=standing,
-                    at=attempt.ended or attempt.started,
-                    command=attempt.command,
+        for failure in attempt.failures[::-1]:
+            later = [other for other in attempts[at + 1 :] if _supersedes(other, attempt)]
+            if attempt.stage == WAIT and failure.published and later and later[0].stage != WAIT:
+                del later[0]  # that ingest went on without the agency, and nobody chose so
+            weeks = find_affected_weeks(attempt, built, failure)
+            standing = [week for week in weeks if not any(_covers(other, week) for other in later)]
+            if standing or not (weeks or later):
+                successes = [a.id for a in attempts[:at] if a.stage == attempt.stage and a.state == "done"]
+                whose = [failure.agency_id] if failure.agency_id else []
+                incidents.append(
+                    Incident(
+                        **dict(failure),
+                        id=content_id(attempt.stage, standing, failure.cause, successes[-1:], *whose),
+                        stage=attempt.stage,
+                        weeks=standing,
+                        at=attempt.ended or attempt.started,
+                        command=attempt.command,
+                    )
                 )
-            )
     return incidents[::-1]
 
 
-def find_affected_weeks(attempt: Attempt, built: Mapping[str, Collection[str]]) -> list[str]:
+def find_affected_weeks(
+    attempt: Attempt, built: Mapping[str, Collection[str]], failure: Failure | None = None
+) -> list[str]:
     """List the weeks that an attempt is about.
 
     Those are the weeks that its failure names; else its last week, and those that still wait for the stage.
@@ -63,9 +73,9 @@ def find_affected_weeks(attempt: Attempt, built: Mapping[str, Collection[str]]) 
         return []
     known = sorted(week for week in built.get("ingest", ()) if _covers(attempt, week))
     last = [WeekRange.parse(attempt.weeks).last] if attempt.weeks else known[-1:]
-    if attempt.stage not in _WEEKLY_STAGES:
+    if attempt.stage not in SPARK_STAGE_NAMES:
         return last
-    named = [week for week in _find_named_weeks(attempt.failure) if _covers(attempt, week)]
+    named = [week for week in _find_named_weeks(failure) if _covers(attempt, week)]
     return named or sorted({*last, *(week for week in known if week not in built.get(attempt.stage, ()))})
 
 

@@ -1,6 +1,7 @@
 """Summarise the lake from its tables `builds`, `funnel` and `quality_checks`."""
 
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from statistics import median
@@ -31,6 +32,7 @@ class Freshness(BaseModel):
     table: str
     last_day: date
     age_days: int
+    is_stale: bool = False
 
 
 class Volume(BaseModel):
@@ -50,6 +52,8 @@ class QualityWarning(BaseModel):
     table_name: str
     statement: str
     detail: str | None
+    agency_id: str | None = None
+    is_current: bool = False  # of its agency's newest week, or of a wholly missing week since the one before
 
 
 @dataclass(frozen=True)
@@ -62,28 +66,45 @@ class LakeSummary:
     warnings: list[QualityWarning] = field(default_factory=list)  # newest week first
 
 
-def summarise_lake(run: Run, today: date) -> LakeSummary:
+def summarise_lake(run: Run, today: date, stale_after_days: int) -> LakeSummary:
     """Summarise the lake for the config's agencies. Ages count back from `today`."""
     built: dict[str, set[str]] = defaultdict(set)
     unfinished: dict[str, set[str]] = defaultdict(set)
     last_days: dict[tuple[str, str], date] = {}
+    weeks_with_data: dict[str | None, set[str]] = defaultdict(set)  # by agency, and under None for any
     for row in run.lake.read(BUILDS, where=of_agencies(run.config)).sort_by("service_date").to_pylist():
         is_finished = row["fingerprint"] != UNFINISHED
         if row["table_name"] in _MILESTONES:
             (built if is_finished else unfinished)[row["stage"]].add(row["week"])
+            for agency_id in (row["agency_id"], None):
+                weeks_with_data[agency_id].add(row["week"])
         if row["stage"] == "ingest" and is_finished and row["service_date"] <= today:
             last_days[row["agency_id"], row["table_name"]] = row["service_date"]
-    warnings = run.lake.read(QUALITY_CHECKS, where=~pc.field("passed"))
-    order = [("week", "descending"), ("stage", "ascending"), ("statement", "ascending")]
     return LakeSummary(
         {stage: weeks - unfinished[stage] for stage, weeks in built.items()},
         [
-            Freshness(agency_id=agency_id, table=table, last_day=day, age_days=(today - day).days)
+            Freshness(
+                agency_id=agency_id,
+                table=table,
+                last_day=day,
+                age_days=(today - day).days,
+                is_stale=(today - day).days > stale_after_days,
+            )
             for (agency_id, table), day in sorted(last_days.items())
         ],
         _read_volumes(run),
-        [QualityWarning(**row) for row in warnings.sort_by(order).to_pylist()],
+        _read_warnings(run, weeks_with_data),
     )
+
+
+def _read_warnings(run: Run, weeks_with_data: Mapping[str | None, set[str]]) -> list[QualityWarning]:
+    ours = of_agencies(run.config) | pc.field("agency_id").is_null()
+    order = [("week", "descending"), *((name, "ascending") for name in ("stage", "statement", "agency_id"))]
+    warnings = []
+    for row in run.lake.read(QUALITY_CHECKS, where=ours & ~pc.field("passed")).sort_by(order).to_pylist():
+        before_newest = sorted(weeks_with_data.get(row["agency_id"], ()))[-2:-1]
+        warnings.append(QualityWarning(**row, is_current=all(row["week"] > week for week in before_newest)))
+    return warnings
 
 
 def _read_volumes(run: Run) -> dict[str, Volume]:

@@ -13,7 +13,7 @@ import pyarrow as pa
 from deltalake import DeltaTable
 
 from bustr.operations.attempts import attempt, attempt_path, read_attempts
-from bustr.operations.incidents import MAINTAIN
+from bustr.operations.commands import MAINTAIN
 from bustr.operations.publish import publish_status
 from bustr.operations.runner import exclusive
 from bustr.operations.scheduler.installation import airflow_folder

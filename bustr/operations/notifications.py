@@ -13,6 +13,7 @@ from urllib.request import HTTPRedirectHandler, Request, build_opener
 
 from pydantic import BaseModel, Field
 
+from bustr.operations.runbook import RUNBOOK_PAGE
 from bustr.operations.status import Status
 from bustr.operations.terminal import format_title
 from schemas.config.operations import EventKind
@@ -42,6 +43,7 @@ class Event(BaseModel):
     command: str | None = None
     agencies: list[str] = Field(default_factory=list)
     link: str | None = None
+    runbook: str | None = None
 
 
 class _NoRedirects(HTTPRedirectHandler):
@@ -77,11 +79,14 @@ def _list_events(run: Run, status: Status) -> Iterator[Event]:
         return html.escape(f"bustr ({', '.join(agencies)}): {story}", quote=False)
 
     for failure in reversed(status.failures):
+        runbook = f"{pages.rstrip('/')}/{RUNBOOK_PAGE}#{failure.code}" if pages else failure.runbook
+        story = f"{format_title(failure)}. {failure.cause.rstrip('.')}. {failure.remedy} Runbook: {runbook}"
         yield Event(
-            **failure.model_dump(exclude={"samples"}),  # rows of positions do not belong in a chat
+            **failure.model_dump(exclude={"samples", "runbook"}),  # rows of positions do not belong in a chat
             event="blocked_week" if failure.code in _BLOCKING_CODES else "failure",
-            text=tell(f"{format_title(failure)}. {failure.cause.rstrip('.')}. {failure.remedy}"),
-            agencies=agencies,
+            text=tell(story),
+            agencies=[failure.agency_id] if failure.agency_id else agencies,
+            runbook=runbook,
             link=link,
         )
     for found in reversed(status.runs):

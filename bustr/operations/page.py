@@ -2,8 +2,17 @@
 
 from importlib.resources import files
 
+from jinja2 import Template
+
+from bustr.operations.runbook import RUNBOOK_PAGE, render_runbook
 from bustr.operations.status import Status
-from bustr.operations.terminal import VOLUME_HEADINGS, format_sample, format_title, format_volume
+from bustr.operations.terminal import (
+    VOLUME_HEADINGS,
+    format_outdated,
+    format_sample,
+    format_title,
+    format_volume,
+)
 from bustr.pipeline import STAGES
 from bustr.report.stage import load_templates
 from schemas.run import Run
@@ -13,9 +22,8 @@ INDEX = "index.html"
 
 
 def write_index(run: Run, status: Status) -> None:
-    """Render a status to HOME/reports/index.html."""
-    template = load_templates().from_string(files(__package__).joinpath(INDEX).read_text(encoding="utf-8"))
-    page = template.render(
+    """Render a status to HOME/reports/index.html, and beside it the runbook that it links to."""
+    page = _load_template(INDEX).render(
         status=status,
         agencies=", ".join(agency.id for agency in run.config.agency),
         stages=STAGES,
@@ -23,6 +31,14 @@ def write_index(run: Run, status: Status) -> None:
         volume_headings=VOLUME_HEADINGS,
         format_volume=format_volume,
         format_title=format_title,
+        format_outdated=format_outdated,
         format_sample=format_sample,
     )
     write_atomically(run.home.reports / INDEX, page)
+    write_atomically(
+        run.home.reports / RUNBOOK_PAGE, _load_template(RUNBOOK_PAGE).render(runbook=render_runbook())
+    )
+
+
+def _load_template(name: str) -> Template:
+    return load_templates().from_string(files(__package__).joinpath(name).read_text(encoding="utf-8"))

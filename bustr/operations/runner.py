@@ -2,16 +2,18 @@
 
 import logging
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import groupby
 from pkgutil import resolve_name
 
 from filelock import FileLock, Timeout
 
-from bustr.operations.attempts import attempt
+from bustr.operations.attempts import attempt, list_failures
 from bustr.operations.publish import publish_status
 from bustr.pipeline import Stage
+from schemas.errors import StageOutcome
 from schemas.run import Home, Run
 
 log = logging.getLogger(__name__)
@@ -20,16 +22,26 @@ log = logging.getLogger(__name__)
 def run_stages(run: Run, stages: Sequence[Stage]) -> None:
     """Run the stages in order, while holding the home's lock.
 
-    Neighbouring Spark stages share one session, which ends before training needs the memory.
+    Neighbouring Spark stages share one session, which ends before training needs the memory. If a stage
+    blocks some agencies and publishes others, those go on, and its error is raised at the end.
     """
+    errors: dict[str, Exception] = {}  # by stage
+    until = stages[-1].name if stages[1:] else None
     with exclusive(run.home):
         for uses_spark, group in groupby(stages, lambda stage: stage.uses_spark):
             try:
                 for stage in group:
-                    _run_stage(run, stage)
+                    try:
+                        _run_stage(run, stage, until)
+                    except Exception as error:
+                        errors[stage.name], outcome = error, StageOutcome.of(error)
+                        if not outcome.published:
+                            _raise_first(run, errors)
+                        run = replace(run, blocked_agencies=run.blocked_agencies.union(outcome.blocked))
             finally:
                 if uses_spark:
                     resolve_name("jobs.spark.session:stop_spark")()
+    _raise_first(run, errors)
 
 
 @contextmanager
@@ -48,13 +60,28 @@ def exclusive(home: Home) -> Iterator[None]:
         lock.release()
 
 
-def _run_stage(run: Run, stage: Stage) -> None:
+def _run_stage(run: Run, stage: Stage, until: str | None) -> None:
     log.info("%s: %s", stage.name, stage.summary)
     started = time.perf_counter()
     try:
-        with attempt(run, stage.name):
+        with attempt(run, stage.name, until):
             for step in stage.steps:
                 resolve_name(step)(run)
     finally:
         publish_status(run)
     log.info("%s: done in %.0f s", stage.name, time.perf_counter() - started)
+
+
+def _raise_first(run: Run, errors: Mapping[str, Exception]) -> None:
+    """Raise the first error, if any. First log what it does not say: which agencies fared how."""
+    if not errors:
+        return
+    for stage, error in errors.items():
+        for failure in list_failures(error, run):
+            if failure.agency_id:
+                others = f" Published: {', '.join(failure.published)}." if failure.published else ""
+                cause = failure.cause.rstrip(".")
+                log.warning("Agency %s was blocked at %s: %s.%s", failure.agency_id, stage, cause, others)
+            elif len(errors) > 1:
+                log.warning("Then %s failed: %s", stage, failure.cause)
+    raise next(iter(errors.values()))

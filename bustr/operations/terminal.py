@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from bustr.operations.incidents import Incident
 from bustr.operations.lake_summary import Volume
+from bustr.operations.outdated import OutdatedStage
 from bustr.operations.status import Status
 from bustr.pipeline import STAGES
 
@@ -19,6 +20,7 @@ def format_status(status: Status) -> str:
     sections = [
         [status.headline],
         *map(_format_failure, status.failures),
+        _format_outdated(status),
         _format_weeks(status),
         _format_facts(status),
     ]
@@ -41,10 +43,31 @@ def format_sample(row: Mapping[str, object]) -> str:
 
 
 def format_title(failure: Incident) -> str:
-    """Say which stage failed, and for which weeks."""
-    weeks = failure.weeks
-    span = f"{len(weeks)} weeks up to {weeks[-1]}" if len(weeks) > 3 else ", ".join(weeks)
-    return f"{failure.stage} failed" + (f" for {span}" if weeks else "")
+    """Say which stage failed, for which weeks, and for which agency if not for all."""
+    title = f"{failure.stage} failed" + (f" for {_join_weeks(failure.weeks)}" if failure.weeks else "")
+    title += f", blocking agency {failure.agency_id}" if failure.agency_id else ""
+    return title + (f" ({', '.join(failure.published)} went on)" if failure.published else "")
+
+
+def format_outdated(outdated: OutdatedStage) -> str:
+    """Say what a stage that is out of date has yet to do."""
+    count = outdated.unread_files
+    parts = [
+        f"{count:,} new or changed file{'s' * (count > 1)}" if count else "",
+        _join_weeks(outdated.weeks),
+    ]
+    return "; ".join(filter(None, parts)) + (f" of {outdated.agency_id}" if outdated.agency_id else "")
+
+
+def _join_weeks(weeks: Sequence[str]) -> str:
+    return f"{len(weeks)} weeks up to {weeks[-1]}" if len(weeks) > 3 else ", ".join(weeks)
+
+
+def _format_outdated(status: Status) -> Iterator[str]:
+    if status.outdated:
+        yield "Out of date"
+        yield from (f"  {each.stage:<8} {format_outdated(each)}" for each in status.outdated)
+        yield f"  then     {status.command}"
 
 
 def _format_failure(failure: Incident) -> Iterator[str]:
@@ -54,11 +77,11 @@ def _format_failure(failure: Incident) -> Iterator[str]:
         yield f"  sample   {format_sample(row)}"
     yield f"  remedy   {failure.remedy}"
     yield f"  then     {failure.command}"
-    yield f"  runbook  docs/runbook.md#{failure.code}"
+    yield f"  runbook  {failure.runbook}"
 
 
 def _format_weeks(status: Status) -> Iterator[str]:
-    words = {"none": "-", "failed": "FAILED"}
+    words = {"none": "-", "failed": "FAILED", "outdated": "OUTDATED"}
     rows = [
         [week.week, *(words.get(state, state) for state in week.stages.values()), *format_volume(week.volume)]
         for week in status.weeks[:_WEEKS_SHOWN]
@@ -73,12 +96,14 @@ def _format_facts(status: Status) -> Iterator[str]:
     if model := status.model:
         error = "" if model.test_mape is None else f", test MAPE {model.test_mape:.1f}%"
         yield f"Model in use: {model.id}, since {model.since:%Y-%m-%d}{error}"
+        yield f"It is {model.age_days:,} days old: it learned from data up to {model.trained_until}"
     elif status.weeks:
         yield "Model in use: none"
     for run in status.runs[:1]:
         yield f"Newest run: {run.run_id}. {run.reason}"
     for table in status.freshness:
-        yield f"{table.agency_id} {table.table}: up to {table.last_day}, {table.age_days:,} days ago"
+        mark = ", STALE" if table.is_stale else ""
+        yield f"{table.agency_id} {table.table}: up to {table.last_day}, {table.age_days:,} days ago{mark}"
 
 
 def _format_warnings(status: Status) -> Iterator[str]:

@@ -5,7 +5,7 @@ from datetime import timedelta
 from airflow.sdk import Context
 from airflow.sdk.exceptions import AirflowSkipException
 
-from bustr.operations.attempts import repeating
+from bustr.operations.commands import repeating
 from bustr.pipeline import Stage
 from dags.wiring.operators import build_path_options, build_run
 from dags.wiring.settings import EVERY_WEEK

@@ -1,10 +1,14 @@
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 from zoneinfo import ZoneInfo
 
 import pytest
 
+from bustr.operations.attempts import attempt, read_attempts
 from bustr.operations.scheduler.installation import dags_folder
+from schemas.errors import InputError, StageOutcome
+from schemas.run import Home
 
 TORONTO = '[airflow]\ntimezone = "America/Toronto"\n'
 WEEK_5 = {"data_interval_start": datetime(2022, 1, 31, 8, tzinfo=UTC)}
@@ -148,3 +152,41 @@ def test_a_training_pod_asks_for_its_accelerator(load_dag, accelerator, resource
     task.is_istio_enabled = task.patch_already_checked = task.process_pod_deletion = lambda *_, **__: None
     with pytest.raises(AirflowFailException, match="no GPU"):
         task.cleanup(pod=built, remote_pod=built)
+
+
+def fail_in_airflow(dag, task_id, reason):
+    task = SimpleNamespace(task_id=task_id, start_date=datetime.now(UTC) - timedelta(minutes=1))
+    (callback,) = dag.get_task(task_id).on_failure_callback
+    callback(WEEK_5 | {"params": dag.params.dump(), "ti": task, "exception": RuntimeError(reason)})
+
+
+def test_a_task_that_never_started_is_recorded_once_and_published(load_dag, tmp_path):
+    dag, home = load_dag("weekly", top='models = ["bustr", "pcf"]'), Home(tmp_path / "home")
+    for _ in range(2):
+        fail_in_airflow(dag, "pcf", "Pod took too long to start")
+    (found,) = read_attempts(home)
+    assert (found.stage, found.models, found.weeks) == ("train", ("pcf",), "2022-W05")
+    assert found.failure.code == "not-started"
+    assert "Pod took too long to start" in (home.reports / "index.html").read_text()
+
+
+def test_a_blocked_agency_lets_the_tasks_go_on_and_fails_the_run_at_its_end(load_dag):
+    dag = load_dag("weekly", sections='[[agency]]\nid = "east"\ngtfs = "gtfs"\navl = "east"')
+    from airflow.sdk.exceptions import AirflowFailException
+
+    from dags.wiring.operators import build_run, have_others_gone_on
+    from dags.wiring.process import CommandResult
+
+    context = {"params": dag.params.dump(), "ti": SimpleNamespace(try_number=1, max_tries=2)}
+    (last,) = dag.leaves
+    last.execute(context)
+
+    def goes_on(published, exit_code):
+        since = datetime.now(UTC)
+        with suppress(InputError), attempt(build_run(context), "ingest"):
+            StageOutcome(published, {"east": InputError("east.csv is torn", "Fetch it.")}).raise_first()
+        return have_others_gone_on(context, CommandResult(exit_code, ""), since)
+
+    assert [goes_on([], 3), goes_on(["town"], 1), goes_on(["town"], 3)] == [False, False, True]
+    with pytest.raises(AirflowFailException, match=r"Agency east was blocked at ingest: east\.csv is torn"):
+        last.execute(context)

@@ -54,7 +54,7 @@ def _prepare(airflow: Installation, database: Path, airflow_log: Path) -> None:
 
 
 def _explain_failure(run: Run, since: datetime, airflow_log: Path) -> BaseException:
-    latest = {(a.stage, a.command): a for a in read_attempts(run.home) if a.started >= since}
+    latest = {(a.stage, a.models): a for a in read_attempts(run.home) if a.started >= since}
     for attempt in latest.values():
         if failure := attempt.failure:
             error = BustrError(f"{attempt.stage} failed: {failure.cause}", failure.remedy, failure.samples)

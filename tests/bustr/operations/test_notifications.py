@@ -1,6 +1,7 @@
 import json
 import logging
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
 from threading import Thread
 
 import pytest
@@ -61,6 +62,8 @@ def test_each_kind_of_event_is_sent_once(tmp_path, receiver):
         ("turned_down", ["2024-W09"]),
     ]
     assert "avl/&lt;!channel&gt;.csv: no latitude. Name it." in receiver.events[0]["text"]
+    source, _, code = receiver.events[0]["runbook"].partition("#")
+    assert f"### {code}" in Path(source).read_text()
     assert "private" not in json.dumps(receiver.events)
 
 

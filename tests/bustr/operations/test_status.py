@@ -1,7 +1,7 @@
 import json
 import subprocess
 import sys
-from datetime import date
+from datetime import UTC, date, datetime, timedelta
 
 import pytest
 from typer.testing import CliRunner
@@ -12,6 +12,7 @@ from bustr.operations.status import read_status
 from bustr_jax.registry import Registry
 from schemas.errors import BlockedWeekError, GateError, InputError
 from schemas.tables.audit import QUALITY_CHECKS
+from schemas.weeks import week_of
 from tests.bustr.operations.homes import build, new_run, store_model, try_stage
 
 BAD_FILE = InputError("avl/a.csv: no latitude", "Name it.")
@@ -139,3 +140,38 @@ def test_the_index_page_keeps_a_cause_as_text(run):
     page = (run.home.reports / "index.html").read_text()
     assert "route &lt;b&gt;7&lt;/b&gt; is quiet" in page
     assert "<i>" not in page
+    assert 'href="runbook.html#blocked-week"' in page
+    assert '<h3 id="blocked-week">' in (run.home.reports / "runbook.html").read_text()
+
+
+def test_old_data_is_stale_by_default_but_exits_with_1_only_past_a_given_limit(run):
+    build(run, "ingest", "2024-W09")
+    Registry(run.home).promote_by_hand(store_model(run, "2024-W09"))
+    status, age_days = read_status(run), (datetime.now(UTC).date() - date(2024, 3, 3)).days
+    assert (status.state, status.model.age_days) == ("stale", age_days)
+    result = status_command(run)
+    assert result.exit_code == 0
+    assert f"stale: its newest is {age_days:,} days old" in result.output
+    assert f"It is {age_days:,} days old" in result.output
+    assert read_status(run, age_days).state == "ok"
+    build(run, "ingest", week_of(date.today() - timedelta(weeks=1)))
+    assert read_status(run).state == "ok"
+
+
+def test_a_missing_week_just_before_the_newest_counts_as_its_warning(run):
+    for week in ("2024-W09", "2024-W11"):
+        build(run, "ingest", week)
+    check = {
+        "week": "2024-W10",
+        "stage": "match",
+        "table_name": "trajectories",
+        "statement": "days have runs",
+    }
+    run.lake.replace(QUALITY_CHECKS, QUALITY_CHECKS.build(**check, passed=False, agency_id="town"), {})
+    status = read_status(run)
+    assert (status.state, [week.week for week in status.weeks]) == (
+        "warning",
+        ["2024-W11", "2024-W10", "2024-W09"],
+    )
+    build(run, "ingest", "2024-W12")
+    assert not read_status(run).has_warnings
