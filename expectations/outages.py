@@ -4,7 +4,7 @@ Each takes summaries of the week and of earlier ones, and yields a finding for e
 `week_checks` gathers those summaries from the lake.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
 
@@ -34,11 +34,16 @@ class Finding:
 
 
 def apply_findings(
-    findings: Iterable[Finding], table: Table, agency: Agency, rules: Quality, publication: Publication
+    findings: Iterable[Finding],
+    table: Table,
+    agency: Agency,
+    rules: Quality,
+    publication: Publication,
+    let_through: Collection[str] = (),
 ) -> None:
-    """Record each finding, and refuse the week where its check blocks."""
+    """Record each finding, and refuse the week if its check blocks and its statement is not `let_through`."""
     for found in findings:
-        if found.problem and getattr(rules, found.check) == "block":
+        if found.problem and getattr(rules, found.check) == "block" and found.statement not in let_through:
             raise BlockedWeekError(
                 f"{found.week} of agency {agency.id} is blocked: {found.problem}",
                 f'Mend its input and run the stage again, or set {found.check} = "warn" under [quality].',
@@ -54,18 +59,17 @@ def list_weeks_before(week: str) -> list[str]:
 
 
 def check_trajectories(
-    week: str, counts: pd.DataFrame, scheduled: pd.DataFrame, until: date, rules: Quality
+    week: str, counts: pd.DataFrame, scheduled: pd.DataFrame, archive_span: tuple[date, date], rules: Quality
 ) -> Iterator[Finding]:
     """Look for scheduled days, and for routes, that have almost no trajectories.
 
     `counts` has the number of `trajectories` by week, service_date and route_id. `scheduled` pairs each
-    service_date with its routes. Days before the first with data, and after `until`, are not expected.
+    service_date with its routes. Only days strictly within `archive_span` must be whole.
     """
     counts = counts[counts.week.isin([week, *list_weeks_before(week)])]
     scheduled = scheduled[scheduled.service_date.isin(days_of(week))]
     by_day = counts.groupby("service_date").trajectories.sum()
-    first_seen = min(by_day.index, default=until)
-    due = sorted(day for day in set(scheduled.service_date) if first_seen <= day <= until)
+    due = sorted(day for day in set(scheduled.service_date) if archive_span[0] < day < archive_span[1])
     missing = [str(day) for day in due if by_day.get(day, 0) <= rules.quiet_share * _compute_median(by_day)]
     problem = f"almost no runs on {_join_some(missing)}" if missing else None
     yield Finding("missing_day", "every day with service has runs", week, problem)

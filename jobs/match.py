@@ -10,13 +10,13 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from expectations.gate import Publication
-from expectations.week_checks import check_matched_weeks
+from expectations.week_checks import MatchedWeeks, check_matched_weeks
 from jobs.agencies import publish_each_agency
 from jobs.ledger.builds import find_stale_weeks, record_build
 from jobs.ledger.fingerprints import NetworkVersion, fingerprint_networks, fingerprint_trajectories
 from jobs.ledger.shrinking import refuse_shrinking
 from jobs.network import publish_network
-from jobs.spark.aggregates import compute_headways, count_trajectories, sum_traversals_by_day
+from jobs.spark.aggregates import compute_headways, sum_traversals_by_day
 from jobs.spark.executors.funnel import sum_funnel
 from jobs.spark.executors.match import MatchWork
 from jobs.spark.publishing import add_frame, add_staged, read_frame
@@ -59,6 +59,7 @@ def match_buses(run: Run, agency: Agency, networks: list[NetworkVersion], public
     fingerprints = fingerprint_trajectories(run, agency, source, networks)
     weeks = find_stale_weeks(run, agency.id, TRAJECTORIES, fingerprints)
     if not weeks:
+        check_matched_weeks(run, agency, publication, MatchedWeeks())
         return
 
     staging = Staging.of(run)
@@ -68,8 +69,8 @@ def match_buses(run: Run, agency: Agency, networks: list[NetworkVersion], public
     funnel = sum_funnel(matched.collect(FUNNEL))
     _refuse_if_nothing_matched(agency, funnel)
     refuse_shrinking(run, agency.id, TRAJECTORIES, weeks, funnel, stage="match")
-    counts = count_trajectories(matched.read_frame(TRAJECTORIES))
-    check_matched_weeks(run, agency, weeks, publication, trajectory_counts=counts, funnel=funnel)
+    new = MatchedWeeks(weeks, matched.dataset(TRAJECTORIES), matched.dataset(STOP_VISITS), funnel)
+    check_matched_weeks(run, agency, publication, new)
 
     scope = {"week": weeks, "agency_id": [agency.id]}
     audit_scope = {**scope, "stage": ["match"]}

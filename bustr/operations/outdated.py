@@ -4,9 +4,9 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from jobs.ledger.outdated import list_stale_weeks, list_unread_files
 from pydantic import BaseModel
 
+from jobs.ledger.outdated import list_stale_weeks, list_unread_files
 from schemas.config.agency import Agency
 from schemas.errors import InputError, NotEnoughDataError
 from schemas.run import Run

@@ -1,10 +1,8 @@
 """Tables that Spark SQL derives from the matcher's output. None looks beyond a service day."""
 
-import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from expectations.week_checks import COUNTED_BY
 from schemas.tables.links import HEADWAYS
 
 
@@ -39,8 +37,3 @@ def sum_traversals_by_day(traversals: DataFrame) -> DataFrame:
 
     days = traversals.groupBy("agency_id", "week", "service_date", "segment_id")
     return days.agg(F.count("*").alias("traversals"), sum_exactly("duration_s"), sum_exactly("length_m"))
-
-
-def count_trajectories(trajectories: DataFrame) -> pa.Table:
-    """Count `trajectories` by week, service date and route, for the outage checks."""
-    return trajectories.groupBy(COUNTED_BY).agg(F.count("*").alias("trajectories")).toArrow()

@@ -13,7 +13,11 @@ class Quality(Section):
     """The `[quality]` section. A check that fails either warns, or blocks its week from being published."""
 
     missing_day: Severity = "warn"
-    """What to do when a day with scheduled service has almost no trajectories."""
+    """What to do when a day with scheduled service has almost no trajectories, or a whole week has none."""
+    partial_day: Severity = "warn"
+    """What to do when the feed is silent for hours in which 15% or more of a day's trips were due."""
+    clock_shift: Severity = "warn"
+    """What to do when a day's buses are a whole hour or more off their trips, as if the clock were wrong."""
     quiet_route: Severity = "warn"
     """What to do when a route that is still in the timetable has almost none of its usual trajectories."""
     match_rate: Severity = "warn"

@@ -26,8 +26,10 @@ def problems(findings):
     return {found.check: found.problem for found in findings if found.problem}
 
 
-def count_problems(counts, scheduled=COUNTS, until=SUNDAY):
-    return problems(outages.check_trajectories(WEEK, counts, scheduled, until, Quality()))
+def count_problems(counts, scheduled=COUNTS, until=date(2024, 3, 11)):
+    return problems(
+        outages.check_trajectories(WEEK, counts, scheduled, (date(2024, 2, 26), until), Quality())
+    )
 
 
 def test_a_missing_day_is_named_unless_nothing_was_scheduled_or_the_data_ends_before_it():
