@@ -74,6 +74,8 @@ def read_delimited(
 
 def _find_second_table(lines: Sequence[str]) -> int | None:
     """Find a header that follows a blank line, and starts as an earlier one above dated rows does."""
+    if all(line.strip(f"{_DELIMITERS} ") for line in lines[:-1]):
+        return None
     cells = [[cell.strip('" ') for cell in re.split(f"[{_DELIMITERS}]", line[:200])] for line in lines]
     starts = [at for at in range(1, len(cells) - 1) if any(cells[at]) and not any(cells[at - 1])]
     for at in (0, *starts):
@@ -103,6 +105,8 @@ def _split_tables(blocks: Iterable[Block], dialect: _Dialect) -> Iterator[tuple[
 
 
 def _choose_dialect(lines: Sequence[str], delimiters: str) -> _Dialect:
+    # One that is absent cannot win, unless the table has a single column.
+    delimiters = "".join(m for m in delimiters if m == delimiters[0] or any(m in line for line in lines))
     dialect = max((_guess_dialect(lines, mark) for mark in delimiters), key=lambda dialect: dialect.score)
     if dialect.score <= 0 or _count_values(dialect.header) >= _MIN_VALUES:
         return _guess_headless_dialect(lines, delimiters) or dialect

@@ -13,7 +13,7 @@ from bustr_transit.feeds import limits
 from bustr_transit.feeds.batch import RawRows
 from bustr_transit.feeds.files import DamagedFileError, Stream
 from bustr_transit.feeds.json_shapes import find_rows, flatten, holds_rows_within, is_header
-from bustr_transit.feeds.text import Block, make_long_line_error, read_blocks
+from bustr_transit.feeds.text import Block, make_long_line_error, read_blocks, trim
 
 # Lines that show the fast parser which keys to expect.
 _SAMPLED_LINES = 500
@@ -129,8 +129,15 @@ def _list_keys(records: list[dict[str, Any]], source: str) -> list[str]:
 
 def _tabulate(records: list[dict[str, Any]], source: str) -> pa.Table:
     keys = _list_keys(records, source)
-    columns = [pa.array([_to_text(record.get(key)) for record in records], pa.string()) for key in keys]
+    columns = [_to_column([record.get(key) for record in records]) for key in keys]
     return pa.table(columns, names=[_to_text(key) or "" for key in keys])
+
+
+def _to_column(values: list[Any]) -> pa.Array:
+    try:
+        return trim(pa.array(values, pa.string()))
+    except (pa.ArrowException, UnicodeEncodeError):
+        return pa.array(map(_to_text, values), pa.string())
 
 
 def _to_text(value: Any) -> str | None:

@@ -44,7 +44,7 @@ def read_text(batch: SourceBatch, column: str | None) -> pa.Array:
     # Western text has an accent here and there. Whole words of them are another script, misread.
     if batch.encoding_is_guessed and (example := find_first_match(text, r"[^\x00-\x7f]")):
         remedy = NAME_THE_ENCODING
-        if garbled := find_first_match(text, r"[^\x00-\x7f]{4}|\x{fffd}"):
+        if garbled := find_first_match(text, r"[^\x00-\x7f]{4}|[\x{fffd}\x{192}\x{2020}\x{2021}\x{2c6}]"):
             raise batch.make_error(
                 f"not UTF-8, and {garbled[:40]!r} in {column} is not Western European text", remedy
             )

@@ -8,7 +8,7 @@ from google.protobuf.message import DecodeError
 from google.transit.gtfs_realtime_pb2 import FeedMessage, TripDescriptor
 
 from bustr_transit.feeds.files import DamagedFileError
-from bustr_transit.feeds.positions.snapshot import RawPing, ReportedTrip, Snapshot
+from bustr_transit.feeds.positions.snapshot import TRIP_FIELDS, RawPing, ReportedTrip, Snapshot
 
 
 def parse_feed_message(content: bytes, source: str) -> Any:
@@ -46,8 +46,8 @@ def _parse_trip(content: bytes) -> ReportedTrip | None:
     given = {field.name: value for field, value in TripDescriptor.FromString(content).ListFields()}
     if any(isinstance(given.get(name), bytes) for name in ("route_id", "trip_id")):
         return None
-    values = map(given.get, ReportedTrip._fields)
-    return ReportedTrip(*(str(value) or None if isinstance(value, str | int) else None for value in values))
+    values = map(given.get, TRIP_FIELDS)
+    return tuple(str(value) or None if isinstance(value, str | int) else None for value in values)
 
 
 def _choose_fallback_id(entity: Any, entities: list[Any], made_at: int) -> str | None:

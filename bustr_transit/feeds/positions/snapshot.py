@@ -11,22 +11,15 @@ import pyarrow as pa
 from bustr_transit.feeds.batch import SourceBatch
 from schemas.config.agency import Agency
 
-
-class ReportedTrip(NamedTuple):
-    """What a bus says that it is driving, as text. Each field is named as in `columns.ALIASES`."""
-
-    route_id: str | None = None
-    trip_id: str | None = None
-    route_name: str | None = None
-    operator_ref: str | None = None
-    start_date: str | None = None
-    start_time: str | None = None
-    direction_id: str | None = None
-    schedule_relationship: str | None = None
-
-
+# What a bus says that it is driving, named as in `columns.ALIASES`.
+TRIP_FIELDS = (
+    *("route_id", "trip_id", "route_name", "operator_ref"),
+    *("start_date", "start_time", "direction_id", "schedule_relationship"),
+)
 _FIELDS = ("vehicle_id", "event_time", "latitude", "longitude")
 
+# Text for the first so many of `TRIP_FIELDS`. It is a plain tuple, which the garbage collector soon ignores.
+ReportedTrip = tuple[str | None, ...]
 # `_FIELDS`, which are all text from XML and have numbers from protobuf, and then the trip.
 RawPing = tuple[str | None, str | float | None, str | float | None, str | float | None, ReportedTrip]
 
@@ -52,8 +45,8 @@ def batch_snapshots(
     }
     trips: dict[ReportedTrip, int] = {}
     trip_of_ping = pa.array([trips.setdefault(ping[4], len(trips)) for ping in pings], pa.int32())
-    for at, name in enumerate(ReportedTrip._fields):
-        values = pa.array([trip[at] for trip in trips], pa.string())
+    for at, name in enumerate(TRIP_FIELDS):
+        values = pa.array([trip[at] if at < len(trip) else None for trip in trips], pa.string())
         if name in ("route_id", "trip_id") or values.null_count < len(values):
             columns[name] = values.take(trip_of_ping)
     snapshot_of_ping = np.repeat(

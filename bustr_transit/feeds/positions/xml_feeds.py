@@ -65,7 +65,7 @@ def _read_nextbus_vehicle(vehicle: dict[str, str], last_time_ms: str) -> RawPing
     name, north, east, route, trip = (
         vehicle.get(key) or None for key in ("id", "lat", "lon", "routeTag", "tripTag")
     )
-    return name, time_ms, north, east, ReportedTrip(route, trip)
+    return name, time_ms, north, east, (route, trip)
 
 
 class _Document:
@@ -109,7 +109,7 @@ class _Document:
         if name == "VehicleActivity":
             found = (next(filter(None, map(self._values.get, keys)), None) for keys in _SIRI_FIELDS)
             vehicle, time, north, east, *trip = found
-            self.activities.append((vehicle, time, north, east, ReportedTrip(*trip)))
+            self.activities.append((vehicle, time, north, east, tuple(trip)))
         elif name == "Status" and self._path[-1].endswith("Delivery"):
             self.has_error |= "".join(self.text).strip() in ("false", "0")
         elif name == "ResponseTimestamp":
