@@ -47,6 +47,8 @@ class TimetableIds:
         """Find the id or the name of a reported route, with the help of its public name if there is one."""
         if reported in self._routes:
             return reported
+        if re.fullmatch(r"\d+\.0", reported) and reported[:-2] in self._routes:  # written as a float
+            return reported[:-2]
         found = self._drop_prefix(reported, self._routes)
         if public_name in self._routes and self._names_by_id.get(found or "") != public_name:
             return public_name

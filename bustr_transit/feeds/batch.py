@@ -18,7 +18,9 @@ from schemas.errors import InputError
 # Keys that only wrap a value, as in `LineRef.value`, `time.$date` and `route.data.id`.
 _WRAPPER_KEYS = re.compile(r"\.(value|low|\$\w+|#text|data(?=\.id$))(?=\.|$)")
 # What lies under such a key is not about the row itself: `next_stop.lat` is not where the bus is.
-_OTHER_THINGS = re.compile(r"stop|station|call|origin|dest|next|prev|driver", re.IGNORECASE)
+_OTHER_THINGS = re.compile(
+    r"stop|station|call|origin|dest|next|prev|driver|arriv|depart|sched|start", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,9 +161,11 @@ def _index_columns(titles: tuple[tuple[str, str], ...]) -> _ColumnIndex:
             for at in range(len(holders) + 1) if "." in title else ():
                 index.by_path_end.setdefault(_squash("".join([*holders[at:], key])), name)
             for words in (title, key):
-                if not set(translate(words)) <= set(split_words(words)):
+                english = set(translate(words))
+                if "id" in english or not english <= set(split_words(words)):  # as in `id_bus`
                     index.by_meaning.setdefault(_sort_words(words), name)
-    index.by_path_end.pop("id", None)  # which everything has
+    for key in ("id", "label"):  # which anything may have
+        index.by_path_end.pop(key, None)
     index.by_name.update({_squash(name): name for name, _ in reversed(titles)})
     return index
 

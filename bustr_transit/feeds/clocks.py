@@ -52,7 +52,7 @@ def read_clock_s(batch: SourceBatch, column: str | None) -> np.ndarray | None:
     def is_mostly(pattern: str) -> bool:
         return bool(pc.mean(pc.match_substring_regex(some.cast(pa.string()), pattern)).as_py() > 0.5)
 
-    if is_mostly(r"^-?\d{1,6}([.,]\d+)?$"):
+    if is_mostly(r"^-?(\d{1,6}|\d{1,3}[ '\x{202f}]\d{3})([.,]\d+)?$"):
         return _read_counts(batch, column)
     if is_mostly(rf"(?i)^{_CLOCK}$|{_MAY_BE_DUMMY}"):
         return _read_clock_text(batch, column)

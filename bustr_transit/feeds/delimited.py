@@ -140,7 +140,7 @@ def _guess_headless_dialect(lines: Sequence[str], delimiters: str) -> _Dialect |
         for position, cell in enumerate(rows[at])
         for below in [[cells[position] for cells in body[1:] if any(cells[position : position + 1])]]
     )
-    if has_titles or rows[at] not in body:
+    if has_titles:
         return None
     return _Dialect(delimiter, rows[:at], [f"column_{n}" for n in range(1, width + 1)], 0, 0, False)
 

@@ -19,6 +19,7 @@ from bustr_transit.feeds.text import Block, make_long_line_error, read_blocks, t
 _SAMPLED_LINES = 500
 # Numbers stay as they were written, since an id may be one.
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str)
+_CELLS_ON_A_LINE = re.compile(rb'\[[-\d"]')
 _BETWEEN_VALUES = re.compile(r"[\s,]*")
 
 
@@ -28,7 +29,8 @@ def read_json(stream: Stream, encoding: str | None) -> Iterator[RawRows]:
     first = next(blocks, Block(b"", False))
     lines = first.lines.lstrip().split(b"\n", 3)[:3]
     has_whole_lines = any(line.startswith(b"{") and line.rstrip().endswith(b"}") for line in lines)
-    if not has_whole_lines or lines[0].rstrip().endswith(b"[") or lines[0].startswith(b"["):
+    is_array = lines[0].rstrip().endswith(b"[") or lines[0].startswith(b"[")
+    if (is_array or not has_whole_lines) and not _CELLS_ON_A_LINE.match(lines[0]):
         yield from _read_documents(chain([first], blocks), source)
         return
     for text, is_guessed in chain([first], blocks):
@@ -114,7 +116,7 @@ def _parse_by_line(text: bytes, source: str) -> tuple[pa.Table, list[str]]:
             raise limits.make_nesting_error(source) from None
         except ValueError:
             value = None
-        if isinstance(value, dict):
+        if isinstance(value, dict) or (isinstance(value, list) and _CELLS_ON_A_LINE.match(line.encode())):
             records.append(value)
         else:
             broken.append(line)

@@ -25,6 +25,8 @@ _ALIKE_SHARE = 0.7
 # These keys hold rows even when the list is empty, or its fields say nothing.
 _ROW_KEYS = re.compile(r"entity|entities|vehicles?|buses|features|data|records|results|items", re.IGNORECASE)
 _NOT_ROWS = re.compile(r"errors?|faults?|coordinates", re.IGNORECASE)
+_PARTS = re.compile(r"start|end|from|^to|origin|dest|prev|next|last|stop|position|location", re.IGNORECASE)
+_TIME_OF_ANSWER = re.compile(r"timestamp|time|datetime|ts|last_?updated|updated_?at", re.IGNORECASE)
 _TIME_WORDS = {"time", "timestamp", "tmstmp"}
 _PLACE_WORDS = {"lat", "latitude", "coordinates"}
 _MEASURE_WORDS = {"speed", "temp", "temperature", "precipitation"}
@@ -104,6 +106,10 @@ def _survey(records: list[Record], source: str, depth: int, is_timed: bool) -> _
         own = flatten(_remove(record, children), source)
         fields |= {name: value for name, value in own.items() if value is not None}
     level = _describe(fields)
+    if not level.has_place and not all(lists.values()):  # at night, few answers have a bus
+        for child in (child for record in records for child in _list_children(record, source)):
+            if child.path in lists and not lists[child.path]:
+                lists[child.path] += child.records
     is_timed = is_timed or level.has_time
     below = {path: _survey(items, source, depth + 1, is_timed) for path, items in lists.items()}
     candidates = [path for path in below if _leads_to_rows(level, path, below[path], depth, is_timed)]
@@ -137,7 +143,7 @@ def _leads_to_rows(level: _Level, path: _Path, below: _Level, depth: int, is_tim
     rows, is_named = below.rows, bool(_ROW_KEYS.fullmatch(path[-1]))
     if level.has_measure or (level.has_place and is_timed):
         has_series = rows.has_time and rows.has_measure and not level.has_time
-        return has_series or (is_named and (not depth or rows.has_time) and not level.has_vehicle)
+        return has_series or (is_named and (rows.has_time or rows.has_place) and not level.has_vehicle)
     if is_named or rows.has_time or rows.has_measure or (rows.has_place and is_timed):
         return True
     return not depth and not level.has_vehicle and len(rows.fields) > max(2, len(level.fields))
@@ -155,10 +161,11 @@ def _list_children(record: Record, source: str, above: _Path = ()) -> Iterator[_
     if not above and (rows := _transpose(record)):
         yield _Child(("data",), rows, (), tuple(record))
         return
+    are_data = bool(above) and _is_keyed_by_bus(record)
     for key, value in record.items():
         if not isinstance(value, list | dict) or _NOT_ROWS.fullmatch(key):
             continue
-        keys, is_data = (*above, key), _is_data(key)
+        keys, is_data = (*above, key), are_data or _is_data(key)
         path = (*above, "*" if is_data else key)
         if isinstance(value, dict) and is_data:
             yield _Child(path, [{"id": key} | value], keys)
@@ -176,6 +183,16 @@ def _list_children(record: Record, source: str, above: _Path = ()) -> Iterator[_
 def _is_data(key: str) -> bool:
     """Tell a key such as `0412` or `bus-101` from a field's name such as `wind_10m`."""
     return bool(re.fullmatch(r"\d+[A-Z]?|.*\d{3}.*|[A-Z]+-?\d+|\d{4}-.*", key))
+
+
+def _is_keyed_by_bus(record: Record) -> bool:
+    """Tell whether a record is a list in all but form: its values are all positions, under any names."""
+    return len(record) > 1 and all(
+        isinstance(value, dict)
+        and {"lat", "latitude"} & set(map(str.lower, value))
+        and not _PARTS.search(key)
+        for key, value in record.items()
+    )
 
 
 def _is_grid(values: list[Any]) -> bool:
@@ -269,7 +286,7 @@ def _unfold(
 
 def _name_inherited(name: str, holder: str, below: _Level) -> str:
     """Name a parent's field so that it is not taken for the row's own: `id` under `routes` is `route.id`."""
-    if name.lower() in ("timestamp", "time", "datetime", "ts") and below.rows.has_time:
+    if _TIME_OF_ANSWER.fullmatch(name) and below.rows.has_time:
         return "feed.timestamp"
     is_taken = name == "id" or name in below.rows.fields
     return f"{holder.removesuffix('s')}.{name}" if holder and is_taken else name

@@ -1,6 +1,7 @@
 """What a column holds, judged by its values alone."""
 
 import re
+import unicodedata
 from collections import Counter
 from typing import Literal
 
@@ -36,7 +37,8 @@ _PATTERNS: dict[ValueKind, re.Pattern[str]] = {
 
 def classify_value(text: str) -> ValueKind:
     """Tell what kind of value some text is."""
-    return next((kind for kind, pattern in _PATTERNS.items() if pattern.fullmatch(text[:80])), "text")
+    text = unicodedata.normalize("NFKC", text[:80]).replace("\u2212", "-")
+    return next((kind for kind, pattern in _PATTERNS.items() if pattern.fullmatch(text)), "text")
 
 
 def classify_columns(batch: SourceBatch) -> dict[str, ValueKind]:

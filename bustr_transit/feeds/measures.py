@@ -22,6 +22,7 @@ TIME_ALIASES = {
     "event_time": (
         *("utc_timestamp", "timestamp_utc", "time_utc", "datetime_utc", "timestamp", "datetime"),
         *("observed_at", "observation_time", "measurement_tstamp", "data_as_of", "last_updated", "time"),
+        "feed_timestamp",  # of the JSON that holds the rows
     ),
     "date": (),
     "hour": ("hour_of_day",),

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import groupby
@@ -28,9 +28,9 @@ BATCH_ROWS = 100_000
 
 Format = Literal["parquet", "workbook", "sqlite", "json", "xml", "binary", "csv"]
 
-_SENTENCE = re.compile(r"(\b[^\W\d]+,? +){3}[^\W\d]+")
 # In prose a comma has a space after it, and seldom stands between numbers.
 _CELLS = re.compile(r"\S[,;]\S|\S *[\t|]|\d *[,;] *-?\d.*\d *[,;] *-?\d")
+_WORD = re.compile(r"[^\W\d_]{2,}")
 
 
 def sniff_format(stream: Stream) -> Format:
@@ -46,16 +46,18 @@ def sniff_format(stream: Stream) -> Format:
         return "binary"
     if text.startswith("<"):
         return "xml"
-    return "json" if re.match(r"((//|#|```).*\s+)?(\{|\[\s*[{\[\]])", text) else "csv"
+    return "json" if re.match(r"((//|#|```).*\s+)?(\{|\[\s*[{\[\]]|\[[-\d\"].*,.*\]\s*\n\[)", text) else "csv"
 
 
 def is_note(stream: Stream) -> bool:
     """Tell whether a stream is a text file of prose, such as comes with a download."""
     if not stream.name.lower().endswith(".txt") or sniff_format(stream) != "csv":
         return False
-    lines = list(filter(str.strip, peek_text(stream).splitlines()))
-    rows = sum(bool(_CELLS.search(line[:200])) for line in lines)
-    return rows < max(2, len(lines) / 4) and any(_SENTENCE.search(line[:200]) for line in lines)
+    lines = [line for line in peek_text(stream).splitlines() if re.search(r"\w", line)]
+    widths = Counter(len(re.findall(r"[,;\t|]", line)) for line in lines if _CELLS.search(line[:200]))
+    is_table = max(widths.values(), default=0) >= max(2, len(lines) / 4) or widths.total() == len(lines)
+    wordy = sum(len(_WORD.findall(line)) > len(re.findall(r"\d+", line)) for line in lines)
+    return not is_table and wordy >= len(lines) / 2
 
 
 def read_table(

@@ -134,6 +134,9 @@ def decode_block(lines: bytes, encoding: str | None) -> Block:
     except UnicodeDecodeError:
         text = lines.decode(encoding, "replace") if encoding else lines.decode("utf-8", "western")
         is_guessed = encoding is None
-    # An accent stored apart from its letter, or a no-break space, would make one id into two.
-    text = unicodedata.normalize("NFC", text).replace("\xa0", " ")
-    return Block(text.encode(errors="replace"), is_guessed)
+    return Block(normalise_text(text).encode(errors="replace"), is_guessed)
+
+
+def normalise_text(text: str) -> str:
+    """Join accents to their letters and make no-break spaces plain. Either would make one id into two."""
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ")

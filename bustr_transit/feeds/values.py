@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_transit.feeds.batch import SourceBatch
-from bustr_transit.feeds.text import NAME_THE_ENCODING
+from bustr_transit.feeds.text import NAME_THE_ENCODING, normalise_text
 
 log = logging.getLogger(__name__)
 
@@ -61,6 +61,8 @@ def read_ids(batch: SourceBatch, column: str | None) -> pa.Array:
     coded = read_text(batch, column).dictionary_encode()
     ids = pc.replace_substring_regex(coded.dictionary, r"""^(?:="(.*)"|'(\d+))$""", r"\1\2")
     ids = pc.utf8_trim_whitespace(pc.replace_substring_regex(ids, _LIST_OF_ONE, r"\1"))
+    if not pc.all(pc.string_is_ascii(ids)).as_py():  # only plain text has been through `decode_block`
+        ids = pa.array(map(normalise_text, ids.to_pylist()), pa.string())
     ids = pc.if_else(pc.is_in(ids, _MISSING), None, ids)
     refuse_rounded(batch, column, ids)
     if pc.all(pc.match_substring_regex(ids, r"^\d+[.,]0$")).as_py():

@@ -42,7 +42,7 @@ _TRANSLATIONS = {
     "relative": "relativa relatif",
     "station": "estacao estacion stazione stacja станция",
     "weather": "wetter clima meteo weer pogoda погода",
-    "": "de del do da du des di della der van la le l d",
+    "": "de del do da du des di della der van la le l d geografica geograficzna geographische",
 }
 # Also parts of compounds, such as `idveiculo` and `windgeschwindigkeit`.
 _SHARED_WORDS = ("id", "gps", "wind", "bus", "date", "code")
@@ -56,7 +56,7 @@ def _fold(text: str) -> str:
 
 _ENGLISH = {word: english for english, words in _TRANSLATIONS.items() for word in words.split()}
 _PARTS = {word: english for word, english in _ENGLISH.items() if english} | {w: w for w in _SHARED_WORDS}
-_SYNONYMS = {"datetime": "date time", "no": "number", "code": "id"}
+_SYNONYMS = {"datetime": "date time", "no": "number"}
 
 
 def split_words(title: str) -> list[str]:

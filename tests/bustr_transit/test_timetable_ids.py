@@ -25,6 +25,7 @@ FEED = SimpleNamespace(
         ("1_100479", None, "100479"),
         ("9921", "E", "E"),
         (None, "E", "E"),
+        ("7.0", None, "7"),
         ("7_1", None, "7_1"),
         ("Town Bus_99", "99", "Town Bus_99"),
         (None, None, None),

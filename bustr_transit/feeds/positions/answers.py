@@ -39,5 +39,6 @@ def is_empty_answer(batch: SourceBatch) -> bool:
     has_message = len(batch.rows) == 1 and any(re.search("message|status|result$", name) for name in said)
     if has_failed or (has_message and not is_empty):
         raise make_refusal_error(batch.member or batch.source)
-    may_hold_places = sum(len(_COORDINATE.findall(value)) for value in said.values()) > 1
+    texts = (" ".join(filter(None, row.values())) for row in batch.rows.to_pylist())
+    may_hold_places = any(len(_COORDINATE.findall(text)) > 1 for text in texts)
     return (is_empty and not may_hold_places) or not said

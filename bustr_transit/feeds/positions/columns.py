@@ -31,18 +31,16 @@ _TIMES = (
     *("tmstmp", "tst", "epoch", "unix_time", "last_updated", "updated_at"),
     *("last_location_update_time", "last_update_time"),
 )
-TIME_NAMES = _add_suffixes(_TIMES, "utc", "gmt", "local", "s", "ms")
 
 # The best name comes first.
 ALIASES = {
     "vehicle_id": (
         *_add_prefixes("vehicle_id"),
-        *("vehicle_ref", "vehicle_number", "vehicle_no", "vehicle", "veh_id", "veh", "vid"),
+        *("vehicle_ref", "vehicle_number", "vehicle_no", "vehicle_code", "vehicle", "veh_id", "veh", "vid"),
         *("bus_id", "bus_number", "bus_no", "bus", "fleet_number", "unit_id", "device_id", "ordem"),
         *_add_prefixes("vehicle_label", "label", "vehicle_license_plate", "license_plate"),
-        *("entity_id", "id"),
     ),
-    "event_time": (*TIME_NAMES, "header_timestamp", "feed_timestamp", "date"),
+    "event_time": _add_suffixes(_TIMES, "utc", "gmt", "local", "s", "ms"),
     "date": ("date", "gps_date", "event_date", "report_date"),
     "latitude": _add_suffixes(_add_position_prefixes("latitude", "lat"), "deg", "y", "wgs84"),
     "longitude": _add_suffixes(
@@ -51,7 +49,7 @@ ALIASES = {
     "route_id": (
         *_add_prefixes("trip_route_id", "route_id"),
         *("route", "route_tag", "line_ref", "line_id", "line", "rt", "route_short_name", "route_number"),
-        *("route_no", "route_name", "published_line_name", "lines"),
+        *("route_no", "route_code", "route_name", "published_line_name", "lines"),
     ),
     "trip_id": (
         *_add_prefixes("trip_trip_id", "trip_id"),
@@ -68,6 +66,12 @@ ALIASES = {
     "trip_type": (),
     "trip_id_performed": (),
     "snapshot_time": ("header_timestamp", "feed_header_timestamp", "feed_timestamp", "response_timestamp"),
+    "age_s": ("secs_since_report", "seconds_since_report"),
+}
+# These may name something else, so they count only if no name above does, nested or in another language.
+LAST_RESORTS = {
+    "vehicle_id": ("entity_id", "id"),
+    "event_time": ("header_timestamp", "feed_timestamp", "date"),
 }
 REQUIRED = ("latitude", "longitude", "event_time", "vehicle_id")
 # Where a row leaves a field blank, the first of these columns fills it.

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from functools import cache
 from importlib.resources import files
 from typing import NamedTuple
@@ -15,7 +14,7 @@ from bustr_transit.arrow import to_epoch_s, to_floats
 from bustr_transit.clock import DAY_S
 from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.kinds import ValueKind, classify_columns
-from bustr_transit.feeds.positions.columns import ALIASES, REQUIRED, TIME_NAMES
+from bustr_transit.feeds.positions.columns import ALIASES, LAST_RESORTS, REQUIRED
 from bustr_transit.feeds.times import read_instants
 from bustr_transit.feeds.values import read_ids, read_numbers
 from bustr_transit.feeds.vocabulary import translate
@@ -52,10 +51,7 @@ def guess_ping_columns(batch: SourceBatch, timezone: str | None = None) -> dict[
     `split_points` first if it may have both in one column.
     """
     named = batch.find_columns(ALIASES, setting="columns", within_paths=True)
-    if named.get("event_time") == named.get("snapshot_time", ""):  # the last resort, even among nested keys
-        others = replace(batch, rows=batch.rows.drop_columns(named["event_time"]))
-        own = others.find_columns({"event_time": TIME_NAMES}, within_paths=True)
-        named |= {} if "event_time" in batch.agency.columns else own
+    named = batch.find_columns(LAST_RESORTS, setting="columns") | named
     guesses = {field: Guess(column) for field, column in named.items()}
     if named.keys() >= set(REQUIRED) and not _may_lack_a_part(batch, named):
         return guesses
@@ -74,8 +70,10 @@ def guess_ping_columns(batch: SourceBatch, timezone: str | None = None) -> dict[
 
 
 def _may_lack_a_part(batch: SourceBatch, named: Mapping[str, str]) -> bool:
-    """Tell whether the column of times may have only dates, or only times of day."""
+    """Tell whether the column of times may have only dates, only times of day, or only the snapshot's."""
     column = named["event_time"]
+    if column == named.get("snapshot_time"):
+        return True
     if "date" in named:
         return named["date"] == column
     first = batch.rows[column][:100].drop_null()[:1]
@@ -153,6 +151,9 @@ def _guess_time(
             )
             or time
         )
+    elif time.column == named.get("snapshot_time") and "event_time" not in batch.agency.columns:
+        own = _choose(batch, (column for column in spare if kinds[column] == "instant"))
+        time = own if own and own.is_certain else time
     if time is None:
         return {}
     date = _choose(batch, (column for column, kind in kinds.items() if kind == "date"))

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bustr_transit.arrow import to_epoch_s
+from bustr_transit.arrow import to_epoch_s, to_floats, to_timestamps
 from bustr_transit.clock import DAY_S, HOUR_S
 from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.positions.columns import FALLBACKS, REQUIRED
@@ -17,7 +17,7 @@ from bustr_transit.feeds.positions.points import split_points
 from bustr_transit.feeds.positions.trips import read_trip_details
 from bustr_transit.feeds.row_filter import filter_rows, find_weeks
 from bustr_transit.feeds.times import read_instants
-from bustr_transit.feeds.values import read_ids, read_numbers, read_raw
+from bustr_transit.feeds.values import read_ids, read_integers, read_numbers, read_raw
 from bustr_transit.operators import are_companies, name_by_operator
 from schemas.table import INSTANT, Rows
 from schemas.tables.audit import REJECTED_ROWS
@@ -138,6 +138,10 @@ def _read_times(
     """Read each ping's time, and whether it is later than the snapshot that holds it."""
     date_column = columns.get("date") if columns.get("date") != columns["event_time"] else None
     times = read_instants(batch, columns["event_time"], zone, date_column, vehicles)
+    # As in NextBus's JSON, the time may be the answer's, from which each ping's age counts back.
+    if "age_s" in columns and columns["event_time"] in ("lasttime_time", columns.get("snapshot_time")):
+        age_s = to_floats(read_integers(batch, columns["age_s"]))
+        times = to_timestamps(to_epoch_s(times) - np.where(np.abs(age_s) < DAY_S, age_s, np.nan))
     ahead_s = np.full(len(times), batch.agency.clock_offset_s or 0)
     is_future = np.zeros(len(times), bool)
     if "snapshot_time" in columns:

@@ -3,7 +3,7 @@ import io
 import pytest
 
 from bustr_transit.feeds.files import list_files, unpack
-from bustr_transit.feeds.tabular import read_stream
+from bustr_transit.feeds.tabular import is_note, read_stream
 from bustr_transit.feeds.values import read_numbers
 from schemas.config.agency import Agency
 from schemas.config.platform import Storage
@@ -64,6 +64,23 @@ def test_an_ambiguous_comma_is_refused_until_the_mark_is_set():
 )
 def test_a_point_before_three_digits_is_read_as_the_file_or_else_the_config_shows(other, settings, number):
     assert read_numbers(batch_of(f"id\tn\n{other}\t1.200\n", **settings), "n").to_pylist() == [number]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (
+            "Speeds for 2 roads, May 1, 2024 to May 15, 2024.\nRoads: 1+1,1+2,1+3\nAverages of an hour\n",
+            True,
+        ),
+        ("Contents\n--------\nReadings.csv\n", True),
+        ("Export of the depot, made in March\nbus,time\n1,2\n", False),
+        ("bus, time, lat, lon\na, 1, 4.5, 5.5\na, 2, 4.5, 5.5\n", False),
+        ("bus time\n1 2\n1 3\n", False),
+    ],
+)
+def test_a_note_is_told_from_a_table(text, expected):
+    assert is_note(unpack(io.BytesIO(text.encode()), "a.txt", len(text))) == expected
 
 
 def test_listing_passes_over_clutter_and_takes_patterns(tmp_path):

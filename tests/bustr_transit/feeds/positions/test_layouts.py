@@ -83,6 +83,13 @@ def test_both_coordinates_may_be_in_one_column(read, title, cell):
         {"x": [BUS | {"next_stops": [{"lat": 1.5, "lon": 2.5, "time": NOON + 60}] * 3}]},
         BUS | {"data": [{"lat": 1.5, "lon": 2.5, "time": NOON - 60}]},
         {"timestamp": NOON + 30, "fleet": [BUS]},
+        {
+            "lastTime": {"time": NOON + 9},
+            "vehicle": [{"id": "a", "lat": 43.5, "lon": -79.5, "secsSinceReport": 9}],
+        },
+        [{"asked": NOON, "out": [BUS] * (n == 1)} for n in range(200)],
+        {"lastUpdated": NOON + 30, "fleet": [{"bus": "a", "ta": NOON, "lat": 43.5, "lon": -79.5}]},
+        {"id": 1, "vehículo": "a", "line": {"label": "7"}, "time": NOON, "lat": 43.5, "lon": -79.5},
         {"timestamp": NOON, "fleet": {"a": [], "b": [{"vehicle": "a", "lat": 43.5, "lon": -79.5}]}},
         {"vehicles": [{"id": "a", "track": [{"time": NOON, "lat": 43.5, "lon": -79.5}]}]},
         {str(NOON): [{"vehicle": "a", "lat": 43.5, "lon": -79.5}]},
@@ -93,6 +100,11 @@ def test_both_coordinates_may_be_in_one_column(read, title, cell):
 def test_the_bus_s_own_place_and_time_are_taken(read, document):
     pings, rejected = read({"a.json": json.dumps(document)})
     assert (places(pings), rejected) == ([(NOON, -79.5, 43.5, "a")], [])
+
+
+def test_buses_may_be_keyed_by_their_names(read):
+    document = {"time": NOON, "fleet": {name: {"lat": 43.5, "lon": -79.5} for name in ("spare", "B12")}}
+    assert [ping["vehicle_id"] for ping in read({"a.json": json.dumps(document)})[0]] == ["spare", "B12"]
 
 
 def test_lists_of_one_kind_are_all_read(read):

@@ -235,6 +235,7 @@ SPELLINGS = {
     "JSON fields and rows": lambda rows: json.dumps(
         {"meta": {"columns": [{"name": name} for name in HEADER]}, "data": rows}
     ),
+    "JSON cells on each line": lambda rows: "\n".join(map(json.dumps, [HEADER, *rows])),
     "JSON grid": lambda rows: json.dumps([HEADER, *rows]),
     "JSON columns": lambda rows: json.dumps(dict(zip(HEADER, zip(*rows, strict=True), strict=True))),
     "JSON keyed by number": lambda rows: json.dumps({"buses": dict(enumerate(records(rows)))}),
