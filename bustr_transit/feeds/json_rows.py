@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any
 
 import pyarrow as pa
@@ -50,36 +50,46 @@ def flatten_structs(rows: pa.Table) -> pa.Table:
 
 def _read_documents(blocks: Iterator[Block], source: str) -> Iterator[RawRows]:
     """Read one document, or several in a row. An array is taken item by item, so it may be of any size."""
-    pending, is_in_array, is_guessed, complaint = "", False, False, None
+    pending, is_in_array, is_guessed, unparsed = "", False, False, 0
     header: list[Any] = []
-    for block in blocks:
+    for block, following in pairwise(chain(blocks, [None])):
+        assert block is not None
         pending, is_guessed = pending + block.lines.decode(), is_guessed or block.encoding_is_guessed
-        values, at, complaint = [], 0, None
-        while (at := _skip_gap(pending, at)) < len(pending):
-            if pending[at] == "[]"[is_in_array]:
-                at, is_in_array = at + 1, not is_in_array
-                continue
-            try:
-                value, at = _DECODER.raw_decode(pending, at)
-            except RecursionError:
-                raise limits.make_nesting_error(source) from None
-            except ValueError as error:  # the next block may complete the value
-                complaint = error
-                break
-            if not (is_in_array or isinstance(value, dict)):
-                raise DamagedFileError.from_detail(source, f"not JSON: stray {str(value)[:40]!r}")
-            values.append(value)
-        pending = pending[at:]
-        if len(pending) > limits.MAX_DOCUMENT_BYTES:
+        # Trying a long object again with every block would take quadratic time.
+        if following and len(pending) < min(3 * unparsed, limits.MAX_DOCUMENT_BYTES):
+            continue
+        values, pending, is_in_array, complaint = _parse_values(pending, is_in_array, source)
+        if not following and (complaint or is_in_array):
+            raise DamagedFileError.from_detail(source, f"not JSON: {complaint or 'the array never ends'}")
+        if (unparsed := len(pending)) > limits.MAX_DOCUMENT_BYTES:
             size = limits.MAX_DOCUMENT_BYTES // limits.MIB
-            raise limits.make_limit_error(
-                source, f"a JSON object of over {size} MiB, or damaged ({complaint})"
-            )
+            raise limits.make_limit_error(source, f"a JSON object of over {size} MiB, or damaged JSON")
         if values:
             yield RawRows(_tabulate(find_rows(header + values, source), source), (), is_guessed)
             header = header or values[:1] * is_header(values[0])
-    if complaint or is_in_array:
-        raise DamagedFileError.from_detail(source, f"not JSON: {complaint or 'the array never ends'}")
+
+
+def _parse_values(text: str, is_in_array: bool, source: str) -> tuple[list[Any], str, bool, str | None]:
+    """Parse objects and arrays' items, as far as they are whole.
+
+    Return them, the rest of the text, whether that starts within an array, and why it could not be parsed.
+    """
+    values: list[Any] = []
+    at = 0
+    while (at := _skip_gap(text, at)) < len(text):
+        if text[at] == ("]" if is_in_array else "["):
+            at, is_in_array = at + 1, not is_in_array
+            continue
+        try:
+            value, at = _DECODER.raw_decode(text, at)
+        except RecursionError:
+            raise limits.make_nesting_error(source) from None
+        except ValueError as error:
+            return values, text[at:], is_in_array, str(error)
+        if not (is_in_array or isinstance(value, dict)):
+            raise DamagedFileError.from_detail(source, f"not JSON: stray {str(value)[:40]!r}")
+        values.append(value)
+    return values, "", is_in_array, None
 
 
 def _skip_gap(text: str, at: int) -> int:

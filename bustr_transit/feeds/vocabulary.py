@@ -10,7 +10,7 @@ _TRANSLATIONS = {
     "fordon kjoretoy koretoj arac jarmu viatura unidad vettura mezzo wagen prefixo kendaraan "
     "тс транспорт борт бортовои 车辆 車両 차량",
     "bus": "onibus autobus autocarro omnibus colectivo buss bussi otobus автобус",
-    "license plate": "placa patente matricula targa kennzeichen kenteken plaka госномер 车牌 车牌号",
+    "license plate": "placa patente targa kennzeichen kenteken plaka госномер 车牌 车牌号",
     "latitude": "latitud latitudine breite breitengrad breedtegraad szerokosc sirka enlem leveysaste "
     "breddegrad szelesseg lintang широта 纬度 緯度 위도",
     "longitude": "longitud longitudine laenge langengrad laengengrad lengtegraad dlugosc delka boylam "
@@ -21,7 +21,7 @@ _TRANSLATIONS = {
     "timestamp": "zeitstempel zeitpunkt horodatage horodate tijdstip tidspunkt tidpunkt aikaleima 日時 일시",
     "route": "linha linea ligne linie lijn linia linii linka linje linja rota ruta hat vonal rute "
     "маршрут маршрута 线路 路線 系統 노선",
-    "trip": "viagem viaje corsa fahrt rit kurs kursu sefer реис 班次",
+    "trip": "viagem viaje corsa fahrt rit sefer реис 班次",
     "stop": "parada paragem paradero arret fermata haltestelle halte przystanek przystanku zastavka "
     "hallplats holdeplass pysakki durak остановка остановки 停留所 정류장",
     "arrival": "chegada llegada arrivee arrivo ankunft aankomst przyjazd ankomst прибытие прибытия",

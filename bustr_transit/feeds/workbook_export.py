@@ -1,8 +1,8 @@
-"""A program that saves each sheet of a workbook as CSV: `python workbook_export.py WORKBOOK FOLDER BYTES`.
+"""A program that saves a workbook's sheets as CSV: `python workbook_export.py WORKBOOK MEMORY DISK`.
 
-It prints the sheets' names as JSON, and sheet n is FOLDER/n.csv. Calamine holds a sheet as one rectangle, so
-a few stray cells can ask for gigabytes of memory, and it ends its process if that is refused. So it has a
-process of its own, limited to BYTES.
+It prints the sheets' names as JSON, and sheet n is n.csv beside the workbook. Calamine holds a sheet as one
+rectangle, so a few stray cells can ask for gigabytes, and it ends its process if they are refused. So it has
+a process of its own, limited to MEMORY bytes, and to DISK bytes for each sheet.
 """
 
 import csv
@@ -16,13 +16,13 @@ from pathlib import Path
 from python_calamine import CalamineWorkbook
 
 
-def export_sheets(workbook: Path, folder: Path) -> list[str]:
+def export_sheets(workbook: Path) -> list[str]:
     """Save each sheet as CSV, and return their names."""
     with workbook.open("rb") as content:
         book = CalamineWorkbook.from_filelike(content)
     for at, name in enumerate(book.sheet_names):
         sheet = book.get_sheet_by_name(name)
-        with (folder / f"{at}.csv").open("w", encoding="utf-8", newline="") as out:
+        with workbook.with_name(f"{at}.csv").open("w", encoding="utf-8", newline="") as out:
             if sheet.height:
                 csv.writer(out).writerows(map(_format_cell, row) for row in sheet.iter_rows())
     return book.sheet_names
@@ -40,5 +40,6 @@ def _format_cell(value: object) -> str:
 
 if __name__ == "__main__":
     with suppress(ValueError):  # macOS has no such limit
-        resource.setrlimit(resource.RLIMIT_AS, (int(sys.argv[3]),) * 2)
-    print(json.dumps(export_sheets(Path(sys.argv[1]), Path(sys.argv[2]))))
+        resource.setrlimit(resource.RLIMIT_AS, (int(sys.argv[2]),) * 2)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(sys.argv[3]),) * 2)
+    print(json.dumps(export_sheets(Path(sys.argv[1]))))

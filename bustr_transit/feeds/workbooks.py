@@ -1,5 +1,6 @@
 """Excel and OpenDocument workbooks. Each sheet is read as the CSV that it would be saved as."""
 
+import errno
 import json
 import re
 import subprocess
@@ -23,15 +24,15 @@ def read_workbook(stream: Stream, agency: Agency) -> Iterator[SourceBatch]:
         with path.open("rb") as copy:
             if stream.head.startswith(b"PK"):
                 open_zip(unpack(copy, stream.name, stream.packed_size))  # checks what it unpacks to
-        for at, name in enumerate(_export_sheets(path, stream.name)):
+        for at, name in enumerate(_export_sheets(path, stream.name, stream.max_bytes)):
             with (path.parent / f"{at}.csv").open("rb") as text:
                 sheet = Stream(text, stream.name, stream.packed_size, stream.modified_s, stream.layers, None)
                 for batch in read_delimited(sheet, agency, pad_short_rows=True, delimiters=","):
                     yield replace(batch, part=f"{name}, {batch.part}" if batch.part else name)
 
 
-def _export_sheets(path: Path, source: str) -> list[str]:
-    command = [sys.executable, "-P", _EXPORT, path, path.parent, limits.MAX_WORKBOOK_BYTES]
+def _export_sheets(path: Path, source: str, max_bytes: int) -> list[str]:
+    command = [sys.executable, "-P", _EXPORT, path, limits.MAX_WORKBOOK_BYTES, max_bytes]
     try:
         done = subprocess.run(
             list(map(str, command)), capture_output=True, timeout=limits.MAX_WORKBOOK_S, check=False
@@ -45,4 +46,6 @@ def _export_sheets(path: Path, source: str) -> list[str]:
         raise limits.make_limit_error(
             source, f"a sheet takes over {limits.MAX_WORKBOOK_BYTES // limits.MIB} MiB to hold"
         )
+    if f"Errno {errno.EFBIG}" in complaint:
+        raise limits.make_limit_error(source, f"a sheet unpacks to over {max_bytes:,} bytes")
     raise DamagedFileError.from_detail(source, complaint.rpartition("\n")[2][:200])

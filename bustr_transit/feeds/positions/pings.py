@@ -1,7 +1,7 @@
 """From a batch of raw rows to `pings`: what is kept, what is set aside, and what shows a misread file."""
 
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
@@ -59,10 +59,10 @@ def convert_snapshots(batch: SourceBatch, timezone: str) -> Rows:
     return _filter_pings(batch, *_convert(batch, columns, ids, timezone, batch.rows["source"]))
 
 
-def holds_pings(batch: SourceBatch, fields: Collection[str] = REQUIRED) -> bool:
-    """Tell whether a batch surely has a column for each of these fields."""
+def holds_pings(batch: SourceBatch) -> bool:
+    """Tell whether a batch surely has a column for each field that pings need."""
     guesses = guess_ping_columns(split_points(batch))
-    return all(field in guesses and guesses[field].is_certain for field in fields)
+    return all(field in guesses and guesses[field].is_certain for field in REQUIRED)
 
 
 def _find_columns(batch: SourceBatch, timezone: str) -> tuple[SourceBatch, dict[str, str]]:

@@ -1,13 +1,17 @@
 """Telling the formats of an archive apart, and pooling its many small files."""
 
+import logging
 from collections.abc import Iterator, Sequence
 
 from bustr_transit.feeds import limits
 from bustr_transit.feeds.archive import HOLDS_MANY, ArchiveReader, is_protobuf
+from bustr_transit.feeds.companions import TRIPS_PERFORMED, is_companion
 from bustr_transit.feeds.files import SourceFile, Stream, split_locations
 from bustr_transit.feeds.positions.answers import is_empty_answer
+from bustr_transit.feeds.positions.guessing import guess_ping_columns
 from bustr_transit.feeds.positions.performed import PerformedTrips
 from bustr_transit.feeds.positions.pings import convert_snapshots, convert_table, holds_pings
+from bustr_transit.feeds.positions.points import split_points
 from bustr_transit.feeds.positions.realtime import parse_realtime
 from bustr_transit.feeds.positions.snapshot import Snapshot, batch_snapshots
 from bustr_transit.feeds.positions.xml_feeds import parse_xml_feed
@@ -18,6 +22,8 @@ from schemas.config.agency import Agency
 from schemas.table import Rows
 from schemas.tables.audit import REJECTED_ROWS
 from schemas.tables.observations import PINGS
+
+log = logging.getLogger(__name__)
 
 
 def read_positions(files: Sequence[SourceFile], agency: Agency, timezone: str) -> Iterator[Rows]:
@@ -50,8 +56,11 @@ class _PositionReader(ArchiveReader):
 
     def _read_table(self, stream: Stream, file: SourceFile, kind: str) -> Iterator[Rows]:
         is_named_otherwise = is_other_tides_table(stream.name, "vehicle_locations")
+        is_named_otherwise |= stream.name.lower().endswith("/vehicles.csv")
         for batch in read_wanted(stream, file.name, self._agency, holds_pings):
-            if is_named_otherwise and not holds_pings(batch, fields=("latitude",)):
+            if is_named_otherwise and "latitude" not in guess_ping_columns(split_points(batch)):
+                if not is_companion(stream.name, TRIPS_PERFORMED):
+                    log.warning("%s: passed over, as a TIDES table with no positions", stream.name)
                 return
             if kind == "json" and is_empty_answer(batch):
                 batch = batch.head(0)

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import groupby
+from itertools import chain, groupby
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from bustr_transit.arrow import to_epoch_s
 from bustr_transit.clock import HOUR_S
+from bustr_transit.feeds import limits
 from bustr_transit.feeds.batch import SourceBatch, name_columns, normalise
 from bustr_transit.feeds.measures import find_measure, find_stated_unit, matches, read_floats, with_column
 from bustr_transit.feeds.times import read_instants
@@ -46,10 +47,20 @@ def gather_hours(batches: Iterator[SourceBatch]) -> Iterator[SourceBatch]:
         if table := next((name for name in _JSON_TABLES if batch.find(f"{name}_time")), None):
             yield from _unfold_json(batch, table)
         elif is_open_meteo(batch) and batch.rows.num_rows:
-            tables = [_join(list(parts)) for _, parts in groupby([batch, *batches], lambda each: each.part)]
+            whole = groupby(_hold(chain([batch], batches)), lambda each: each.part)
+            tables = [_join(list(parts)) for _, parts in whole]
             yield from _choose_tables(tables)
         else:
             yield batch
+
+
+def _hold(batches: Iterator[SourceBatch]) -> Iterator[SourceBatch]:
+    """Pass batches on, raising an error once they are too large to hold together."""
+    size = 0
+    for batch in batches:
+        if (size := size + batch.rows.nbytes) > limits.MAX_HELD_BYTES:
+            raise limits.make_limit_error(batch.source, f"over {limits.MAX_HELD_BYTES // limits.MIB} MiB")
+        yield batch
 
 
 def _join(batches: list[SourceBatch]) -> SourceBatch:

@@ -165,6 +165,16 @@ def test_a_workbook_with_no_positions_names_its_largest_sheet(read):
         read({"a.xlsx": write_workbook(sheets)})
 
 
+def test_a_sheet_that_unpacks_too_far_is_refused(read, monkeypatch):
+    content = write_workbook(
+        {"GPS": '<row r="1"><c r="A1"><v>1</v></c></row><row r="9999"><c r="Z9999"><v>1</v></c></row>'}
+    )
+    monkeypatch.setattr("bustr_transit.feeds.limits.PACKING_GRACE_BYTES", 0)
+    monkeypatch.setattr("bustr_transit.feeds.limits.MAX_PACKING_RATIO", 5)
+    with pytest.raises(InputError, match=r"a.xlsx: a sheet unpacks to over"):
+        read({"a.xlsx": content})
+
+
 def test_a_sheet_with_a_cell_in_each_far_corner_is_refused(read):
     corners = '<row r="1"><c r="A1"><v>1</v></c></row><row r="1048576"><c r="XFD1048576"><v>1</v></c></row>'
     with pytest.raises(InputError, match=r"a.xlsx: a sheet takes over"):

@@ -74,6 +74,7 @@ def test_tides_positions_take_their_trip_from_trips_performed(read, pack):
         "trips_performed.csv": "service_date,trip_id_performed,trip_id_scheduled,route_id,trip_type\n"
         "2024-03-03,r1,yesterday,9,In service\n2024-03-04,r1,T8,1,In service\n2024-03-04,r2,,,DEADHEAD\n"
         "2024-03-04,,T9,1,Layover\n",
+        "vehicles.csv": "vehicle_id,capacity_seated\nr1x,40\n",
         "devices.csv": "device_id,vehicle_id\n1,r1x\n",
         "datapackage.json": json.dumps({"resources": [{"name": "devices"}]}),
     }
