@@ -26,11 +26,12 @@ from schemas.config.platform import Storage
 from schemas.run import Run
 from schemas.storage import filesystem
 from schemas.tables import all_tables
-from schemas.tables.audit import BUILDS, SOURCE_FILES
+from schemas.tables.audit import BUILDS
+from schemas.tables.ledger import LEDGER
 
 _HOST = "127.0.0.1"
-# These two hold the input files' times, which a copy to a bucket changes.
-_COMPARED = [table for table in all_tables().values() if table not in (BUILDS, SOURCE_FILES)]
+# These depend on the input files' times, which a copy to a bucket changes.
+_COMPARED = [table for table in all_tables().values() if table not in (BUILDS, LEDGER)]
 
 
 def build_on_cluster(config: Path, scratch: Path) -> State:

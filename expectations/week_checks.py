@@ -20,6 +20,7 @@ from schemas.config.agency import Agency
 from schemas.run import Run
 from schemas.table import Table
 from schemas.tables.audit import FUNNEL, QUALITY_CHECKS
+from schemas.tables.ledger import LEDGER
 from schemas.tables.movement import STOP_VISITS, TRAJECTORIES
 from schemas.tables.shingles import SHINGLE_DAYS, SHINGLES
 from schemas.weeks import DateRange, WeekRange, days_of, monday_of, shift_week, week_of
@@ -47,7 +48,8 @@ def check_matched_weeks(run: Run, agency: Agency, publication: Publication, new:
         run, agency, new, set(funnel.week[(funnel.outcome == "kept") & (funnel.rows > 0)])
     )
     warned = _read_warnings(run, agency, new)
-    weeks = _choose_weeks(run, span, set(funnel.week), new.weeks, warned)
+    forgotten = _list_forgotten_weeks(run, agency) - set(funnel.week)
+    weeks = [w for w in _choose_weeks(run, span, set(funnel.week), new.weeks, warned) if w not in forgotten]
     if not weeks:
         return
 
@@ -101,6 +103,14 @@ def _read_warnings(run: Run, agency: Agency, new: MatchedWeeks) -> defaultdict[s
         if check["agency_id"] in (agency.id, None) and check["week"] not in new.weeks:
             warned[check["week"]].add(check["statement"])
     return warned
+
+
+def _list_forgotten_weeks(run: Run, agency: Agency) -> set[str]:
+    """List the weeks that `bustr forget` took buses out of. One that it emptied is no outage."""
+    of_buses = (pc.field("agency_id") == agency.id) & pc.field("input").isin(["pings", "stop_visits"])
+    rows = run.lake.read(LEDGER, where=of_buses & (pc.field("forgotten_ns") > 0))
+    days = pc.list_flatten(rows.filter(rows["is_forgotten"])["service_dates"]).unique().to_pylist()
+    return {*pc.list_flatten(rows["forgotten_weeks"]).to_pylist(), *map(week_of, days)}
 
 
 def _choose_weeks(

@@ -13,12 +13,13 @@ from bustr_transit.feeds.files import describe_location, list_files
 from bustr_transit.feeds.gtfs import read_feeds
 from bustr_transit.feeds.positions import read_positions
 from bustr_transit.feeds.visits import read_stop_visits
+from jobs.ledger.readings import read_timezone
 from schemas.config.agency import Agency
 from schemas.config.base import Locations
 from schemas.errors import BustrError, StageOutcome
 from schemas.run import Run
+from schemas.tables.ledger import LEDGER
 from schemas.tables.observations import PINGS, REPORTED_VISITS
-from schemas.tables.timetable import FEEDS
 from schemas.weeks import SERVICE_DAY_STARTS, days_of, service_dates_of
 
 log = logging.getLogger(__name__)
@@ -57,9 +58,8 @@ def find_timezone(run: Run, agency: Agency) -> str:
     if agency.timezone:
         return agency.timezone
     agency.check_network()
-    stored = run.lake.read(FEEDS, where=pc.field("agency_id") == agency.id).sort_by("precedence")
-    if len(stored):
-        return stored["timezone"][-1].as_py()
+    if stored := read_timezone(run.lake, agency.id):
+        return stored
     newest, _ = read_feeds(agency, run.config.storage)[-1]
     return newest.timezone
 
@@ -70,7 +70,10 @@ def _has_agency_delivered(run: Run, agency: Agency, week: str, now: datetime) ->
         return True
     timezone, sunday = find_timezone(run, agency), days_of(week)[-1]
     week_ends = datetime.combine(sunday + timedelta(days=1), time(), ZoneInfo(timezone)) + SERVICE_DAY_STARTS
-    if now >= week_ends and _has_rows_from(run, agency, location, timezone, sunday, now):
+    if now >= week_ends and (
+        _was_ingested(run, agency, sunday, now)
+        or _has_rows_from(run, agency, location, timezone, sunday, now)
+    ):
         return True
     deadline = week_ends.astimezone(UTC) + timedelta(hours=run.config.airflow.wait_hours)
     if now >= deadline:
@@ -81,6 +84,16 @@ def _has_agency_delivered(run: Run, agency: Agency, week: str, now: datetime) ->
         )
     log.info("%s: %s is not complete; waiting until %s UTC", agency.id, week, f"{deadline:%Y-%m-%d %H:%M}")
     return False
+
+
+def _was_ingested(run: Run, agency: Agency, day: date, now: datetime) -> bool:
+    """Tell whether rows of `day` or later were taken in already. Their files may have been archived since."""
+    ours = (pc.field("agency_id") == agency.id) & pc.field("input").isin(["pings", "stop_visits"])
+    rows = run.lake.read(
+        LEDGER, columns=["service_dates", "row_counts"], where=ours & ~pc.field("is_forgotten")
+    )
+    days = pc.list_flatten(rows["service_dates"]).filter(pc.greater(pc.list_flatten(rows["row_counts"]), 0))
+    return any(day <= found <= now.date() for found in days.unique().to_pylist())
 
 
 def _has_rows_from(

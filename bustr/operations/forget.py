@@ -7,13 +7,15 @@ import pyarrow.compute as pc
 
 from bustr.operations.runner import exclusive, run_stages
 from bustr.pipeline import STAGES
-from jobs.ledger.builds import UNDATED
 from jobs.ledger.forgetting import Forgetting
+from jobs.ledger.outdated import list_stale_weeks
 from jobs.ledger.selection import Selection
+from schemas.config.agency import Agency
 from schemas.errors import ConfigError
 from schemas.run import Run
 from schemas.tables.audit import BUILDS
 from schemas.tables.movement import TRAJECTORIES
+from schemas.tables.observations import PINGS, REPORTED_VISITS
 from schemas.tables.shingles import SHINGLES
 from schemas.weeks import WeekRange
 
@@ -33,17 +35,20 @@ def forget(
             return False
         approve(change.describe())
         change.apply()
-    is_configured = any(agency.id == agency_id for agency in run.config.agency)
-    if is_configured and (undo or not selection.is_whole_agency):
-        _rebuild(run, agency_id, change.weeks, every_week=selection.is_whole_agency)
+    agency = next((agency for agency in run.config.agency if agency.id == agency_id), None)
+    if agency and (undo or not selection.is_whole_agency):
+        others = frozenset(other.id for other in run.config.agency) - {agency_id}
+        stages = STAGES[: 1 + sum(run.lake.open(table) is not None for table in (TRAJECTORIES, SHINGLES))]
+        weeks = None if selection.is_whole_agency else _choose_weeks(run, agency, change.weeks)
+        run_stages(replace(run, weeks=weeks, blocked_agencies=others), stages)
     return True
 
 
-def _rebuild(run: Run, agency_id: str, changed: set[str], every_week: bool) -> None:
-    """Bring up to date one agency's stages and weeks, as far as they had been built."""
-    dated = (pc.field("agency_id") == agency_id) & (pc.field("service_date") != UNDATED)
-    weeks = {*run.lake.read(BUILDS, where=dated)["week"].to_pylist(), *changed}
-    others = frozenset(agency.id for agency in run.config.agency) - {agency_id}
-    built = WeekRange(min(weeks), max(weeks)) if weeks and not every_week else None
-    stage_count = 1 + sum(run.lake.open(table) is not None for table in (TRAJECTORIES, SHINGLES))
-    run_stages(replace(run, weeks=built, blocked_agencies=others), STAGES[:stage_count])
+def _choose_weeks(run: Run, agency: Agency, changed: set[str]) -> WeekRange | None:
+    """Choose every week, unless the ledger has inputs for weeks that nobody has asked to have built."""
+    of_buses = pc.field("table_name").isin([PINGS.name, REPORTED_VISITS.name])
+    builds = run.lake.read(BUILDS, where=of_buses & (pc.field("agency_id") == agency.id))
+    weeks = {*builds["week"].to_pylist(), *changed}
+    built = WeekRange(min(weeks), max(weeks)) if weeks else None
+    is_partly_built = built and any(week not in built for week in list_stale_weeks(run, agency)["match"])
+    return built if is_partly_built else None

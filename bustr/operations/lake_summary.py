@@ -9,6 +9,7 @@ from statistics import median
 import pyarrow.compute as pc
 from pydantic import BaseModel
 
+from jobs.ledger.builds import UNDATED
 from schemas.run import Run
 from schemas.split import of_agencies
 from schemas.tables.audit import BUILDS, FUNNEL, QUALITY_CHECKS, UNFINISHED
@@ -78,7 +79,7 @@ def summarise_lake(run: Run, today: date, stale_after_days: int) -> LakeSummary:
             (built if is_finished else unfinished)[row["stage"]].add(row["week"])
             for agency_id in (row["agency_id"], None):
                 weeks_with_data[agency_id].add(row["week"])
-        if row["stage"] == "ingest" and is_finished and row["service_date"] <= today:
+        if row["stage"] == "ingest" and is_finished and UNDATED < row["service_date"] <= today:
             last_days[row["agency_id"], row["table_name"]] = row["service_date"]
     return LakeSummary(
         {stage: weeks - unfinished[stage] for stage, weeks in built.items()},

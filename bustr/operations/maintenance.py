@@ -18,6 +18,7 @@ from bustr.operations.publish import publish_status
 from bustr.operations.runner import exclusive
 from bustr.operations.scheduler.installation import airflow_folder
 from bustr_jax.registry import Registry
+from jobs.ledger.reclaiming import reclaim_copies
 from schemas.errors import ConfigError
 from schemas.lake import predicate
 from schemas.records import ModelRecord
@@ -66,6 +67,7 @@ class _Maintenance:
         for record in records:
             if record not in kept:
                 yield self._retire(record)
+        yield from reclaim_copies(self.run, self.dry_run)
         for table in all_tables().values():
             if delta := self.run.lake.open(table):
                 versions = {

@@ -120,6 +120,8 @@ def is_torn(tail: bytes) -> bool:
     if not above or not last.strip() or last.rstrip().endswith((b"}", b"]", b">")):
         return False
     delimiter = max((b",", b";", b"\t", b"|"), key=above[-1].count)
+    if delimiter not in last:  # the start of a first value, or else a footer such as "(52 rows affected)"
+        return delimiter in above[-1] and len(last) <= max(line.find(delimiter) for line in above)
     if last.count(delimiter) < min(line.count(delimiter) for line in above):
         return True
     shortest = min(len(line.rpartition(delimiter)[2]) for line in above)

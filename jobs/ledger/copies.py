@@ -42,7 +42,8 @@ class Copy(SourceFile):
         with pack:
             window, modified_s = _Window(pack, self.place.offset, self.place.size), self.modified_ns / 1e9
             if self.place.is_compressed:
-                content = _Start(pa.CompressedInputStream(window, "zstd"), self.size)
+                buffer_size = min(self.place.size, BLOCK_BYTES)  # in a bucket, each read is a request
+                content = _Start(pa.input_stream(window, "zstd", buffer_size), self.size)
                 yield Stream(content, self.name, self.size, modified_s, layers=1, packed=None)
             else:  # Parquet, a timetable's zip, or a damaged file as it lay
                 yield unpack(window, self.name, self.size, modified_s)

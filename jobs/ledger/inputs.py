@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Sequence
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
@@ -11,9 +12,10 @@ import pyarrow.compute as pc
 from bustr_transit.feeds.files import SourceFile
 from jobs.ledger.contents import Copier, Delivery
 from jobs.ledger.copies import Copy, Packs
+from jobs.ledger.corrupt import is_corrupt_snapshot, tell_corrupt_apart
 from jobs.ledger.deliveries import record_deliveries
 from jobs.ledger.entries import Entry, build_ledger_rows, parse_ledger_rows, strip_packing
-from jobs.ledger.kinds import GTFS, is_wanted, list_deliveries
+from jobs.ledger.kinds import GTFS, KINDS_BY_NAME, is_wanted, list_deliveries
 from schemas.config.agency import Agency
 from schemas.run import Run
 from schemas.tables.audit import SOURCE_FILES
@@ -33,8 +35,8 @@ class Ledger:
         self.run, self.agency, self.kind = run, agency, kind
         self.packs = Packs.of(run.lake, agency.id, kind)
         self._scope = {"agency_id": [agency.id], "input": [kind]}
-        ours = (pc.field("agency_id") == agency.id) & (pc.field("input") == kind)
-        self._stored = run.lake.read(LEDGER, where=ours).sort_by("input_id")
+        self.own_rows = (pc.field("agency_id") == agency.id) & (pc.field("input") == kind)
+        self._stored = run.lake.read(LEDGER, where=self.own_rows).sort_by("input_id")
         self.entries = {entry.id: entry for entry in parse_ledger_rows(self._stored)}
 
     @property
@@ -69,6 +71,10 @@ class Ledger:
         unread = deliveries if self.run.force else self.list_unread(deliveries)
         known = {entry.id for entry in self.entries.values() if entry.place or entry.is_all_forgotten}
         found = Copier(self.packs, known, None if self.kind == GTFS else is_wanted).copy(unread)
+        if (kind := KINDS_BY_NAME.get(self.kind)) and kind.describes_buses:
+            tell_corrupt_apart(
+                chain(*found), self.entries, lambda e: is_corrupt_snapshot(self.open(e), kind, self.agency)
+            )
         contents = {delivery.name: entries for delivery, entries in zip(unread, found, strict=True)}
         signatures = {delivery.name: delivery.signature for delivery in deliveries}
         now_ns = time.time_ns()
@@ -92,7 +98,11 @@ class Ledger:
         if not rows.equals(self._stored):
             self.run.lake.replace(LEDGER, rows, self._scope)
             self._stored = rows
-            self.run.lake.replace(SOURCE_FILES, self._list_source_files(), self._scope)
+        listed, order = self._list_source_files(), [("signature", "ascending"), ("service_date", "ascending")]
+        if entries and not listed.equals(
+            self.run.lake.read(SOURCE_FILES, where=self.own_rows).sort_by(order)
+        ):
+            self.run.lake.replace(SOURCE_FILES, listed, self._scope)
         self.packs.keep_only(self._list_packs())
 
     def _list_packs(self) -> set[str]:
@@ -117,12 +127,19 @@ class Ledger:
         new = [entry for entry in present if entry.taken_in_ns == now_ns]
         if cut_short := [entry.name for entry in new if entry.form == "torn"]:
             log.warning("  %s: ends in mid-row, so it replaces nothing", _name_some(cut_short))
+        shortened = (e for e in new if e.form == "truncated" and self.entries[e.contained_in].spans)
+        if names := [entry.name for entry in shortened]:
+            log.warning(
+                "  %s: only the start of what it was before, so it replaces nothing. If the rest should go, "
+                "use --force with --weeks",
+                _name_some(names),
+            )
         struck = {name for entry in self.entries.values() if entry.forgotten_ns for name in entry.tenures}
         if back := [e.name for e in new if not e.forgotten_ns and strip_packing(e.source) in struck]:
             log.warning("  %s: was forgotten, but has new content, which is taken in", _name_some(back))
 
     def _list_source_files(self) -> pa.Table:
-        live = (entry for entry in self.entries.values() if entry.is_live)
+        live = (entry for _, entry in sorted(self.entries.items()) if entry.is_live)
         pairs = [(entry, day) for entry in live for day in entry.list_days() or (None,)]
         return SOURCE_FILES.build(
             agency_id=self.agency.id,

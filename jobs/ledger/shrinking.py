@@ -22,6 +22,8 @@ _LEAST_DERIVED_SHARE = 0.25
 class ShrinkingWeekError(GateError):
     """A week would lose most of its published rows, and nobody asked for that."""
 
+    code = "shrinking-week"
+
 
 def refuse_shrinking(
     run: Run, agency_id: str, table: Table, weeks: Sequence[str], funnel: pa.Table, **labels: str

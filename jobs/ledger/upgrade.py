@@ -7,26 +7,29 @@ it become an entry of the form `rows`. Nothing is changed until the ledger is sa
 import hashlib
 import io
 import logging
+import posixpath
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv as pacsv
 
 from bustr_transit.arrow import mark_changes
+from bustr_transit.feeds.companions import TRIPS_PERFORMED
 from jobs.ledger.contents import Delivery
 from jobs.ledger.copies import PackWriter
-from jobs.ledger.entries import Entry, Tenure, strip_packing
+from jobs.ledger.entries import Entry, Form, Tenure, strip_packing
 from jobs.ledger.inputs import Ledger
 from jobs.ledger.kinds import KINDS_BY_NAME, list_deliveries
 from jobs.ledger.shares import Share
 from jobs.ledger.stored_rows import encode_rows
 from schemas.ids import content_id
-from schemas.table import Table
 from schemas.tables.audit import REJECTED_ROWS, SOURCE_FILES
-from schemas.tables.observations import ROAD_LINKS, ROAD_PROFILES
+from schemas.tables.observations import REPORTED_VISITS, ROAD_LINKS, ROAD_PROFILES
 
 log = logging.getLogger(__name__)
 
@@ -37,18 +40,27 @@ def read_old_index(ledger: Ledger) -> dict[str, str]:
     """Map each file that release 0.1.0 read to its signature. A home that has its ledger has none."""
     if ledger.entries:
         return {}
-    ours = (pc.field("agency_id") == ledger.agency.id) & (pc.field("input") == ledger.kind)
-    rows = ledger.run.lake.read(SOURCE_FILES, where=ours)
+    rows = ledger.run.lake.read(SOURCE_FILES, where=ledger.own_rows)
     return dict(zip(rows["source"].to_pylist(), rows["signature"].to_pylist(), strict=True))
 
 
 def find_unchanged(ledger: Ledger, deliveries: Sequence[Delivery], timezone: str) -> set[str]:
-    """Name the files that are as release 0.1.0 last read them, with the same settings."""
+    """Find the files that release 0.1.0 read with the same settings, and that at most were moved since.
+
+    Returns the names that they had then.
+    """
     index = read_old_index(ledger)
     dumped = ledger.agency.model_dump_json(exclude=_UNSIGNED_SETTINGS, exclude_defaults=True)
     settings = content_id(dumped, timezone)
-    files = (file for delivery in deliveries for file in delivery.files)
-    return {f.name for f in files if index.get(f.name) == content_id(f.name, f.signature, settings)}
+    namesakes = defaultdict(list)
+    for name in index:
+        namesakes[posixpath.basename(name)].append(name)
+    return {
+        name
+        for file in chain(*(delivery.files for delivery in deliveries))
+        for name in ([file.name] if file.name in index else namesakes[posixpath.basename(file.name)])
+        if index[name] == content_id(name, file.signature, settings)
+    }
 
 
 def adopt_stored_rows(ledger: Ledger, timezone: str) -> None:
@@ -70,9 +82,13 @@ def adopt_stored_rows(ledger: Ledger, timezone: str) -> None:
         with closing(PackWriter(ledger.packs)) as writer:
             for source in sorted({*by_source, *rejected}):
                 rows = {kind.table: by_source.get(source), REJECTED_ROWS: rejected.get(source)}
-                _enter(ledger, source, {table: part for table, part in rows.items() if part}, writer)
+                _enter(
+                    ledger, source, encode_rows({table: part for table, part in rows.items() if part}), writer
+                )
         dated_sources.update(by_source)
         link_ids.update(kept["link_id"].unique().to_pylist() if kind.undated_tables else ())
+    if kind.table is REPORTED_VISITS and any(map(kind.is_companion, index)):
+        _adopt_trips(ledger)
     if kind.undated_tables:
         _adopt_roads(ledger, link_ids, sorted(index.keys() - unchanged - dated_sources))
 
@@ -99,10 +115,26 @@ def _adopt_roads(ledger: Ledger, link_ids: set[str], undated_sources: Sequence[s
     with closing(PackWriter(ledger.packs)) as writer:
         if link_ids:
             in_use = links.filter(pc.field("link_id").isin(link_ids))
-            _enter(ledger, ROAD_LINKS.name, {ROAD_LINKS: in_use}, writer)
+            _enter(ledger, ROAD_LINKS.name, encode_rows({ROAD_LINKS: in_use}), writer)
         if undated_sources:
             name = undated_sources[0] if len(undated_sources) == 1 else ROAD_PROFILES.name
-            _enter(ledger, name, {ROAD_LINKS: links, ROAD_PROFILES: profiles}, writer)
+            _enter(ledger, name, encode_rows({ROAD_LINKS: links, ROAD_PROFILES: profiles}), writer)
+
+
+def _adopt_trips(ledger: Ledger) -> None:
+    """Enter what stored visits say of their trips as the oldest `trips_performed`.
+
+    The real one may have been overwritten since, and visits that are read again would then lose their routes.
+    """
+    columns = ["service_date", "trip_id_performed", "vehicle_id", "route_id", "trip_id_scheduled"]
+    visits = ledger.run.lake.read(
+        REPORTED_VISITS, columns=columns, where=pc.field("agency_id") == ledger.agency.id
+    )
+    pacsv.write_csv(
+        visits.group_by(columns, use_threads=False).aggregate([]), sink := pa.BufferOutputStream()
+    )
+    with closing(PackWriter(ledger.packs)) as writer:
+        _enter(ledger, f"{TRIPS_PERFORMED} of {REPORTED_VISITS.name}", sink.getvalue(), writer, "whole")
 
 
 def _split_by_source(rows: pa.Table) -> Iterator[tuple[str, pa.Table]]:
@@ -112,10 +144,9 @@ def _split_by_source(rows: pa.Table) -> Iterator[tuple[str, pa.Table]]:
             yield rows["source"][start].as_py(), rows[start:end]
 
 
-def _enter(ledger: Ledger, source: str, rows: dict[Table, pa.Table], writer: PackWriter) -> None:
-    """Add an entry that is older than any file, and whose copy is these rows."""
-    content = encode_rows(rows)
-    entry = Entry(hashlib.sha256(content).hexdigest()[:24], source, source, "rows", content.size)
+def _enter(ledger: Ledger, source: str, content: pa.Buffer, writer: PackWriter, form: Form = "rows") -> None:
+    """Add an entry that is older than any file."""
+    entry = Entry(hashlib.sha256(content).hexdigest()[:24], source, source, form, content.size)
     entry.place = writer.add(io.BytesIO(pa.compress(content, "zstd", asbytes=True)), is_compressed=True)
     entry.tenures[strip_packing(source)] = Tenure(1)
     ledger.entries[entry.id] = entry

@@ -71,6 +71,17 @@ def test_a_dated_run_waits_for_its_week_and_takes_in_late_files_before_it(load_d
     assert command_of(dag, "evaluate", WEEK_5) == "evaluate --weeks=2022-W05"
 
 
+def test_forcing_drops_rows_only_from_weeks_that_a_person_named(load_dag, command_of):
+    dag = load_dag("weekly", sections="[airflow]\nlook_back_weeks = 2")
+    assert (
+        command_of(dag, "ingest", WEEK_5, force=True)
+        == "ingest --weeks=2022-W03..2022-W05 --force --keep-rows"
+    )
+    assert (
+        command_of(dag, "ingest", WEEK_5, force=True, weeks="2022-W01") == "ingest --weeks=2022-W01 --force"
+    )
+
+
 def test_a_cleared_task_takes_in_mended_files(load_dag, command_of):
     dag, again = load_dag("weekly"), {"ti": SimpleNamespace(try_number=2)}
     commands = [command_of(dag, task_id, again, weeks="all") for task_id in ("ingest", "match", "evaluate")]

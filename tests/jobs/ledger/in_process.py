@@ -4,15 +4,19 @@ The ledger, the readers, the executors' functions, the staging and Delta are all
 """
 
 import pickle
+from contextlib import contextmanager
+from itertools import count
 
 import pyarrow as pa
 import pyarrow.compute as pc
+import pytest
 
 from expectations.gate import Publication
 from jobs.spark import reading
 from jobs.spark.executors.ingest import RANK, with_rank
 from jobs.spark.staged_output import StagedOutput
 from jobs.spark.staging import Staging
+from schemas.lake import Lake
 from schemas.tables.audit import REJECTED_ROWS
 
 _BATCH_ROWS = 100  # so that equal keys straddle batches
@@ -22,6 +26,25 @@ def leave_out_spark(monkeypatch):
     monkeypatch.setattr(reading, "read_inputs", _read_inputs)
     monkeypatch.setattr(reading, "sift_rows", _sift_rows)
     monkeypatch.setattr(Publication, "audit", lambda *arguments, **options: None)
+
+
+class Crash(BaseException):
+    """Stands for a kill, so nothing catches it."""
+
+
+@contextmanager
+def crash_at(number):
+    """Within the block, crash in place of the Delta commit with this number, counting from 1."""
+    commit, numbers = Lake.commit, count(1)
+
+    def commit_or_crash(*arguments):
+        if next(numbers) == number:
+            raise Crash
+        commit(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Lake, "commit", commit_or_crash)
+        yield
 
 
 def _stage(staging, work, given):

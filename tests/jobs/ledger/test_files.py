@@ -1,21 +1,21 @@
 """What the tables hold after files of pings arrive, change and leave."""
 
 import gzip
-import io
 import os
 import shutil
 import tarfile
-import zipfile
+from datetime import UTC, datetime
 
 import pytest
 
+from bustr.operations.arrival import has_arrived
 from jobs.ledger.contents import is_torn
 from jobs.ledger.outdated import list_stale_weeks, list_unread_files
 from jobs.ledger.shrinking import ShrinkingWeekError
 from schemas.errors import InputError
 from schemas.tables.audit import BUILDS
 from schemas.tables.observations import PINGS
-from tests.jobs.ledger.town import PING_HEADER, W10, W12, drive, to_csv
+from tests.jobs.ledger.town import PING_HEADER, W10, W12, drive, to_csv, zipped
 
 
 def version(town):
@@ -24,13 +24,6 @@ def version(town):
 
 def copied_bytes(town):
     return sum(path.stat().st_size for path in (town.folder / "home").rglob("pings-*/*.pack"))
-
-
-def zipped(members):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-    return buffer.getvalue()
 
 
 def test_renaming_copying_touching_packing_and_archiving_change_nothing(town):
@@ -130,7 +123,23 @@ def test_an_empty_or_cut_short_file_replaces_nothing(town, content):
 
 def test_a_missing_last_line_break_is_no_tear():
     assert not is_torn(BY_BUS.rstrip().encode())
+    assert not is_torn(f"{BY_BUS}(104 rows affected)".encode())
     assert is_torn(BY_BUS[:-2].encode())
+    assert is_torn(f"{BY_BUS}bu".encode())
+
+
+def test_each_poll_that_got_the_same_error_page_counts_as_corrupt(town):
+    town.configure(avl="avl", max_corrupt_share=1.0)
+    town.write("avl/day.csv", drive([0]))
+    for minute in range(3):
+        town.write(f"avl/20240304T08{minute:02}.pb", "<html>503</html>")
+    town.ingest()
+    town.touch("avl/20240304T0802.pb")
+    town.ingest()
+    assert town.count_rejected() == {"corrupt_snapshot": 3}
+    town.write("avl/20240304T0801.pb", b"")
+    town.ingest(force=True)
+    assert town.count_rejected() == {"corrupt_snapshot": 3}
 
 
 def test_a_damaged_file_is_refused_and_leaves_no_trace(town):
@@ -266,3 +275,11 @@ def test_parquet_is_read_from_its_copy(town):
     town.write("avl/0.csv", drive([1]))
     town.ingest()
     assert town.pings() == sorted(drive([0, 1]))
+
+
+def test_a_week_whose_files_were_taken_in_and_archived_has_arrived(town):
+    town.write("avl/a.csv", drive([6]))
+    town.ingest()
+    town.archive("avl/a.csv")
+    assert has_arrived(town.run(), W10, datetime(2024, 3, 11, 4, tzinfo=UTC))
+    assert not has_arrived(town.run(), "2024-W11", datetime(2024, 3, 18, 4, tzinfo=UTC))

@@ -1,9 +1,12 @@
 """A town with one route of nine stops, whose files a test adds, changes and takes away."""
 
+import io
 import os
 import shutil
+import zipfile
 from dataclasses import replace
 from datetime import UTC, date, datetime, time, timedelta
+from functools import cache
 from typing import NamedTuple
 
 import pyarrow.compute as pc
@@ -45,6 +48,16 @@ def to_csv(pings):
     return PING_HEADER + "".join(rows)
 
 
+@cache
+def parse_csv(content):
+    """The pings in the whole lines of what `to_csv` wrote."""
+    rows = (line.split(",") for line in content.decode().split("\n")[1:-1])
+    return [
+        Ping(bus, datetime.fromisoformat(at), float(y), round((float(x) - 7) * 1e7))
+        for bus, at, y, x, _ in rows
+    ]
+
+
 def typical_speeds(links, speed_kmh=5):
     rows = (f"l{n},{45 + 0.0045 * n:.5f},7.0,{45.0045 + 0.0045 * n:.5f},7.0,{speed_kmh}\n" for n in links)
     return "link_id,start_latitude,start_longitude,end_latitude,end_longitude,speed_kmh\n" + "".join(rows)
@@ -69,6 +82,13 @@ def timetable(start="20240304", late_min=0):
         "stop_times.txt": "trip_id,arrival_time,departure_time,stop_id,stop_sequence\n"
         + "".join(f"t{hour},{at},{at},s{n},{n + 1}\n" for hour, n, at in calls),
     }
+
+
+def zipped(members):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
 
 
 def _at(day, hour):
