@@ -1,8 +1,10 @@
 """One GTFS version in memory, and which version holds on a date."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -10,6 +12,7 @@ import pyarrow.compute as pc
 from schemas.lake import Lake
 from schemas.table import Table
 from schemas.tables.timetable import FEED_DATES, FEEDS, PATTERNS, ROUTES, SERVICE_DATES, SHAPES, STOPS, TRIPS
+from schemas.weeks import DateRange
 
 _PARTS = (ROUTES, STOPS, TRIPS, SERVICE_DATES, SHAPES)  # the tables whose rows belong to one version
 
@@ -49,6 +52,26 @@ class Feed:
         return {table: getattr(self, table.name) for table in (*_PARTS, PATTERNS)} | {FEEDS: described}
 
 
+def find_commonest(values: Sequence[Any]) -> Any:
+    """Find the value that most of a pattern's trips have. Nulls do not count, and the least wins a tie."""
+    counts = Counter(value for value in values if value is not None)
+    return max(sorted(counts), key=counts.__getitem__, default=None)
+
+
+def describe_patterns(feeds: Sequence[Feed]) -> pa.Table:
+    """Build the `patterns` of some versions, oldest first. The newest that has a pattern describes it."""
+    rows, voted = {}, ["route_id", "direction_id", "headsign"]
+    for feed in feeds:
+        trips = feed.trips.group_by("pattern_id").aggregate([(name, "list") for name in voted]).to_pylist()
+        votes = {
+            row["pattern_id"]: {name: find_commonest(row[f"{name}_list"]) for name in voted} for row in trips
+        }
+        for row in feed.patterns.to_pylist():
+            # A version with no digest was stored without its trips' headsigns, so its row is all there is.
+            rows[row["pattern_id"]] = row | votes[row["pattern_id"]] if feed.digest else row
+    return PATTERNS.from_records([rows[key] for key in sorted(rows)])
+
+
 def find_feed_in_force(feeds: Sequence[Feed], day: date) -> Feed | None:
     """Look up the version that was chosen for a date, if any covers it.
 
@@ -60,9 +83,13 @@ def find_feed_in_force(feeds: Sequence[Feed], day: date) -> Feed | None:
 
 
 def load_feeds(lake: Lake, agency_id: str, first: date = date.min, last: date = date.max) -> list[Feed]:
-    """Read an agency's stored versions that cover any of these dates, lowest precedence first."""
-    overlapping = (pc.field("start_date") <= last) & (pc.field("end_date") >= first)
-    return _load(lake, agency_id, overlapping, {table: table.names for table in _PARTS})
+    """Read an agency's stored versions, lowest precedence first: all, or those in force on some dates."""
+    wanted = (pc.field("start_date") <= last) & (pc.field("end_date") >= first)
+    if (first, last) != (date.min, date.max):
+        of_dates = (pc.field("agency_id") == agency_id) & DateRange(first, last).covers()
+        if chosen := lake.read(FEED_DATES, columns=["feed_id"], where=of_dates):
+            wanted &= pc.field("feed_id").isin(pc.unique(chosen["feed_id"]))
+    return _load(lake, agency_id, wanted, {table: table.names for table in _PARTS})
 
 
 def load_named_feeds(lake: Lake, agency_id: str, feed_ids: Sequence[str]) -> list[Feed]:
@@ -74,7 +101,7 @@ def load_named_feeds(lake: Lake, agency_id: str, feed_ids: Sequence[str]) -> lis
 def load_calendars(lake: Lake, agency_id: str) -> list[Feed]:
     """Read all of an agency's stored versions, but only which trips they run when: the rest is large."""
     columns = {
-        TRIPS: [*TRIPS.key, "route_id", "pattern_id", "service_id"],
+        TRIPS: [*TRIPS.key, "route_id", "pattern_id", "direction_id", "service_id", "headsign"],
         SERVICE_DATES: SERVICE_DATES.names,
     }
     return _load(lake, agency_id, pc.scalar(True), columns)

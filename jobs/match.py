@@ -13,7 +13,8 @@ from expectations.gate import Publication
 from expectations.week_checks import MatchedWeeks, check_matched_weeks
 from jobs.agencies import publish_each_agency
 from jobs.ledger.builds import find_stale_weeks, record_build
-from jobs.ledger.fingerprints import NetworkVersion, fingerprint_networks, fingerprint_trajectories
+from jobs.ledger.fingerprints import fingerprint_trajectories
+from jobs.ledger.networks import NetworkVersion
 from jobs.ledger.shrinking import refuse_shrinking
 from jobs.network import publish_network
 from jobs.spark.aggregates import compute_headways, sum_traversals_by_day
@@ -43,8 +44,7 @@ def match(run: Run) -> None:
 
 def match_agency(run: Run, agency: Agency, publication: Publication) -> None:
     """Bring one agency's network up to date, and then its trajectories."""
-    networks = fingerprint_networks(run, agency)
-    publish_network(run, agency, networks)
+    networks = publish_network(run, agency)
     match_buses(run, agency, networks, publication)
 
 

@@ -43,7 +43,8 @@ class Directory:
     """Finds one agency's routes and stops by id or name.
 
     An id wins over a name, and names ignore case, accents and punctuation. `patterns` and `routes` are rows
-    as in the tables of those names, with the busiest pattern first.
+    as in the tables of those names, with the busiest pattern first. A pattern that several routes drive lists
+    them as `route_ids`. An id stands for one route, and a name for all that bear it.
     """
 
     def __init__(
@@ -55,17 +56,25 @@ class Directory:
         self.stop_names = stop_names
         self._stops: dict[str, Sequence[str]] = {}  # by pattern
         self._patterns: dict[str, list[str]] = defaultdict(list)  # by route name, busiest first
+        self._own_patterns: dict[str, list[str]] = defaultdict(list)  # by route id, likewise
         for row in patterns:
+            for route_id in row.get("route_ids") or [row["route_id"]]:
+                self._own_patterns[route_id].append(row["pattern_id"])
             self._stops[row["pattern_id"]] = row["stop_ids"]
             self._patterns[row["route_name"]].append(row["pattern_id"])
-        self._routes = [row for row in routes if row["route_name"] in self._patterns]
+        self._routes = [row for row in routes if row["route_id"] in self._own_patterns]
         self._cached_route, self._calls = lru_cache(4096)(self.find_route), cache(self._index_calls)
 
     @classmethod
     def from_feed(cls, feed: Feed) -> Self:
         """Index a whole GTFS version. The busiest pattern is the one with the most trips."""
         trips = Counter(feed.trips["pattern_id"].to_pylist())
-        patterns = sorted(feed.patterns.to_pylist(), key=lambda row: -trips[row["pattern_id"]])
+        driven = feed.trips.group_by("pattern_id").aggregate([("route_id", "distinct")]).to_pydict()
+        route_ids = dict(zip(driven["pattern_id"], driven["route_id_distinct"], strict=True))
+        patterns = [
+            row | {"route_ids": route_ids.get(row["pattern_id"])}
+            for row in sorted(feed.patterns.to_pylist(), key=lambda row: -trips[row["pattern_id"]])
+        ]
         stop_names = zip(feed.stops["stop_id"].to_pylist(), feed.stops["stop_name"].to_pylist(), strict=True)
         return cls(patterns, feed.routes.to_pylist(), dict(stop_names))
 
@@ -106,17 +115,20 @@ class Directory:
         if route in self._stops:
             return RoutePatterns(next(name for name, own in self._patterns.items() if route in own), (route,))
         spellings: dict[str, dict[str, str]] = defaultdict(dict)
+        namesakes: dict[tuple[str, str], set[str]] = defaultdict(set)  # patterns, by spelling and name
         for row in self._routes:
             name, long_name = row["route_name"], row["route_long_name"] or ""
             if route == row["route_id"]:
-                return RoutePatterns(name, tuple(self._patterns[name]))
+                return RoutePatterns(name, tuple(self._own_patterns[route]))
             label = name if long_name in ("", name) else f"{name} {long_name}"
             for spelling in filter(None, (name, long_name, label)):
                 spellings[_normalise(spelling)][name] = label
+                namesakes[_normalise(spelling), name].update(self._own_patterns[row["route_id"]])
         fitting = spellings.get(_normalise(route), {})
         if route in fitting or len(fitting) == 1:
             name = route if route in fitting else next(iter(fitting))
-            return RoutePatterns(name, tuple(self._patterns[name]))
+            own = namesakes[_normalise(route), name]
+            return RoutePatterns(name, tuple(pattern for pattern in self._patterns[name] if pattern in own))
         if fitting:
             raise ConfigError(
                 f"{route!r} fits {len(fitting)} routes", f"Choose one of {', '.join(fitting.values())}."

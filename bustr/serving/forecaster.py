@@ -12,9 +12,11 @@ from bustr.serving.history import AgencyHistory
 from bustr.serving.home import locate
 from bustr.serving.timetables import Timetables
 from bustr_jax.registry import load_promoted
+from bustr_jax.retired import count_retired_segments
 from bustr_transit.arrow import flatten_lists, list_rows
 from bustr_transit.features.builder import FeatureBuilder
 from bustr_transit.features.stretches import Stretches
+from bustr_transit.network.retired import RetiredSegmentsError
 from schemas.config import Config
 from schemas.config.agency import Agency
 from schemas.config.features import SpeedRules
@@ -44,6 +46,12 @@ class Forecaster:
         self.record, self._model = load_promoted(run.home)
         # A model knows features as they were in its training, whatever the config says by now.
         self.history = AgencyHistory(run.lake, self.agency.id, SpeedRules(**self.record.config["speeds"]))
+        if count := count_retired_segments(self._model, self.history.retired_segments):
+            raise RetiredSegmentsError(
+                f"The model in use, {self.record.id}, knows {count:,} segments that were since cut again",
+                "Retrain with `bustr run`, or put back the `[network]` settings and `osm` that it was "
+                "trained with, and run that.",
+            )
         self.timetables = Timetables(run, self.agency, None if gtfs is None else locate(gtfs))
 
     def estimate(self, builder: FeatureBuilder, stretches: Stretches, tracked: bool = False) -> Estimate:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
+from functools import cached_property
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,6 +13,7 @@ from bustr_transit.features.builder import FeatureBuilder
 from bustr_transit.features.inputs import DayInputs, TraversalStream, load_day_inputs, load_segment_days
 from bustr_transit.features.quanta import QuantumIndex
 from bustr_transit.features.time_of_day_speeds import find_similar_days
+from bustr_transit.network.retired import list_retired_segments, refuse_retired_history
 from schemas.config.features import SpeedRules
 from schemas.lake import Lake
 from schemas.tables.movement import SEGMENT_DAYS, TRAVERSALS
@@ -28,6 +30,11 @@ class AgencyHistory:
     agency_id: str
     rules: SpeedRules
 
+    @cached_property
+    def retired_segments(self) -> pa.Array:
+        """The ids of the agency's segments that were cut again."""
+        return list_retired_segments(self.lake, pc.field("agency_id") == self.agency_id)
+
     def find_last_day(self, until: date = date.max) -> date | None:
         """Find the latest day, up to `until`, on which buses were seen."""
         wanted = (pc.field("agency_id") == self.agency_id) & (pc.field("service_date") <= until)
@@ -41,6 +48,7 @@ class AgencyHistory:
         """Read a day's inputs as training does. A day with no buses looks back from the last with some."""
         inputs = load_day_inputs(self.lake, self.agency_id, day, self.rules, known_by)
         last = self.find_last_day(day)
+        self._refuse_if_retired(last or day)
         if last is None or last == day:
             return inputs
         return replace(
@@ -57,6 +65,7 @@ class AgencyHistory:
 
     def load_typical_builder(self, quantum_index: QuantumIndex, day: date, last: date) -> FeatureBuilder:
         """Load the builder for a typical `day`: buses up to `last`, and no traffic or weather of its own."""
+        self._refuse_if_retired(last)
         inputs = load_day_inputs(self.lake, self.agency_id, day, self.rules)
         timezone, none = quantum_index.network.feed.timezone, [TRAVERSALS.empty()]
         typical = replace(
@@ -70,6 +79,10 @@ class AgencyHistory:
             road_speeds=inputs.road_speeds[:0],
         )
         return FeatureBuilder(quantum_index, typical, self.rules, assume_usual_traffic=True)
+
+    def _refuse_if_retired(self, last: date) -> None:
+        days = DateRange(last - self.rules.history_days * _DAY, last)
+        refuse_retired_history(self.lake, self.agency_id, self.retired_segments, days)
 
     def _load_days_up_to(self, last: date) -> pa.Table:
         days = DateRange(last - (self.rules.history_days - 1) * _DAY, last)

@@ -7,11 +7,15 @@ from functools import cache, cached_property
 
 from bustr_transit.features.quanta import QuantumIndex
 from bustr_transit.feeds.gtfs import read_feeds
-from bustr_transit.network.build import build_networks
-from bustr_transit.network.model import Network, load_networks
+from bustr_transit.network.build import NetworkBuilder
+from bustr_transit.network.model import Network, load_networks, load_streets
 from bustr_transit.timetable import Feed
-from jobs.ledger.kinds import GTFS
+from bustr_transit.versions.choice import put_in_force
+from bustr_transit.versions.reported_trips import load_reported_trips
+from jobs.ledger.inputs import Ledger
+from jobs.ledger.kinds import GTFS, list_deliveries
 from jobs.ledger.outdated import list_unread_files
+from jobs.ledger.succession import find_holders, order_versions
 from schemas.config.agency import Agency
 from schemas.errors import InputError, NotEnoughDataError
 from schemas.run import Run
@@ -22,55 +26,86 @@ log = logging.getLogger(__name__)
 class Timetables:
     """One agency's GTFS versions, each with its network and its index of quanta.
 
-    `gtfs` names a feed whose versions come before all others, whatever their dates.
+    A version that no run has taken in holds on the dates that a run would give it. `gtfs` names a feed whose
+    versions come before all others, whatever their dates.
     """
 
     def __init__(self, run: Run, agency: Agency, gtfs: str | None = None) -> None:
         self._run, self._agency = run, agency
         self._stored = {network.feed.feed_id: network for network in load_networks(run.lake, agency.id)}
-        feeds = {feed_id: network.feed for feed_id, network in self._stored.items()}
-        brought = self._read(agency.model_copy(update={"gtfs": gtfs})) if gtfs else self._read_if_changed()
-        for feed in brought:
-            feeds.setdefault(feed.feed_id, replace(feed, precedence=len(feeds)))
-        if not feeds:
+        self.feeds = [network.feed for network in self._stored.values()]
+        named = self._read(agency.model_copy(update={"gtfs": gtfs})) if gtfs else []
+        arrived, holders = ([], {}) if gtfs else self._read_if_changed()
+        if arrived or not all(map(_is_laid, self._stored.values())):
+            self.feeds = self._choose_again(arrived, holders)
+        if named:
+            self.feeds = _put_first(named, self.feeds)
+        if not self.feeds:
             raise NotEnoughDataError(
                 f"Agency {agency.id} has no timetable in {run.lake.root}", "Name a feed with --gtfs."
             )
-        self.feeds = list(feeds.values())
         self.timezone = self.feeds[-1].timezone
-        self._preferred = {feed.feed_id for feed in brought} if gtfs else set()
+        self._preferred = {feed.feed_id for feed in named}
+        self.network = cache(self._find_network)
         self.quantum_index = cache(lambda feed: QuantumIndex(self.network(feed)))
 
     def nearest(self, day: date) -> list[Feed]:
         """List the versions: the one in force on a day, then the others, ever further from it."""
 
-        def rank(feed: Feed) -> tuple[bool, int, int]:
+        def rank(feed: Feed) -> tuple[bool, bool, int, int]:
             days_off = max((feed.start_date - day).days, (day - feed.end_date).days, 0)
-            return feed.feed_id not in self._preferred, days_off, -feed.precedence
+            return (
+                feed.feed_id not in self._preferred,
+                day not in feed.dates_in_force,
+                days_off,
+                -feed.precedence,
+            )
 
         return sorted(self.feeds, key=rank)
 
-    def network(self, feed: Feed) -> Network:
-        """Give a version's network: the stored one, or else one that is built now."""
-        stored = self._stored.get(feed.feed_id)
-        return stored if stored and stored.paths.num_rows else self._built[feed.feed_id]
+    def _find_network(self, feed: Feed) -> Network:
+        """Give a version's network: the stored one, or else one that is laid now on the stored segments."""
+        if (stored := self._stored.get(feed.feed_id)) and _is_laid(stored):
+            return replace(stored, feed=feed)
+        log.info("Laying %s on the streets; `bustr run` would store it", feed.source)
+        return self._builder.build(feed)
 
     @cached_property
-    def _built(self) -> dict[str, Network]:
-        """Networks for all the versions, built together so that a new route shares the old ones' segments."""
-        log.info("Laying a new GTFS version on the streets; `bustr run` would store it")
-        config = self._run.config
-        networks = build_networks(self.feeds, self._agency, config.network, config.storage)
-        return {network.feed.feed_id: network for network in networks}
+    def _builder(self) -> NetworkBuilder:
+        config, streets = self._run.config, load_streets(self._run.lake, self._agency.id)
+        return NetworkBuilder(self._agency, self.feeds[0].stops, config.network, config.storage, streets)
+
+    def _choose_again(self, arrived: list[Feed], holders: dict[str, list[str]]) -> list[Feed]:
+        feeds = [*self.feeds, *(feed for feed in arrived if feed.feed_id not in self._stored)]
+        ranked, _ = order_versions(self._run.lake, feeds, holders)
+        return put_in_force(ranked, load_reported_trips(self._run.lake, self._agency.id))
 
     def _read(self, agency: Agency) -> list[Feed]:
         return [feed for feed, _ in read_feeds(agency, self._run.config.storage)]
 
-    def _read_if_changed(self) -> list[Feed]:
-        if not self._agency.gtfs:
-            return []
+    def _read_if_changed(self) -> tuple[list[Feed], dict[str, list[str]]]:
+        """Read the agency's files if any is new. Return their versions, and the ids that each name holds."""
+        run, agency = self._run, self._agency
         try:
-            return self._read(self._agency) if list_unread_files(self._run, self._agency, GTFS) else []
+            if not agency.gtfs or not list_unread_files(run, agency, GTFS):
+                return [], {}
+            forgotten = Ledger(run, agency, GTFS).forgotten_versions
+            feeds = [feed for feed in self._read(agency) if feed.feed_id not in forgotten]
+            names = [delivery.name for delivery in list_deliveries(agency, GTFS, run.config.storage)]
         except InputError as error:  # a home may be copied to a machine that lacks its inputs
             log.warning("%s; using the stored timetable", error.cause)
-            return []
+            return [], {}
+        return feeds, find_holders(names, {feed.source: feed.feed_id for feed in feeds})
+
+
+def _is_laid(network: Network) -> bool:
+    return network.paths["pattern_id"].to_pylist() == network.feed.patterns["pattern_id"].to_pylist()
+
+
+def _put_first(named: list[Feed], feeds: list[Feed]) -> list[Feed]:
+    """Put the named versions in force on all their dates, and after the others in precedence."""
+    taken, named_ids = frozenset().union(*(f.dates_in_force for f in named)), {f.feed_id for f in named}
+    others = [
+        replace(f, dates_in_force=f.dates_in_force - taken) for f in feeds if f.feed_id not in named_ids
+    ]
+    return [replace(feed, precedence=at) for at, feed in enumerate([*others, *named])]

@@ -28,6 +28,7 @@ class PromotionCheck:
     incumbent: ModelRecord | None
     switches_seen: int  # the length of the switch log that named the incumbent
     overruled: bool  # whether a person chose the incumbent, with this week's models or later ones to hand
+    is_outdated: bool = False  # whether the incumbent is keyed by retired segments, and so cannot answer
 
     @classmethod
     def of(cls, registry: Registry, split: Split, candidate: ModelRecord | None) -> Self:
@@ -46,7 +47,7 @@ class PromotionCheck:
     def comparable_incumbent(self) -> ModelRecord | None:
         """The incumbent, unless it learned from later days than the candidate: those may be the test days."""
         fair = self.incumbent and self.incumbent.validation.last <= self.split.validation.last
-        return self.incumbent if fair else None
+        return self.incumbent if fair and not self.is_outdated else None
 
     def judge(self, bootstrap: Bootstrap, rules: Evaluation) -> Verdict:
         """Compare the candidate with each baseline and the incumbent, and decide whether to promote it."""
@@ -84,7 +85,7 @@ class PromotionCheck:
             wanted = rules.candidate or "model other than the baselines"
             return "no_candidate", f"No {wanted} was trained, so there is nothing to promote."
         name = self.candidate.name
-        if self.incumbent and not self.comparable_incumbent:
+        if self.incumbent and self.incumbent.validation.last > self.split.validation.last:
             return (
                 "backfill",
                 "The model in use learned from later days, so it is neither scored nor replaced.",
@@ -99,9 +100,11 @@ class PromotionCheck:
         if self.comparable_incumbent:
             is_better = comparisons[-1].high < 0
             merit += " and the model in use" if is_better else " and is no worse than the model in use"
+        elif self.is_outdated:
+            merit += ", and the model in use was trained on segments that have since been cut again"
         if not rules.promote:
             return "held", f"{merit}, but evaluation.promote is off."
-        if self.overruled:
+        if self.overruled and not self.is_outdated:
             return (
                 "held",
                 f"{merit}, but the model in use was chosen by hand, which stands until a later week.",

@@ -1,6 +1,7 @@
 """Score the travel-time models and the model in use on the same test shingles, and judge the candidate."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -14,8 +15,11 @@ from bustr_jax.evaluation.promotion import PromotionCheck, choose_candidate
 from bustr_jax.evaluation.scores import AnsweredSlice, Scores
 from bustr_jax.evaluation.segments import compute_segment_errors
 from bustr_jax.evaluation.slices import find_slices
+from bustr_jax.retired import count_retired_segments
+from bustr_transit.network.retired import list_retired_segments
 from expectations.gate import Publication
 from schemas.records import ModelRecord, RunRecord
+from schemas.split import of_agencies
 from schemas.tables.results import INCUMBENT, PREDICTIONS, SEGMENT_ERRORS, TRAVEL_TIME
 
 
@@ -25,6 +29,10 @@ def score_travel_times(pinned: PinnedSplit, models: Sequence[ModelRecord], finge
     candidate = choose_candidate(models, rules)
     leader = candidate or min(models, key=lambda model: model.figures["validation_mape"])
     check = PromotionCheck.of(registry, split, candidate)
+    if check.incumbent and len(retired := list_retired_segments(run.lake, of_agencies(run.config))):
+        check = replace(
+            check, is_outdated=count_retired_segments(registry.load(check.incumbent), retired) > 0
+        )
     labelled = {model.name: model for model in models}
     if check.comparable_incumbent:
         labelled[INCUMBENT] = check.comparable_incumbent

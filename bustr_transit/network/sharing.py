@@ -35,6 +35,7 @@ class Segment:
 
     line: np.ndarray
     road: dict[str, Any] = field(default_factory=dict)  # the columns of `segments` that describe a way
+    stored_id: str | None = None  # its `segment_id`, if it was laid before
 
 
 class Span(NamedTuple):
@@ -92,31 +93,33 @@ class SegmentPool:
         self._lengths_m: list[float] = []
         self._by_cell: dict[tuple[int, int], list[int]] = defaultdict(list)
 
-    def cut_line(self, line: np.ndarray, corners: Corners, on_roads: Sequence[Span] = ()) -> list[Span]:
-        """Cover a line from end to end with segments: those on roads, then known ones, then new ones."""
+    def cut_line(self, line: np.ndarray, corners: Corners, given: Sequence[Span] = ()) -> list[Span]:
+        """Cover a line from end to end with segments: those given, then the pool's, then new ones."""
         vertices_m = measure_along(line)
-        spans = list(on_roads)
-        for from_m, to_m in _find_gaps(spans, 0.0, vertices_m[-1]):
-            shared = self._find_followed(cut(line, vertices_m, from_m, to_m))
+        spans = list(given)
+        for from_m, to_m in find_gaps(spans, 0.0, vertices_m[-1]):
+            shared = self.find_followed(cut(line, vertices_m, from_m, to_m))
             shared = [Span(from_m + start_m, from_m + end_m, segment) for start_m, end_m, segment in shared]
             spans += shared
-            for start_m, end_m in _find_gaps(shared, from_m, to_m):
+            for start_m, end_m in find_gaps(shared, from_m, to_m):
                 cuts_m = start_m + self._choose_cuts(cut(line, vertices_m, start_m, end_m), corners)
-                spans += [Span(*ends, self._add(cut(line, vertices_m, *ends))) for ends in pairwise(cuts_m)]
+                for ends in pairwise(cuts_m):
+                    spans.append(Span(*ends, self.add(Segment(cut(line, vertices_m, *ends)))))
         spans.sort(key=lambda span: span.from_m + span.to_m)
         # Neighbours may overlap or leave a sliver between them, so they meet halfway.
         joints_m = [0.0, *((a.to_m + b.from_m) / 2 for a, b in pairwise(spans)), vertices_m[-1]]
         return [Span(*ends, span.segment) for ends, span in zip(pairwise(joints_m), spans, strict=True)]
 
-    def _add(self, line: np.ndarray) -> Segment:
-        vertices_m = measure_along(line)
-        probes = interpolate_points(line, vertices_m, _PROBES * vertices_m[-1])
+    def add(self, segment: Segment) -> Segment:
+        """Offer a segment to later lines, and return it."""
+        vertices_m = measure_along(segment.line)
+        probes = interpolate_points(segment.line, vertices_m, _PROBES * vertices_m[-1])
         x, y = probes[len(probes) // 2] // _CELL_M
         self._by_cell[int(x), int(y)].append(len(self._segments))
-        self._segments.append(Segment(line))
+        self._segments.append(segment)
         self._probes.append(probes)
         self._lengths_m.append(vertices_m[-1])
-        return self._segments[-1]
+        return segment
 
     def _choose_cuts(self, line: np.ndarray, corners: Corners) -> np.ndarray:
         """Return where to cut a new street: at its corners, and evenly between them."""
@@ -139,7 +142,7 @@ class SegmentPool:
             at for cell in set(zip(*cells.T.tolist(), strict=True)) for at in self._by_cell.get(cell, ())
         )
 
-    def _find_followed(self, line: np.ndarray) -> list[Span]:
+    def find_followed(self, line: np.ndarray) -> list[Span]:
         """Return the known segments that a line follows from their start to their end, without overlaps."""
         within_m = self._rules.share_within_m
         vertices_m = measure_along(line)
@@ -215,7 +218,7 @@ def _choose_cover(from_m: np.ndarray, to_m: np.ndarray, worth: np.ndarray) -> li
     return chosen[::-1]
 
 
-def _find_gaps(spans: Sequence[Span], from_m: float, to_m: float) -> list[tuple[float, float]]:
+def find_gaps(spans: Sequence[Span], from_m: float, to_m: float) -> list[tuple[float, float]]:
     """Return the stretches that ordered spans leave uncovered, but for slivers."""
     starts_m, ends_m = [from_m, *(span.to_m for span in spans)], [*(span.from_m for span in spans), to_m]
     return [(a, b) for a, b in zip(starts_m, ends_m, strict=True) if b - a >= _SLIVER_M or not spans]

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from bustr_transit.arrow import index_in
 from bustr_transit.timetable import Feed
-from bustr_transit.versions.ranking import find_effective_date
+from bustr_transit.timetable_ids import TimetableIds
 from bustr_transit.versions.regular_service import find_regular_days, to_day
 from schemas.tables.timetable import FEED_DATES
 
@@ -52,10 +52,14 @@ def choose_feeds(feeds: Sequence[Feed], reported: ReportedTrips | None = None) -
         return FEED_DATES.empty()
     feeds = sorted(feeds, key=lambda feed: feed.precedence)
     days = np.unique(np.concatenate([np.arange(to_day(f.start_date), to_day(f.end_date) + 1) for f in feeds]))
-    standings = _Standings(*map(np.array, zip(*(_stand(feed, days) for feed in feeds), strict=True)))
-    chosen, reasons = _choose_by_dates(feeds, standings)
+    regular_days = [find_regular_days(feed) for feed in feeds]
+    by_feed = (_stand(feed, regular, days) for feed, regular in zip(feeds, regular_days, strict=True))
+    standings = _Standings(*map(np.array, zip(*by_feed, strict=True)))
+    chosen, reasons = _choose_by_dates(feeds, standings, np.array([regular[0] for regular in regular_days]))
     if reported and len(feeds) > 1:
-        _follow_trip_ids(chosen, reasons, standings, _count_named_trips(feeds, reported, days))
+        _follow_trip_ids(
+            chosen, reasons, standings, _count_named_trips(feeds, _respell(feeds, reported), days)
+        )
     return FEED_DATES.build(
         agency_id=feeds[0].agency_id,
         service_date=days.astype("datetime64[D]"),
@@ -71,23 +75,34 @@ def put_in_force(feeds: Sequence[Feed], reported: ReportedTrips | None = None) -
     return [replace(feed, dates_in_force=frozenset(own)) for feed, own in zip(feeds, dates, strict=True)]
 
 
-def _stand(feed: Feed, days: np.ndarray) -> _Standings:
-    since = np.full(len(days), float(to_day(find_effective_date(feed))))
+def _stand(feed: Feed, regular_days: np.ndarray, days: np.ndarray) -> _Standings:
+    covers = (days >= to_day(feed.start_date)) & (days <= to_day(feed.end_date))
+    if not feed.has_timetable:  # it was made from stop visits, and gives way to any GTFS
+        return _Standings(
+            covers, np.zeros(len(days), bool), *np.full((2, len(days)), float(to_day(date.min)))
+        )
+    published = to_day(feed.published_date or date.min)
+    since = np.full(len(days), float(max(regular_days[0], published)))
     for takeover in map(to_day, feed.takeover_dates or ()):
         since[days >= takeover] = since[days >= takeover].clip(min=takeover + 0.5)
     return _Standings(
-        covers=(days >= to_day(feed.start_date)) & (days <= to_day(feed.end_date)),
-        is_regular=np.isin(days, find_regular_days(feed)),
-        wait_days=np.minimum(days - to_day(feed.published_date or date.min), 0),
+        covers=covers,
+        is_regular=np.isin(days, regular_days),
+        wait_days=np.minimum(days - published, 0),
         since=since,
     )
 
 
-def _choose_by_dates(feeds: Sequence[Feed], standings: _Standings) -> tuple[np.ndarray, np.ndarray]:
-    """Return each day's version, and the reason: the first of the standings that left it alone."""
+def _choose_by_dates(
+    feeds: Sequence[Feed], standings: _Standings, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each day's version, and the reason: the first of the standings that left it alone.
+
+    `starts` has each version's first day of regular service.
+    """
     tests = zip(standings, ("only_version", "regular_service", "published", "latest_start"), strict=True)
     is_left = np.ones(standings.covers.shape, bool)
-    reasons = np.full(is_left.shape[1], "name", object)
+    reasons = np.array(["name"] * len(is_left[0]), np.object_)
     for standing, reason in tests:
         scores = np.where(is_left, standing, -np.inf)
         is_left = scores == scores.max(axis=0)
@@ -95,11 +110,22 @@ def _choose_by_dates(feeds: Sequence[Feed], standings: _Standings) -> tuple[np.n
     chosen = len(feeds) - 1 - is_left[::-1].argmax(axis=0)
     published = np.array([to_day(feed.published_date or date.min) for feed in feeds])
     since = standings.since[chosen, np.arange(len(chosen))]
-    starts = np.array([find_regular_days(feed)[0] for feed in feeds])
     is_revision = (reasons == "latest_start") & (since > starts[chosen])
     is_last_out = (is_left & (published[:, None] == published[chosen])).sum(axis=0) == 1
     reasons[is_revision | ((reasons == "name") & is_last_out)] = "published"
     return chosen, reasons
+
+
+def _respell(feeds: Sequence[Feed], reported: ReportedTrips) -> ReportedTrips:
+    """Respell the ids that no version has as they are, such as those with an operator's prefix."""
+    named = pc.unique(pa.chunked_array(list(reported.values()), pa.string()))
+    known = pa.chunked_array([ids for feed in feeds for ids in feed.trips["trip_id"].chunks], pa.string())
+    if not len(unknown := named.filter(index_in(named, known) < 0)):
+        return reported
+    found = pa.array(map(TimetableIds(feeds).find_trip, unknown.to_pylist()), pa.string())
+    if found.null_count == len(found):
+        return reported
+    return {day: pc.coalesce(found.take(pc.index_in(ids, unknown)), ids) for day, ids in reported.items()}
 
 
 def _count_named_trips(feeds: Sequence[Feed], reported: ReportedTrips, days: np.ndarray) -> np.ndarray:

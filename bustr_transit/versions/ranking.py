@@ -16,25 +16,28 @@ def find_effective_date(feed: Feed) -> date:
 
 
 def rank_feeds(feeds: Iterable[Feed]) -> list[Feed]:
-    """Sort versions and set their `precedence`: by when they took effect, came out, their label and name."""
+    """Sort versions and set their `precedence`: by when they took effect, came out, their label and name.
+
+    Those that were made from stop visits come before any GTFS.
+    """
 
     def rank(feed: Feed) -> tuple[object, ...]:
         names = (_pad_numbers(text) for text in (feed.feed_version or "", feed.source))
-        return find_effective_date(feed), feed.published_date or date.min, *names, feed.feed_id
+        return (
+            feed.has_timetable,
+            find_effective_date(feed),
+            feed.published_date or date.min,
+            *names,
+            feed.precedence,
+            feed.feed_id,
+        )
 
     return [replace(feed, precedence=at) for at, feed in enumerate(sorted(feeds, key=rank))]
 
 
-def drop_copies(feeds: Iterable[Feed]) -> list[Feed]:
-    """Keep one of the versions that share a `feed_id`: the last to come out, with the date of the first.
-
-    They may differ in details, such as `block_id`, and the last has those corrected.
-    """
-    kept: dict[str, Feed] = {}
-    for feed in sorted(feeds, key=lambda feed: (feed.published_date or date.min, _pad_numbers(feed.source))):
-        first = kept.get(feed.feed_id, feed)
-        kept[feed.feed_id] = replace(feed, published_date=first.published_date or feed.published_date)
-    return list(kept.values())
+def order_copies(copies: Iterable[Feed]) -> list[Feed]:
+    """Sort copies of one version so that the first has the name to go by: that with the earliest date."""
+    return sorted(copies, key=lambda feed: (feed.published_date or date.max, _pad_numbers(feed.source)))
 
 
 def _pad_numbers(text: str) -> str:

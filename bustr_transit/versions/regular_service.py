@@ -3,7 +3,6 @@
 from collections import defaultdict
 from datetime import date
 from functools import cache
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pyarrow as pa
@@ -17,8 +16,6 @@ _FEWEST_DAYS = 4
 # A timetable stays in force through a break as long as the schools' at Christmas.
 _LONGEST_BREAK_DAYS = 21
 
-_found: WeakKeyDictionary[Feed, np.ndarray] = WeakKeyDictionary()
-
 
 def find_regular_days(feed: Feed) -> np.ndarray:
     """List the days (since 1970) on which most of the version's routes, with most of its trips, are running.
@@ -26,17 +23,6 @@ def find_regular_days(feed: Feed) -> np.ndarray:
     So neither a stray holiday nor one route that starts early makes a day regular, while a weekend with no
     buses in the middle of the timetable is.
     """
-    if feed not in _found:
-        _found[feed] = _find_regular_days(feed)
-    return _found[feed]
-
-
-def to_day(when: date) -> int:
-    """Count a date's days since 1970."""
-    return (when - date(1970, 1, 1)).days
-
-
-def _find_regular_days(feed: Feed) -> np.ndarray:
     days = np.arange(to_day(feed.start_date), to_day(feed.end_date) + 1)
     listed = feed.service_dates.group_by("service_id").aggregate([("service_date", "list")])
     days_of = {
@@ -64,6 +50,11 @@ def _find_regular_days(feed: Feed) -> np.ndarray:
     is_regular = (routes > len(trips_by_route) / 2) & (trips > all_trips / 2)
     # If its routes never run together, as summer and winter ones, its busiest days are the regular ones.
     return days[is_regular if is_regular.any() else trips == trips.max()]
+
+
+def to_day(when: date) -> int:
+    """Count a date's days since 1970."""
+    return (when - date(1970, 1, 1)).days
 
 
 def _mark_spells(served: np.ndarray, days: np.ndarray) -> np.ndarray:

@@ -3,49 +3,18 @@
 Fingerprints are stored in `builds` and go into run ids, so changing how one is computed rebuilds every week.
 """
 
-from dataclasses import dataclass
 from datetime import date, timedelta
 
 import pyarrow.compute as pc
 
-from bustr_transit.feeds.files import list_files
 from jobs.ledger.builds import Fingerprints, read_fingerprints
+from jobs.ledger.networks import NetworkVersion
 from schemas.config.agency import Agency
-from schemas.errors import NotEnoughDataError
 from schemas.ids import content_id
 from schemas.run import Run
 from schemas.table import Table
 from schemas.tables.movement import TRAJECTORIES
 from schemas.tables.observations import PINGS, ROAD_LINKS, ROAD_PROFILES, ROAD_SPEEDS, WEATHER
-from schemas.tables.timetable import FEEDS
-
-
-@dataclass(frozen=True)
-class NetworkVersion:
-    """The dates that one GTFS version covers, and the fingerprint of the network that is built from it."""
-
-    start_date: date
-    end_date: date
-    fingerprint: str
-
-
-def fingerprint_networks(run: Run, agency: Agency) -> list[NetworkVersion]:
-    """Fingerprint the network of each GTFS version in `feeds`, lowest precedence first.
-
-    A version reuses the segments of those before it, so its fingerprint includes theirs.
-    """
-    feeds = run.lake.read(FEEDS, where=pc.field("agency_id") == agency.id).sort_by("precedence").to_pylist()
-    if not feeds:
-        raise NotEnoughDataError(
-            f"Agency {agency.id} has no timetable in {run.lake.root}", "Run `bustr ingest` first."
-        )
-    roads = [file.signature for file in list_files(agency.osm, run.config.storage)] if agency.osm else []
-    fingerprint = content_id(run.config.network.model_dump_json(), roads, agency.route_types)
-    networks = []
-    for feed in feeds:
-        fingerprint = content_id(fingerprint, feed["feed_id"])
-        networks.append(NetworkVersion(feed["start_date"], feed["end_date"], fingerprint))
-    return networks
 
 
 def fingerprint_trajectories(
@@ -56,11 +25,11 @@ def fingerprint_trajectories(
     # A trip's service date may be the day before or after that of its pings.
     margin_days = 1 if source is PINGS else 0
     settings = run.config.matching.model_dump_json()
+    in_force = {day: network.fingerprint for network in networks for day in network.dates}
 
     def fingerprint(day: date) -> str:
-        covering = [n.fingerprint for n in networks if n.start_date <= day <= n.end_date]
-        in_force = covering[-1:]  # empty if no version covers the day
-        return content_id(_list_around(observed, day, margin_days, margin_days), in_force, settings)
+        around = (_list_around(by_day, day, margin_days, margin_days) for by_day in (observed, in_force))
+        return content_id(*around, settings)
 
     return {day: fingerprint(day) for day in observed}
 

@@ -1,9 +1,10 @@
 """What the next run would have to do, found out without Spark and without reading any input."""
 
 from jobs.ledger.builds import UNDATED, Fingerprints, list_differing_weeks, read_fingerprints
-from jobs.ledger.fingerprints import fingerprint_networks, fingerprint_shingles, fingerprint_trajectories
+from jobs.ledger.fingerprints import fingerprint_shingles, fingerprint_trajectories
 from jobs.ledger.inputs import Ledger
 from jobs.ledger.kinds import GTFS, INPUT_KINDS, InputKind, list_deliveries
+from jobs.ledger.networks import fingerprint_networks
 from jobs.ledger.readings import Readings, read_timezone
 from jobs.ledger.upgrade import find_unchanged, read_old_index
 from schemas.config.agency import Agency

@@ -1,6 +1,6 @@
 """The streets that patterns drive."""
 
-from schemas.table import DOUBLE, FLOAT, INT, LONG, STRING, Column, Table, list_of
+from schemas.table import BOOL, DOUBLE, FLOAT, INT, LONG, STRING, Column, Table, list_of
 from schemas.tables.common import AGENCY_ID, DIRECTION_ID, FEED_ID, PATTERN_ID, ROUTE_ID, SEGMENT_ID
 
 SEGMENTS = Table(
@@ -18,6 +18,12 @@ SEGMENTS = Table(
         Column("speed_limit_mps", FLOAT, "The way's speed limit.", optional=True),
         Column("intersections", INT, "Junctions on it, counting its end but not its start.", optional=True),
         Column("signals", INT, "Traffic signals on it, counted the same way.", optional=True),
+        Column(
+            "is_retired",
+            BOOL,
+            "Whether its street has been cut again, so that other segments took its place.",
+            optional=True,
+        ),
     ),
     key=("agency_id", "segment_id"),
 )
@@ -47,6 +53,12 @@ PATHS = Table(
         Column("stops_along_m", list_of(DOUBLE), "Distance of each stop from the start; never falls."),
         Column("segment_ids", list_of(STRING), "The segments that tile it from end to end."),
         Column("segment_ends_m", list_of(DOUBLE), "Where each segment ends, and so the next begins."),
+        Column(
+            "laid_with", STRING, "Digest of the settings and extract that it was last held to.", optional=True
+        ),
+        Column(
+            "digest", STRING, "Digest of its stops' places and its segments, for fingerprints.", optional=True
+        ),
     ),
     key=("agency_id", "feed_id", "pattern_id"),
 )

@@ -60,6 +60,36 @@ FEED_DATES = Table(
     key=("agency_id", "service_date"),
 )
 
+FEED_HANDOVERS = Table(
+    "feed_handovers",
+    "what a GTFS file or folder was found to hold, each time that changed",
+    (
+        AGENCY_ID,
+        Column("name", STRING, "The file or folder."),
+        Column("number", INT, "1 for what it first held, 2 for what overwrote that, and so on."),
+        Column("feed_ids", list_of(STRING), "The versions in it."),
+        Column(
+            "first_unseen_date",
+            DATE,
+            "The day after the last with pings or stop visits, when it was overwritten.",
+            optional=True,
+        ),
+    ),
+    key=("agency_id", "name", "number"),
+)
+
+REPORTED_TRIPS = Table(
+    "reported_trips",
+    "a day's distinct trip ids, as pings or stop visits report them; kept once an agency has two versions",
+    (
+        AGENCY_ID,
+        SERVICE_DATE,
+        Column("trip_ids", list_of(STRING), "The ids, sorted."),
+        Column("fingerprint", STRING, "Digest of the rows that they were read from, as in `builds`."),
+    ),
+    key=("agency_id", "service_date"),
+)
+
 ROUTES = Table(
     "routes",
     "a route in a GTFS version",

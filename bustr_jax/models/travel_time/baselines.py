@@ -162,6 +162,10 @@ class Historical:
         )
         return _sum_into_prediction(features, self.scale * prior_s.data * np.exp(effect)[prior_s.indices])
 
+    def knows_places(self, places: np.ndarray) -> np.ndarray:
+        """Tell which values of `quantum_place` have a factor."""
+        return np.isin(_hash_keys(places), self.levels[list(_LEVELS).index(("place",))][0])
+
 
 def _find_situations(rows: pa.Table) -> tuple[csr_array, list[np.ndarray]]:
     """Group the quanta into situations: an agency, place, hour and day type, which have one factor.

@@ -15,7 +15,7 @@ from flax import nnx
 
 from bustr_jax.data.columns import sample_rows, split_into_chunks
 from bustr_jax.data.encoding import encode_labelled
-from bustr_jax.data.vocabulary import Vocabularies, Vocabulary
+from bustr_jax.data.vocabulary import UNKNOWN, Vocabularies, Vocabulary
 from bustr_jax.evaluation.metrics import compute_mape
 from bustr_jax.models.travel_time.model import Prediction, TrainingData
 from bustr_jax.models.travel_time.network import NetworkOutput, join_parts, predict_dataset
@@ -91,6 +91,10 @@ class NeuralModel(ABC, Generic[Settings]):
             join_parts([part.quantum_seconds for part in parts]),
             join_parts([part.percentiles_s for part in parts]),
         )
+
+    def knows_places(self, places: np.ndarray) -> np.ndarray:
+        """Tell which values of `quantum_place` have an embedding."""
+        return self.vocabularies.get("quantum_place", Vocabulary([])).encode(places) != UNKNOWN
 
     def run_network(self, dataset: ArrayDataset) -> NetworkOutput:
         """Run the fitted network over encoded rows. The first call fixes the weights that it uses."""

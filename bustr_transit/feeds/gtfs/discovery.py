@@ -13,20 +13,25 @@ from schemas.errors import InputError
 
 def find_versions(agency: Agency, storage: Storage) -> Iterator[FeedFiles]:
     """Yield the files of each version, one zip or folder at a time. Any folder of GTFS files is a version."""
-    files = list_files(agency.gtfs, storage)
+    files = list_files(agency.gtfs or (), storage)
     folders: dict[str, list[tuple[str, SourceFile]]] = defaultdict(list)
     for file in files:
         if name := identify_gtfs_file(file.name):
             folders[str(PurePosixPath(file.name).parent)].append((name, file))
         elif _is_zip(file.name) or file.location in split_locations(agency.gtfs):
-            with file.open() as stream:
-                yield from _find_versions_in_zip(stream, agency)
+            yield from find_versions_in_file(file, agency)
     for folder, members in folders.items():
         feed_files = FeedFiles(folder, agency)
         for name, file in members:
             with file.open() as stream:
                 feed_files.add(name, stream)
         yield feed_files
+
+
+def find_versions_in_file(file: SourceFile, agency: Agency) -> Iterator[FeedFiles]:
+    """Yield the files of each version in one zip."""
+    with file.open() as stream:
+        yield from _find_versions_in_zip(stream, agency)
 
 
 def _is_zip(path: str) -> bool:

@@ -1,6 +1,6 @@
 """Routes, their trips with stop times and frequencies, and the patterns that those trips make."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +21,7 @@ from bustr_transit.feeds.gtfs.fields import (
 )
 from bustr_transit.feeds.gtfs.times import complete_times, measure_links_m
 from bustr_transit.geometry import Plane
+from bustr_transit.timetable import find_commonest
 from schemas.errors import InputError
 from schemas.ids import content_id
 
@@ -227,12 +228,7 @@ def find_patterns(agency_id: str, trips: pa.Table) -> tuple[list[str], list[dict
             "pattern_id": content_id(agency_id, key[0], *stop_ids),
             "route_name": key[0],
             "stop_ids": stop_ids,
-            **{name: _find_commonest([values[row] for row in rows]) for name, values in voted.items()},
+            **{name: find_commonest([values[row] for row in rows]) for name, values in voted.items()},
         }
     pattern_ids = [patterns[key]["pattern_id"] for key in zip(names, stops, strict=True)]
     return pattern_ids, sorted(patterns.values(), key=lambda pattern: pattern["pattern_id"])
-
-
-def _find_commonest(values: list[Any]) -> Any:
-    counts = Counter(value for value in values if value is not None)
-    return max(sorted(counts), key=counts.__getitem__, default=None)

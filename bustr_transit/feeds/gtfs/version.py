@@ -13,7 +13,7 @@ from bustr_transit.feeds.gtfs.calendar import Calendar
 from bustr_transit.feeds.gtfs.feed_files import FeedFiles
 from bustr_transit.feeds.gtfs.fields import parse_days
 from bustr_transit.feeds.gtfs.places import read_shapes, read_stops
-from bustr_transit.feeds.gtfs.publication import find_published_date
+from bustr_transit.feeds.gtfs.publication import restate
 from bustr_transit.feeds.gtfs.trips import BUS_TYPES, find_patterns, read_routes, read_trips
 from bustr_transit.timetable import Feed
 from schemas.config.agency import Agency
@@ -53,7 +53,7 @@ def read_version(feed_files: FeedFiles, agency: Agency) -> Feed:
 
     start_date, end_date = _narrow_to_stated_period(feed_files, *period)
     label = next(iter(feed_files["feed_info.txt"]["feed_version"].drop_null().to_pylist()), None)
-    return Feed(
+    feed = Feed(
         agency_id=agency.id,
         feed_id=feed_files.feed_id,
         source=feed_files.source,
@@ -68,9 +68,9 @@ def read_version(feed_files: FeedFiles, agency: Agency) -> Feed:
         service_dates=conform(SERVICE_DATES, service_dates),
         shapes=conform(SHAPES, read_shapes(feed_files, trips["shape_id"])),
         feed_version=label,
-        published_date=find_published_date(label, feed_files.source, start_date, end_date),
         digest=feed_files.digest,
     )
+    return restate(feed)
 
 
 def _read_timezone(feed_files: FeedFiles) -> str:

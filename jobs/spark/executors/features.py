@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 from bustr_transit.features.day import build_day_shingles
 from bustr_transit.features.quanta import QuantumIndex
-from bustr_transit.network.model import load_networks
+from bustr_transit.network.model import attach_networks
+from bustr_transit.timetable import load_named_feeds
 from schemas.config import Config
+from schemas.errors import NotEnoughDataError
 from schemas.lake import Lake
 from schemas.table import Rows
 
@@ -32,6 +34,11 @@ class ShingleWork:
     def __call__(self, feed_day: FeedDay) -> Iterator[Rows]:
         day, feed_id = feed_day
         if feed_id not in self._indexes:
-            networks = load_networks(self._lake, self._agency_id, day, day)
-            self._indexes = {feed_id: QuantumIndex(next(n for n in networks if n.feed.feed_id == feed_id))}
+            networks = attach_networks(self._lake, load_named_feeds(self._lake, self._agency_id, [feed_id]))
+            if not networks:
+                raise NotEnoughDataError(
+                    f"{day} was matched to GTFS version {feed_id}, which has been forgotten",
+                    "Run `bustr match` for that week first.",
+                )
+            self._indexes = {feed_id: QuantumIndex(networks[0])}
         return build_day_shingles(self._lake, self._indexes[feed_id], day, self._config)

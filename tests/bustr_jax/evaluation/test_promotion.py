@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -20,12 +22,14 @@ def registry(tmp_path):
     return registry
 
 
-def judge(registry, errors, week="2024-W05", **settings):
+def judge(registry, errors, week="2024-W05", is_outdated=False, **settings):
     rules = Evaluation(resamples=200, **settings)
     others = {"car_time": 30, "linear": 20, "historical": 16, "incumbent": 15}
     errors = {name: np.full(len(errors), mape) for name, mape in others.items()} | {"bustr": errors}
     check = PromotionCheck.of(registry, split_for(week), store_model(registry, week))
-    return check.judge(Bootstrap(errors, np.arange(len(errors["bustr"])), rules), rules)
+    return replace(check, is_outdated=is_outdated).judge(
+        Bootstrap(errors, np.arange(len(errors["bustr"])), rules), rules
+    )
 
 
 @pytest.mark.parametrize(
@@ -42,6 +46,11 @@ def test_a_candidate_must_be_shown_no_worse_than_the_incumbent(registry, errors,
     verdict = judge(registry, errors)
     assert verdict.outcome == outcome
     assert reason in verdict.reason
+
+
+def test_an_incumbent_that_knows_retired_segments_is_replaced_without_a_contest(registry):
+    verdict = judge(registry, 15.1 + NOISE / 10, is_outdated=True)
+    assert verdict.outcome == "promoted" and "cut again" in verdict.reason
 
 
 def test_a_first_model_must_clearly_beat_every_baseline(tmp_path):

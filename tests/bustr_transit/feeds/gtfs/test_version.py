@@ -189,3 +189,19 @@ def test_a_garbled_file_gives_a_sound_feed_or_a_clear_error(tmp_path_factory, na
         assert all(
             times == sorted(times) and len(times) > 1 for times in feed.trips["arrivals_s"].to_pylist()
         )
+
+
+def test_details_are_kept_without_changing_the_id_that_the_first_release_gave(tmp_path):
+    detailed = feed_of(
+        tmp_path,
+        agency="agency_id,agency_name,agency_timezone\nL,Lagoon,Africa/Libreville\n",
+        trips="route_id,service_id,trip_id,direction_id,shape_id,block_id\nr,week,t,1,s,b7\n",
+        stop_times="trip_id,arrival_time,departure_time,stop_id,stop_sequence,timepoint,pickup_type,drop_off_type\n"
+        "t,08:00:00,08:00:30,A,1,1,,1\nt,08:05:00,08:05:00,B,5,0,3,9\nt,08:20:00,08:20:00,D,10,,1,0\n",
+    )
+    (trip,), (route,), plain = detailed.trips.to_pylist(), detailed.routes.to_pylist(), feed_of(tmp_path)
+    assert (trip["block_id"], trip["timepoints"], trip["shape_dists"]) == ("b7", [True, False, True], None)
+    assert (trip["pickup_types"], trip["drop_off_types"]) == ([0, 3, 1], [1, 0, 0])
+    assert (route["operator_id"], route["operator_name"]) == ("L", "Lagoon")
+    assert detailed.feed_id == plain.feed_id == "effb7333a19c0b5"
+    assert detailed.digest != plain.digest

@@ -117,11 +117,11 @@ def test_an_extract_that_cannot_be_used_says_why(tmp_path, name, content, messag
 def test_porto_alegre_is_matched_and_routed_within_25_m(real_data):
     folder = real_data / "formats/osm/porto_alegre"
     ((feed, _),), osm = read(folder / "poa_eptc.zip"), folder / "poa_osm.pbf"
-    drawn, routed = networks(feed, benchmark.without_shapes(feed), osm=osm)
+    drawn, routed = networks(feed, benchmark.drop_shapes(feed), osm=osm)
     plane = Plane(-30, -51.2)
     streets = benchmark.read_streets(str(osm), plane)
     for (points, near), least in (
-        (benchmark.matched_points(drawn, plane), 0.95),
-        (benchmark.routed_points(routed, drawn, plane), 0.85),
+        (benchmark.check_matched(drawn, plane), 0.95),
+        (benchmark.check_routed(routed, drawn, plane), 0.85),
     ):
         assert near[benchmark.is_inside(points, streets)].mean() >= least
