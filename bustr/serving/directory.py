@@ -69,6 +69,8 @@ class Directory:
     def from_feed(cls, feed: Feed) -> Self:
         """Index a whole GTFS version. The busiest pattern is the one with the most trips."""
         trips = Counter(feed.trips["pattern_id"].to_pylist())
+        # With no GTFS there are no trips, and the patterns are listed with the most driven first.
+        trips.update({pattern_id: -rank for rank, pattern_id in enumerate(feed.pattern_ids or ())})
         driven = feed.trips.group_by("pattern_id").aggregate([("route_id", "distinct")]).to_pydict()
         route_ids = dict(zip(driven["pattern_id"], driven["route_id_distinct"], strict=True))
         patterns = [

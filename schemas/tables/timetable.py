@@ -36,7 +36,7 @@ FEEDS = Table(
         Column(
             "pattern_ids",
             list_of(STRING),
-            "With no GTFS, the patterns that were driven. Such a version has no trips.",
+            "With no GTFS, the patterns that were driven, busiest first. Such a version has no trips.",
             optional=True,
         ),
     ),
