@@ -15,6 +15,7 @@ from bustr_transit.matching.assignment import assign_trips
 from bustr_transit.matching.claim_rows import TRIP_CLAIMS, to_claim_rows, to_claims
 from bustr_transit.matching.claims import list_claims, make_drives
 from bustr_transit.matching.curves import draw_ping_curves, draw_visit_curves
+from bustr_transit.matching.departures import settle_departures
 from bustr_transit.matching.drives import describe_drives, describe_visit_drives
 from bustr_transit.matching.layovers import TrajectoryRules
 from bustr_transit.matching.passing_times import VISIT, find_visits
@@ -22,11 +23,7 @@ from bustr_transit.matching.path_index import NONE, PathIndex
 from bustr_transit.matching.placer import PlacedPings, Placer
 from bustr_transit.matching.readings import Readings, Rereader
 from bustr_transit.matching.schedule import Schedule
-from bustr_transit.matching.trajectories import (
-    TrajectoryPings,
-    cut_trajectories,
-    find_next_stops,
-)
+from bustr_transit.matching.trajectories import TrajectoryPings, cut_trajectories, find_next_stops
 from bustr_transit.matching.trajectory_filters import KEPT, classify_trajectories, find_rejected_pings
 from bustr_transit.matching.viterbi import Placement
 from bustr_transit.network.model import Network
@@ -215,9 +212,9 @@ class Matcher:
         return Rereader(self._placer, self._schedule, self._rules, self._cut)
 
     def _cut(self, placement: Placement, records: np.ndarray, starts_trace: np.ndarray) -> TrajectoryPings:
-        return cut_trajectories(
-            placement, records, starts_trace, self._index.terminals, self._trajectory_rules
-        )
+        rules = self._trajectory_rules
+        found = cut_trajectories(placement, records, starts_trace, self._index.terminals, rules)
+        return settle_departures(found, records, self._schedule, rules)
 
     def _read_pings(self, pings: pa.Table) -> _ReadPings:
         pings = self._ids.resolve(separate_operators(pings))

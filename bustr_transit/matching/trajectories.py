@@ -74,7 +74,9 @@ def cut_trajectories(
     """Cut the placed pings where the search began a trajectory, and where a bus was parked."""
     rows = np.flatnonzero(placement.path != NONE)
     time_s, is_first = pings["time_s"][rows], placement.starts_trajectory[rows]
-    along_m, fitted_m = _make_monotonic(placement.along_m[rows], is_first)
+    placed_m = placement.along_m[rows]
+    _join_shunting(placed_m, is_first, placement.path[rows], starts_trace.cumsum()[rows], terminals, rules)
+    along_m, fitted_m = _make_monotonic(placed_m, is_first)
     is_parked = _cut_where_parked(time_s, fitted_m, is_first, rules.max_wait_s)
     firsts = np.flatnonzero(is_first)
     starts = np.append(firsts, len(rows))
@@ -140,6 +142,30 @@ def _cut_where_parked(
                         break
         first = end
     return is_parked
+
+
+@njit(cache=True)
+def _join_shunting(
+    placed_m: np.ndarray,
+    is_first: np.ndarray,
+    paths: np.ndarray,
+    traces: np.ndarray,
+    terminals: np.ndarray,
+    rules: TrajectoryRules,
+) -> None:
+    """Make a drive that never left the terminal part of the layover of the next, if that is on the same path.
+
+    Its pings move back to where the next began. This changes `placed_m` and `is_first`.
+    """
+    for start in range(len(placed_m) - 1, 0, -1):
+        if not is_first[start] or paths[start - 1] != paths[start] or traces[start - 1] != traces[start]:
+            continue
+        ends, first = terminals[paths[start]], start - 1
+        limit_m = min(ends.first_stop_m + rules.terminal_m + 2 * AT_STOP_M, ends.opening_m)
+        while not is_first[first] and placed_m[first] <= limit_m:
+            first -= 1
+        if placed_m[start] < placed_m[first:start].max() <= limit_m:
+            placed_m[first:start], is_first[start] = placed_m[start], False
 
 
 @njit(cache=True)

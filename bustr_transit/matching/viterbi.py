@@ -22,7 +22,7 @@ _SKIP = 4.0
 _SKIP_OLD = 2.6  # a suspect that is on the path but out of reach, as old positions are
 _AT_TOLERANCE = 2.5  # below _SKIP, so a ping within tolerance is worth matching
 _OFF_REPORTED_PATH = 1.0  # the ping names a trip, and is put on another path than that trip's
-_RETURNING = 1.0  # the bus goes back towards its first stop, from a layover down the road
+_RETURNING = 1.2  # the bus goes back towards its first stop, from a layover down the road
 _RACING = 2.5  # the most for a fast hop to or from a suspect ping; also below _SKIP
 _WAIT_AT_END, _WAIT_AT_START = 0.2, 0.1  # a layover goes to the next trajectory, but the arrival does not
 
@@ -47,8 +47,8 @@ _MOST_CANDIDATES = 512  # per ping; hypotheses have twice the room
 _OUT_OF_ROOM = -2  # in place of a step's number
 
 # A place on a path, the cost of the best way there, and that way's last `step` and last matched `ping`.
-# `return_cost` is that of turning back to the first stop from there: infinite unless the bus has rested,
-# or has been seen driving elsewhere. `away_count` is how many pings in a row have been off the path.
+# `return_cost` is that of turning back to the first stop from there. It is infinite unless the bus has yet to
+# set off, has rested, or has driven elsewhere. `away_count` is how many pings in a row were off the path.
 # Two fields last for one ping: the cost of its cheapest move, and the next hypothesis on the same path.
 _HYPOTHESIS = np.dtype(
     [(name, np.float64) for name in ("cost", "along_m", "return_cost", "cheapest_move")]
@@ -197,28 +197,34 @@ def _match_ping(seen: _Observation, beam: _Beam, inputs: SearchInputs, work: _Wo
         for found in range(find_candidates(ping, on_reported_path, inputs.grid, work.candidates, room)):
             candidate = work.candidates[found]
             step, new = work.steps[beam.step_count + count], beam.following[count]
+            new.cost, source = _reach_candidate(seen, candidate, beam, inputs, work)
+            new.path, new.step, new.ping = candidate.path, beam.step_count + count, seen.number
             step.ping, step.path = seen.number, candidate.path
             step.along_m, step.offset_m = candidate.along_m, candidate.offset_m
-            new.path, new.step, new.ping = candidate.path, beam.step_count + count, seen.number
-            cost, source = _reach_candidate(seen, candidate, beam, inputs, work)
-            new.cost, new.along_m, new.return_cost, new.away_count = cost, candidate.along_m, np.inf, 0
-            if source == NONE:
-                step.previous, step.starts_trajectory = beam.idle.last_step, True
-            else:
-                old = beam.alive[source]
-                step.previous, step.starts_trajectory = old.step, _is_return(old, candidate)
-                if step.starts_trajectory:
-                    new.return_cost = 0.0
-                else:  # a ping behind the bus leaves it where it was
-                    new.along_m = max(candidate.along_m, old.along_m)
-                    if candidate.along_m <= old.along_m + JITTER_M:
-                        new.return_cost = old.return_cost
+            _take_step(new, step, source, beam, inputs.terminals[new.path])
             if ping.stood_s >= inputs.min_layover_s and new.along_m < inputs.terminals[new.path].opening_m:
-                new.return_cost = _START * inputs.min_layover_s / ping.stood_s
-            count, cheapest = count + 1, min(cheapest, cost)
+                new.return_cost = min(new.return_cost, _START * inputs.min_layover_s / ping.stood_s)
+            count, cheapest = count + 1, min(cheapest, new.cost)
         if cheapest < beam.best_cost + seen.weight * _OFF_REPORTED_PATH:
             break
     return count, cheapest
+
+
+@_inlined
+def _take_step(new: np.record, step: np.record, source: int, beam: _Beam, terminals: np.record) -> None:
+    """Link a step to the hypothesis that it comes from (NONE: a start), and say where it leaves the bus."""
+    new.along_m, new.return_cost, new.away_count = step.along_m, np.inf, 0
+    if source == NONE:
+        step.previous, step.starts_trajectory = beam.idle.last_step, True
+        if step.along_m < terminals.first_stop_m + 2 * _AT_TERMINAL_M:  # it may only be on its way in
+            new.return_cost = 0.0
+        return
+    old = beam.alive[source]
+    step.previous, step.starts_trajectory = old.step, _is_return(old, step)
+    if step.starts_trajectory:
+        new.return_cost = 0.0
+    elif step.along_m <= old.along_m + JITTER_M:  # a ping behind the bus leaves it where it was
+        new.along_m, new.return_cost = max(step.along_m, old.along_m), old.return_cost
 
 
 @_inlined

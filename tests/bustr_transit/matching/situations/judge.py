@@ -28,6 +28,17 @@ _SLACK_S = 20
 _MOST_OVERLAP_S = 60
 # No bus of these situations drives at half of this speed.
 _IMPOSSIBLE_MPS = 30
+_JUDGED = {
+    *("vehicle_id", "trajectory_id", "trip_id_scheduled", "stop_index"),
+    *(
+        "actual_arrival_time",
+        "actual_departure_time",
+        "departure_time",
+        "running_s",
+        "enter_time",
+        "duration_s",
+    ),
+}
 
 
 @dataclass
@@ -79,6 +90,7 @@ class Kind:
 
 def _read(table, vehicles=None):
     """Rows as dictionaries, with instants as seconds after eight o'clock and NaN for none."""
+    table = table.select([name for name in table.column_names if name in _JUDGED])
     for number, field in enumerate(table.schema):
         if pa.types.is_timestamp(field.type):
             table = table.set_column(number, field.name, pa.array(to_epoch_s(table[number]) - EIGHT))
