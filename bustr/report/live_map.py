@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 from bokeh.embed import json_item
-from bokeh.models import ColumnDataSource, HoverTool, MetricLength, ScaleBar, WheelZoomTool
+from bokeh.models import ColumnDataSource, DataRange1d, HoverTool, WheelZoomTool
+from bokeh.models.annotations.dimensional import MetricLength
+from bokeh.models.annotations.legends import ScaleBar
 from bokeh.plotting import figure
 from bokeh.resources import Resources
 
@@ -97,7 +99,7 @@ def _draw_base(speed_map: SpeedMap) -> Any:
     names = ("xs", "ys", "colour", "from_stop", "to_stop", "routes", "speed")
     source = ColumnDataSource({name: [] for name in names}, name="links")
     links = plot.multi_line("xs", "ys", color="colour", line_width=3, line_cap="round", source=source)
-    plot.x_range.renderers = plot.y_range.renderers = [links]
+    plot.x_range, plot.y_range = DataRange1d(renderers=[links]), DataRange1d(renderers=[links])
     plot.add_tools(
         HoverTool(renderers=[links], tooltips=_TOOLTIPS, line_policy="interp", limit=2, visible=False)
     )

@@ -1,16 +1,25 @@
 """Serve the reports and Data Docs from Airflow, behind its login. Browsers follow no links to local files."""
 
 from typing import Any, ClassVar
+from urllib.parse import urlencode
 
 from airflow.api_fastapi.core_api.security import get_user
 from airflow.plugins_manager import AirflowPlugin
-from fastapi import Depends, FastAPI, HTTPException
-from fastapi.responses import FileResponse
+from fastapi import Depends, FastAPI, HTTPException, Request
+from fastapi.responses import FileResponse, RedirectResponse
 
 from dags.wiring.operators import PAGES_PATH
 from dags.wiring.settings import find_default_home
 
 app = FastAPI(dependencies=[Depends(get_user)], openapi_url=None)
+
+
+@app.exception_handler(401)
+@app.exception_handler(403)
+def send_to_login(request: Request, _: Exception) -> RedirectResponse:
+    """Send a reader who is not logged in to Airflow's login, and from there back to the page."""
+    airflow_root = request.scope["root_path"].removesuffix(PAGES_PATH)
+    return RedirectResponse(f"{airflow_root}/api/v2/auth/login?{urlencode({'next': request.url.path})}")
 
 
 @app.get("/{name:path}")
@@ -29,5 +38,11 @@ class BustrReports(AirflowPlugin):
     name = "bustr_reports"
     fastapi_apps: ClassVar[list[dict[str, Any]]] = [{"app": app, "url_prefix": PAGES_PATH, "name": "bustr"}]
     external_views: ClassVar[list[dict[str, Any]]] = [
-        {"name": "bustr", "href": f"{PAGES_PATH}/reports/index.html", "destination": "nav"}
+        # With a route, Airflow frames the page. Without one, it looks for the address among its own pages.
+        {
+            "name": "bustr",
+            "href": f"{PAGES_PATH}/reports/index.html",
+            "destination": "nav",
+            "url_route": "bustr",
+        }
     ]
