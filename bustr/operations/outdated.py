@@ -8,10 +8,13 @@ from pydantic import BaseModel
 
 from jobs.ledger.outdated import list_stale_weeks, list_unread_files
 from schemas.config.agency import Agency
-from schemas.errors import InputError, NotEnoughDataError
+from schemas.errors import ConfigError, InputError, NotEnoughDataError
 from schemas.run import Run
 from schemas.split import splits_of
 from schemas.weeks import WeekRange
+
+# A home may be read on a machine that lacks its inputs, or the right to read them.
+_OUT_OF_REACH = (InputError, ConfigError, PermissionError)
 
 
 class OutdatedStage(BaseModel):
@@ -39,9 +42,9 @@ def find_outdated_stages(
 
 def _find_for_agency(run: Run, agency: Agency) -> Iterator[OutdatedStage]:
     unread = 0
-    with suppress(InputError):  # a home may be read on a machine that lacks its inputs
+    with suppress(*_OUT_OF_REACH):
         unread = len(list_unread_files(run, agency))
-    with suppress(InputError):
+    with suppress(*_OUT_OF_REACH):
         for stage, weeks in list_stale_weeks(run, agency).items():
             if weeks or (stage == "ingest" and unread):
                 files = unread if stage == "ingest" else 0

@@ -4,7 +4,8 @@ import pytest
 
 from bustr.operations.arrival import LateDataError, has_arrived
 from bustr.operations.status import read_status
-from tests.bustr.operations.homes import new_run
+from schemas.errors import InputError
+from tests.bustr.operations.homes import new_run, try_stage
 
 GTFS = {
     "agency": "agency_name,agency_url,agency_timezone\nTown,http://town.example,America/Toronto",
@@ -52,4 +53,16 @@ def test_the_deadline_is_a_failure_that_the_files_mend(run):
     assert [failure.code for failure in read_status(run).failures] == ["late-data"]
     deliver(run, "2024-03-03T23:00:00Z")
     assert has_arrived(run, "2024-W09", overdue)
+    assert read_status(run).failures == []
+
+
+def test_a_late_agency_is_named_and_stands_past_the_ingest_that_went_on_without_it(run, tmp_path):
+    run = new_run(tmp_path, '[[agency]]\nid = "east"\ngtfs = "gtfs"\navl = "nowhere"')
+    assert not has_arrived(run, "2024-W09", MONDAY)  # the town is still waited for
+    deliver(run, "2024-03-03T23:00:00Z")
+    with pytest.raises(InputError, match="nowhere"):
+        has_arrived(run, "2024-W09", MONDAY)
+    try_stage(run, "ingest")
+    assert [(found.agency_id, found.published) for found in read_status(run).failures] == [("east", ["town"])]
+    try_stage(run, "ingest")
     assert read_status(run).failures == []

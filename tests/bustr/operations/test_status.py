@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta
 
 import pytest
@@ -12,6 +13,9 @@ from bustr.operations.status import read_status
 from bustr_jax.registry import Registry
 from schemas.errors import BlockedWeekError, GateError, InputError
 from schemas.tables.audit import QUALITY_CHECKS
+from schemas.tables.movement import TRAJECTORIES
+from schemas.tables.observations import PINGS
+from schemas.tables.timetable import FEEDS
 from schemas.weeks import week_of
 from tests.bustr.operations.homes import build, new_run, store_model, try_stage
 
@@ -175,3 +179,23 @@ def test_a_missing_week_just_before_the_newest_counts_as_its_warning(run):
     )
     build(run, "ingest", "2024-W12")
     assert not read_status(run).has_warnings
+
+
+def test_a_stage_behind_its_inputs_is_out_of_date_and_so_is_the_model_made_from_it(run):
+    feed = {"agency_id": "town", "feed_id": "f", "source": "gtfs", "timezone": "UTC", "precedence": 0}
+    run.lake.replace(FEEDS, FEEDS.build(**feed, start_date=date.min, end_date=date(2030, 1, 1)), {})
+    for table in (PINGS, TRAJECTORIES):
+        run.lake.create(table)
+    build(run, "ingest", "2024-W09")
+    assert read_status(run).outdated == []  # a stage that never ran is not behind
+    build(run, "match", "2024-W09", fingerprint="of other pings")
+
+    status = read_status(run)
+    assert (status.state, status.weeks[0].stages["match"]) == ("outdated", "outdated")
+    assert status.command.startswith("bustr run --until match --config")
+    assert [status_command(run).exit_code, status_command(run, "--strict").exit_code] == [0, 1]
+
+    days = dict(zip(("train", "validation", "test"), ("2024-02-26", "2024-02-27", "2024-02-28"), strict=True))
+    run = replace(run, config=run.config.model_copy(update={"split": type(run.config.split)(**days)}))
+    store_model(run, "2024-W09")
+    assert [each.stage for each in read_status(run).outdated] == ["match", "train"]
