@@ -40,8 +40,14 @@ def forget(
         others = frozenset(other.id for other in run.config.agency) - {agency_id}
         stages = STAGES[: 1 + sum(run.lake.open(table) is not None for table in (TRAJECTORIES, SHINGLES))]
         weeks = None if selection.is_whole_agency else _choose_weeks(run, agency, change.weeks)
-        run_stages(replace(run, weeks=weeks, blocked_agencies=others), stages)
+        run_stages(replace(_allow_gaps(run), weeks=weeks, blocked_agencies=others), stages)
     return True
+
+
+def _allow_gaps(run: Run) -> Run:
+    """Have a gap that a person asked for only warn. Later runs let through what has warned."""
+    quality = run.config.quality.model_copy(update=dict.fromkeys(("missing_day", "partial_day"), "warn"))
+    return replace(run, config=run.config.model_copy(update={"quality": quality}))
 
 
 def _choose_weeks(run: Run, agency: Agency, changed: set[str]) -> WeekRange | None:
