@@ -5,7 +5,15 @@ from typing import Annotated
 
 import typer
 
-from bustr.cli.options import DEFAULT_CONFIG, DEFAULT_HOME, ConfigOption, HomeOption, make_run
+from bustr.cli.options import (
+    DEFAULT_CONFIG,
+    DEFAULT_HOME,
+    ConfigOption,
+    HomeOption,
+    JsonOption,
+    TextFormatOption,
+    make_run,
+)
 
 app = typer.Typer()
 
@@ -14,7 +22,8 @@ app = typer.Typer()
 def status(
     config: ConfigOption = DEFAULT_CONFIG,
     home: HomeOption = DEFAULT_HOME,
-    as_json: Annotated[bool, typer.Option("--json", help="Print everything, as JSON.")] = False,
+    as_json: JsonOption = False,
+    format: TextFormatOption = None,
     max_age_days: Annotated[
         int | None, typer.Option(min=0, help="Exit with 1 if an agency's newest data is older.")
     ] = None,
@@ -38,7 +47,7 @@ def status(
     if publish:
         publish_status(run)
     found = read_status(run, max_age_days)
-    print(found.model_dump_json(indent=1) if as_json else format_status(found))
+    print(found.model_dump_json(indent=1) if as_json or format == "json" else format_status(found))
     # As Nagios and its heirs read them. Their 3, unknown, is what a broken config exits with.
     exit_codes = {"ok": 0, "warning": strict, "outdated": strict, "empty": 1, "failed": 2}
     raise typer.Exit(int((exit_codes | {"stale": max_age_days is not None})[found.state]))

@@ -14,6 +14,7 @@ from bustr.operations.terminal import (
     format_volume,
 )
 from bustr.pipeline import STAGES
+from bustr.report.locations import list_service_pages
 from bustr.report.stage import load_templates
 from schemas.run import Run
 from schemas.storage import write_atomically
@@ -28,6 +29,7 @@ def write_index(run: Run, status: Status) -> None:
         agencies=", ".join(agency.id for agency in run.config.agency),
         stages=STAGES,
         reports={found.week: found.report for found in reversed(status.runs) if found.report},
+        service_pages=list_service_pages(run.home),
         volume_headings=VOLUME_HEADINGS,
         format_volume=format_volume,
         format_title=format_title,

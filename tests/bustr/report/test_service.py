@@ -6,6 +6,7 @@ import pytest
 
 from bustr.analysis.database import Database
 from bustr.analysis.speed_map import read_speed_map
+from bustr.operations.publish import publish_status
 from bustr.report.locations import locate_service_page
 from bustr.report.service import refresh_service_pages
 from schemas.config import Config
@@ -29,7 +30,7 @@ STREETS = """<osm version="0.6">
 
 def mark_built(lake, fingerprint):
     days = (date(2024, 3, 4), date(2024, 3, 11))
-    built = {"table_name": "trajectories", "fingerprint": fingerprint}
+    built = {"stage": "match", "table_name": "trajectories", "fingerprint": fingerprint}
     store(lake, BUILDS, [built | {"service_date": day, "week": week_of(day)} for day in days])
 
 
@@ -99,6 +100,13 @@ def test_the_map_filters_zooms_and_shows_names_as_text(page):
     before = page.evaluate(span)
     page.mouse.wheel(0, -300)
     page.wait_for_function(f"() => {span} < {0.9 * before}")
+
+
+def test_the_status_page_and_the_service_page_link_to_each_other(page, town):
+    publish_status(town)
+    page.get_by_role("link", name="Status").click()
+    page.get_by_role("link", name="Service in 2024-W11").click()
+    page.get_by_text("2 links, at 15.0 km/h").wait_for()
 
 
 def test_the_map_has_the_streets_near_its_routes(town):
