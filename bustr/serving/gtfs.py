@@ -70,7 +70,7 @@ def export_gtfs(forecaster: Forecaster, location: Locations | None, output: Path
 
 
 def _list_members(agency: Agency, storage: Storage, source: str) -> Iterator[tuple[str, Stream]]:
-    for file in list_files(agency.gtfs, storage):
+    for file in list_files(split_locations(agency.gtfs), storage):
         if f"{source}/".startswith(f"{file.name}/") or str(PurePosixPath(file.name).parent) == source:
             with file.open() as whole:
                 for stream in open_streams(whole):

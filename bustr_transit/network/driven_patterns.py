@@ -18,6 +18,10 @@ _SHORTCUT_SHARE = 0.25
 _MIN_PATTERN_SHARE = 0.02
 # Tracking often starts late or ends early. A short turn needs this many trips for each full one.
 _MIN_SHORT_TURN_SHARE = 0.1
+# An express leaves out this many stops. One or two are request stops.
+_MIN_SKIPPED_STOPS = 3
+# What is this many times as common as missed stops would make it, or this unlikely by them, is by design.
+_OVER_CHANCE, _CHANCE = 3, 0.001
 # A rare trip gets a pattern of its own if this many of its hops are on no other.
 _MIN_NEW_HOPS = 3
 
@@ -26,15 +30,19 @@ def find_driven_patterns(sequences: Mapping[StopIds, int], places: Places) -> di
     """Find one route's patterns, given how many trips reported each sequence, and count their trips.
 
     First each trip gets back the stops that it missed, from the trips that did report them. The sequences
-    that are then common are the patterns: each direction, branch and short turn.
+    that are then common are the patterns: each direction, branch, express and short turn.
     """
     filler = _GapFiller(sequences, places)
-    filled: Counter[StopIds] = Counter()
+    reports: dict[StopIds, Counter[StopIds]] = defaultdict(Counter)  # by what they were filled to
     for stops, trips in sequences.items():
-        filled[filler.fill(stops)] += trips
-    reported, passed = (sum(len(stops) * n for stops, n in each.items()) for each in (sequences, filled))
-    missed_share, min_trips = 1 - reported / max(passed, 1), max(2, _MIN_PATTERN_SHARE * filled.total())
+        reports[filler.fill(stops)][stops] = trips
+    passed = sum(len(stops) * own.total() for stops, own in reports.items())
+    missed_share = 1 - sum(len(stops) * trips for stops, trips in sequences.items()) / max(passed, 1)
+    filled: Counter[StopIds] = Counter()
+    for stops, own in reports.items():
+        filled.update(_separate_services(stops, own, missed_share))
 
+    min_trips = max(2, _MIN_PATTERN_SHARE * filled.total())
     longest_first = sorted(filled, key=lambda stops: (-len(stops), -filled[stops], stops))
     patterns: dict[StopIds, int] = {}
     for stops in (stops for stops in longest_first if filled[stops] >= min_trips):
@@ -97,6 +105,25 @@ class _GapFiller:
         return max(to_m, on_m) < hop_m and not is_shortcut
 
 
+def _separate_services(filled: StopIds, reports: Counter[StopIds], missed_share: float) -> Counter[StopIds]:
+    """Count the trips that were filled to one sequence, leaving out the stops that they skip by design.
+
+    An express skips several stops together, far more often than their separate rates of misses explain.
+    """
+    total, calls = reports.total(), Counter[str]()
+    for stops, trips in reports.items():
+        calls.update(dict.fromkeys(stops, trips))
+    if missed_share**total < _CHANCE:  # what none of them reported belongs to another branch
+        filled = tuple(stop for stop in filled if calls[stop])
+    services = Counter({filled: total})
+    for stops, trips in reports.items():
+        if trips >= max(2, _MIN_SHORT_TURN_SHARE * total) and len(filled) - len(stops) >= _MIN_SKIPPED_STOPS:
+            chance = math.prod(1 - calls[stop] / total for stop in set(filled).difference(stops))
+            if trips > _OVER_CHANCE * chance * total:
+                services.update({stops: trips, filled: -trips})
+    return +services
+
+
 def _is_own_service(
     stops: StopIds, parent: StopIds, trips: Mapping[StopIds, int], missed_share: float, places: Places
 ) -> bool:
@@ -104,13 +131,14 @@ def _is_own_service(
     lacking = len(parent) - len(stops)
     # The parent's own count is of the trips that happened to report both its ends.
     by_chance = trips[parent] * missed_share**lacking
-    if trips[stops] < max(_MIN_SHORT_TURN_SHARE * trips[parent], 3 * by_chance):
+    if trips[stops] < max(_MIN_SHORT_TURN_SHARE * trips[parent], _OVER_CHANCE * by_chance):
         return False
     first = parent.index(stops[0])
     last = len(parent) - parent[::-1].index(stops[-1])
     if last - first == len(stops) or parent[-len(stops) :] == stops or parent[: len(stops)] == stops:
         return lacking > 1  # a terminal is the stop that is most often missed
-    return _measure_m(parent[first:last], places) - _measure_m(stops, places) > _DEVIATION_M
+    saved_m = _measure_m(parent[first:last], places) - _measure_m(stops, places)
+    return saved_m > _DEVIATION_M or lacking >= _MIN_SKIPPED_STOPS
 
 
 def _count_new_hops(stops: StopIds, patterns: Iterable[StopIds]) -> int:

@@ -53,6 +53,11 @@ def test_a_deviation_that_only_some_trips_make_is_a_pattern_and_one_wrong_id_is_
     assert find({"ABCDE": 40, "ABC+DE": 10, "ABzCDE": 1}) == {"ABCDE", "ABC+DE"}
 
 
+@pytest.mark.parametrize("express", ["ACEGIKL", "ABCHIJKL"])
+def test_an_express_is_a_pattern_and_a_request_stop_makes_none(express):
+    assert find({STREET: 30, STREET.replace("J", ""): 30, express: 20}) == {STREET, express}
+
+
 def test_a_loop_and_a_route_that_ran_once_have_patterns_and_a_trip_that_was_cut_off_has_none():
     assert find({"ABC+A": 30, "ABC": 1, "GHIJ": 1}) == {"ABC+A", "GHIJ"}
 
