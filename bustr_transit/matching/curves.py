@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 
 from bustr_transit.arrow import Lists
-from bustr_transit.holds import HOLD_REACH_M, find_holds_m
+from bustr_transit.holds import HOLD_REACH_M
 from bustr_transit.matching.layovers import TrajectoryRules
 from bustr_transit.matching.path_index import NONE, PathIndex
 from bustr_transit.matching.trajectories import TrajectoryPings
@@ -41,7 +41,7 @@ def draw_ping_curves(
     """Draw a point for each ping of each trajectory.
 
     One ping at a terminal can show both an arrival and the next departure, but is in only one trajectory. So
-    a curve also takes the ping on either side of its own, if that shows the bus at its terminal.
+    a curve also takes the ping on either side of its own, if that shows the bus at or past its terminal.
     """
     size = len(trajectories.rows) + 2 * len(trajectories.paths)
     points = CurvePoints(np.empty(size), np.empty(size), np.ones(size, np.bool_), np.zeros(size, np.bool_))
@@ -53,6 +53,8 @@ def draw_ping_curves(
         row, missing_m = trajectories.rows[first], trajectories.fitted_m[first] - ends.first_stop_m
         may_extend = not (trajectories.starts_trace[trajectory] or trajectories.is_layover[first])
         beside = _find_at_terminal(pings, row, -1, ends.first_point, missing_m, rules) if may_extend else NONE
+        if may_extend and beside == NONE and _runs_through(trajectories, trajectory - 1, terminals, rules):
+            beside = trajectories.rows[first - 1]
         if beside != NONE:
             points.time_s[count], points.along_m[count] = pings[beside].time_s, ends.first_stop_m
             count += 1
@@ -62,6 +64,8 @@ def draw_ping_curves(
         row, missing_m = trajectories.rows[last], ends.last_stop_m - trajectories.fitted_m[last]
         may_extend = not (trajectories.ends_trace[trajectory] or trajectories.is_layover[last])
         beside = _find_at_terminal(pings, row, 1, ends.last_point, missing_m, rules) if may_extend else NONE
+        if may_extend and beside == NONE and _runs_through(trajectories, trajectory, terminals, rules):
+            beside = trajectories.rows[last + 1]
         if beside != NONE:
             points.time_s[count], points.along_m[count] = pings[beside].time_s, ends.last_stop_m
             count += 1
@@ -97,11 +101,8 @@ def leave_out_holds(
     curves: TimeDistanceCurves, trips: np.ndarray, index: PathIndex, *, from_pings: bool
 ) -> TimeDistanceCurves:
     """Mark as a gap each hop that may have part of a hold in it. `trips` has each curve's, or NONE."""
-    timed = np.flatnonzero(trips != NONE)
-    times = index.trips.select(["arrivals_s", "departures_s"]).take(trips[timed])
-    holds_m = find_holds_m(times, index.paths["stops_along_m"].take(curves.paths[timed]))
     # Stop visits say exactly where the bus stood.
-    return _mark_holds(curves, timed[holds_m.owners], holds_m.values, HOLD_REACH_M if from_pings else 0.0)
+    return _mark_holds(curves, *index.list_holds(trips), HOLD_REACH_M if from_pings else 0.0)
 
 
 @njit(cache=True)
@@ -145,6 +146,22 @@ def _append_pings(
             fresh = count
         count += 1
     return count
+
+
+@njit(cache=True)
+def _runs_through(
+    trajectories: TrajectoryPings, earlier: int, terminals: np.ndarray, rules: TrajectoryRules
+) -> bool:
+    """Tell whether a bus passed a terminal unseen, in the one hop from a trajectory to the next."""
+    if not 0 <= earlier < len(trajectories.paths) - 1 or trajectories.ends_trace[earlier]:
+        return False
+    i = trajectories.starts[earlier + 1]
+    ended, begun = terminals[trajectories.paths[earlier]], terminals[trajectories.paths[earlier + 1]]
+    hop_s = trajectories.time_s[i] - trajectories.time_s[i - 1]
+    hop_m = ended.last_stop_m - trajectories.fitted_m[i - 1] + trajectories.fitted_m[i] - begun.first_stop_m
+    is_shared = np.abs(ended.last_point - begun.first_point).sum() <= rules.terminal_m
+    is_one_hop = trajectories.rows[i] == trajectories.rows[i - 1] + 1 and hop_s <= rules.max_gap_s
+    return is_shared and is_one_hop and hop_m <= 2 * CRUISE_MPS * hop_s
 
 
 @njit(cache=True)

@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit
 
 from bustr_transit.arrow import expand_ranges
+from bustr_transit.holds import HOLD_REACH_M
 from bustr_transit.matching.layovers import LONG_STAND_S, TrajectoryRules, find_stands
 from bustr_transit.matching.path_index import AT_STOP_M, NONE
 from bustr_transit.matching.schedule import DAY_SHIFTS, Schedule
@@ -32,6 +33,7 @@ _DOUBT = np.dtype(
 class _Fit(NamedTuple):
     """How some departures from the first stop compare with the timetable."""
 
+    trips: np.ndarray  # NONE where none fits
     due_s: np.ndarray  # NaN where no trip fits
     late_s: np.ndarray
     misfit_s: np.ndarray
@@ -43,7 +45,8 @@ def settle_departures(
     """Move the end of each first layover to the moment that fits the timetable.
 
     A bus that waited at its first stop and left on time is in a queue, though it stands near the terminal.
-    One that passed the stop well before its time and rests down the road is on a layover.
+    One that passed the stop well before its time and rests down the road is on a layover, unless the
+    timetable holds it there.
     """
     doubts = _find_doubts(trajectories, schedule.index.terminals, rules)
     if not len(doubts):
@@ -60,6 +63,8 @@ def settle_departures(
     is_layover = from_stand.misfit_s < from_stop.misfit_s + lean_s
     is_down_the_road = doubts["last"] >= doubts["departs"]
     is_layover &= ~(is_down_the_road & is_same_trip & (from_stop.late_s > -_MOST_EARLY_S))
+    held, holds_m = schedule.index.list_holds(from_stop.trips)
+    is_layover[held[abs(holds_m - trajectories.fitted_m[doubts["last"][held]]) <= HOLD_REACH_M]] = False
 
     flags = trajectories.is_layover.copy()
     for doubt, flag in zip(doubts, is_layover, strict=True):
@@ -76,6 +81,7 @@ def _fit_timetable(paths: np.ndarray, reported: np.ndarray, time_s: np.ndarray, 
     slots, at_s = schedule.slots[rows], time_s[owners]
     is_reported = slots["trip"] == reported[owners]
     handicap_s = _UNREPORTED_S * (np.isin(owners, owners[is_reported]) & ~is_reported)
+    trips = np.full(len(paths), NONE)
     best_due_s, least_s = np.full(len(paths), np.nan), np.full(len(paths), _NO_TRIP_MISFIT_S)
     for days in np.add.outer(DAY_SHIFTS, schedule.find_service_days(time_s)):
         origins_s = schedule.find_origins_s(days)[owners]
@@ -84,8 +90,8 @@ def _fit_timetable(paths: np.ndarray, reported: np.ndarray, time_s: np.ndarray, 
         misfit_s[~(is_reported | schedule.mark_active(slots["trip"], days[owners]))] = np.inf
         np.minimum.at(least_s, owners, misfit_s)
         is_best = misfit_s == least_s[owners]
-        best_due_s[owners[is_best]] = due_s[is_best]
-    return _Fit(best_due_s, time_s - best_due_s, least_s)
+        trips[owners[is_best]], best_due_s[owners[is_best]] = slots["trip"][is_best], due_s[is_best]
+    return _Fit(trips, best_due_s, time_s - best_due_s, least_s)
 
 
 @njit(cache=True)

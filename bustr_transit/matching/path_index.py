@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from bustr_transit.arrow import Lists, group_bounds
 from bustr_transit.geometry import Plane, interpolate_points
+from bustr_transit.holds import find_holds_m
 from bustr_transit.network.model import Network
 from bustr_transit.timetable import find_feed_in_force
 
@@ -96,6 +97,13 @@ class PathIndex:
                 of_trip = self._by_name[feed][self._route_names[path]]
                 return AllowedPaths(of_trip.first, of_trip.end, trip, path)
         return of_route or AllowedPaths(rejection="unknown_route")
+
+    def list_holds(self, trips: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """List the holds of some trips, which may be NONE: each one's row in `trips`, and its place."""
+        rows = np.flatnonzero(trips != NONE)
+        times = self.trips.select(["arrivals_s", "departures_s"]).take(trips[rows])
+        holds_m = find_holds_m(times, self.paths["stops_along_m"].take(self.trip_paths[trips[rows]]))
+        return rows[holds_m.owners], holds_m.values
 
     def _describe_terminals(self) -> np.ndarray:
         terminals = np.empty(self.paths.num_rows, _TERMINALS)

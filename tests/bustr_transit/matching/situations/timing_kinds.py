@@ -74,6 +74,18 @@ def one_ping_at_a_terminal(rng):
 
 
 @declare(KINDS, BOTH_WAYS)
+def one_ping_further_down_the_road(rng):
+    bus, ahead_s = _drive_both_ways(rng), rng.uniform(30, 300)
+    return _spoil_one(bus, rng.uniform(100, 900), lambda time_s: bus.locate(time_s + ahead_s))
+
+
+@declare(KINDS, BOTH_WAYS)
+def every_fourth_ping_wild(rng):
+    bus = _drive_both_ways(rng)
+    return _spoil_one_in_four(bus, _scatter(bus), at_random=False)
+
+
+@declare(KINDS, BOTH_WAYS)
 def every_fourth_ping_old(rng):
     bus = _drive_both_ways(rng)
     return _spoil_one_in_four(bus, _age(bus), at_random=False)
@@ -158,7 +170,7 @@ def layover_beyond_the_last_stop(rng):
 
 
 _THERE_AND_BACK = Line("lollipop", [(0, 0), (2996, 0), (2996, 8), (0, 8)], waits_s={6: 600})
-_VIA_HUB = Line("hub", EAST.points, waits_s={4: 180, 9: 300})
+_VIA_HUB = Line("hub", EAST.points, waits_s={2: 480, 9: 180})
 
 
 @declare(KINDS, every(30, _THERE_AND_BACK))
