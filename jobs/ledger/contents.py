@@ -67,17 +67,18 @@ class Copier:
 
     def _copy_delivery(self, delivery: Delivery, writer: PackWriter) -> list[Entry]:
         modified_ns = max(file.modified_ns for file in delivery.files)
+        entry = Entry("", delivery.name, delivery.name, modified_ns=modified_ns)
         if delivery.is_folder:
             with SpooledTemporaryFile(_HELD_BYTES) as zipped:
                 _zip_folder(delivery.files, zipped)
-                entry = Entry("", delivery.name, delivery.name, modified_ns=modified_ns)
                 return [self._copy_content(entry, zipped, writer, compress=False)]
         file = delivery.files[0]
         try:
-            return list(self._copy_members(file, writer))
+            found = list(self._copy_members(file, writer))
+            # An archive with nothing in it is entered as an empty file, so that it is not read again.
+            return found or [self._copy_content(entry, io.BytesIO(), writer, compress=False)]
         except DamagedFileError:  # kept as it lies, for its reader to reject or refuse
             with file.open_raw() as raw:
-                entry = Entry("", file.name, file.name, modified_ns=modified_ns)
                 return [self._copy_content(entry, raw, writer, compress=False)]
 
     def _copy_members(self, file: SourceFile, writer: PackWriter) -> Iterator[Entry]:

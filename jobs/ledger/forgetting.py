@@ -136,7 +136,7 @@ class Forgetting:
         now_ns = time.time_ns()
         for kind, entries in named.items():
             before = self._share_out(kind)
-            changed = [e for e in entries if e.form != "version" and self._change(e, last_ns, now_ns)]
+            changed = [e for e in entries if e.size and self._change(e, last_ns, now_ns)]
             self._note_change(kind, changed, before, self._share_out(kind))
         if selection.is_whole_agency and not self._undo:
             self.is_empty &= not any(map(self._count, self._list_agency_tables()))

@@ -40,9 +40,16 @@ def refuse_shrinking(
         ours &= pc.field(name) == value
     (was_kept, was_read), (kept, read) = _count(run.lake.read(FUNNEL, weeks, where=ours)), _count(funnel)
 
+    matched = Counter[str]()
+    if labels["stage"] == "features":  # whose funnel counts what it cut, not the trajectories that it read
+        of_match = (pc.field("agency_id") == agency_id) & (pc.field("stage") == "match")
+        matched, _ = _count(run.lake.read(FUNNEL, weeks, where=of_match))
+
     def shrinks(week: str) -> bool:
         if labels["stage"] == "ingest":
             return kept[week] < _LEAST_INPUT_SHARE * was_kept[week]
+        if matched[week] and not kept[week]:
+            return True
         return kept[week] < _LEAST_DERIVED_SHARE * was_kept[week] * min(1, read[week] / was_read[week])
 
     marked = {

@@ -5,7 +5,9 @@ The ledger, the readers, the executors' functions, the staging and Delta are all
 
 import pickle
 from contextlib import contextmanager
+from functools import lru_cache
 from itertools import count
+from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -25,7 +27,26 @@ _BATCH_ROWS = 100  # so that equal keys straddle batches
 def leave_out_spark(monkeypatch):
     monkeypatch.setattr(reading, "read_inputs", _read_inputs)
     monkeypatch.setattr(reading, "sift_rows", _sift_rows)
+    monkeypatch.setattr(StagedOutput, "read_frame", StagedOutput.collect)
     monkeypatch.setattr(Publication, "audit", lambda *arguments, **options: None)
+
+
+def save_time(monkeypatch):
+    """For a long run: read each version of a Delta log once, and write no status page."""
+
+    @lru_cache(200)
+    def open_version(root, table, log):
+        return open_table(Lake(root), table)
+
+    def open_again(lake, table):
+        log = Path(lake.uri(table), "_delta_log")
+        if lake.versions or not log.exists():
+            return open_table(lake, table) if lake.versions else None
+        return open_version(lake.root, table, frozenset(log.iterdir()))
+
+    open_table = Lake.open
+    monkeypatch.setattr(Lake, "open", open_again)
+    monkeypatch.setattr("bustr.operations.maintenance.publish_status", lambda run: None)
 
 
 class Crash(BaseException):
