@@ -1,36 +1,33 @@
 """`bustr check`."""
 
-import logging
-import shlex
+import json
 
 import typer
 
-from bustr.cli.options import DEFAULT_CONFIG, ConfigOption
-from schemas.errors import InputError
+from bustr.cli.options import DEFAULT_CONFIG, ConfigOption, JsonOption, TextFormatOption
+from schemas.errors import ConfigError, InputError
 
 app = typer.Typer()
 
 
 @app.command(rich_help_panel="Your data")
-def check(config: ConfigOption = DEFAULT_CONFIG) -> None:
-    """Say in seconds what the files hold, whether it is enough to train on, and what to fix."""
-    from bustr.onboarding.check import AgencyCheck
-    from bustr.onboarding.coverage import check_training, format_count
-    from bustr.onboarding.findings import Findings
-    from schemas.config import load_config
+def check(
+    config: ConfigOption = DEFAULT_CONFIG,
+    as_json: JsonOption = False,
+    format: TextFormatOption = None,
+) -> None:
+    """Say what the files hold, whether a run would get shingles from them, and what to fix."""
+    from bustr.onboarding.check.summary import ConfigCheck
+    from bustr.onboarding.wording import format_count
 
-    settings = load_config(config)
-    logging.getLogger("bustr_transit.feeds.gtfs").setLevel(logging.ERROR)  # the findings say it all again
-    checks = []
-    for agency in settings.agency:
-        checks.append(AgencyCheck(agency, settings.storage).run())
-        print(f"{agency.id}\n{checks[-1].findings.render()}")
-    overall = Findings()
-    if days := sorted({day for each in checks for day in each.days}):
-        check_training(days, all(each.is_whole for each in checks), settings.split, overall)
-        print(overall.render())
-    if problems := len(overall.problems) + sum(len(each.findings.problems) for each in checks):
-        raise InputError(f"{config}: {format_count(problems, 'thing')} to fix", "Each is marked FIX above.")
-    print(
-        f"Next: bustr run --config {shlex.quote(str(config))}" + " --until features" * bool(overall.warnings)
-    )
+    checked, as_json = ConfigCheck(config), as_json or format == "json"
+    try:
+        checked.run()
+    except ConfigError as error:
+        if not as_json:
+            raise
+        checked.overall.flag(str(error), is_problem=True)
+    print(json.dumps(checked.as_json(), indent=2, default=str) if as_json else checked.render())
+    if checked.problems:
+        where = 'Each is under "problems".' if as_json else "Each is marked FIX above."
+        raise InputError(f"{config}: {format_count(checked.problems, 'thing')} to fix", where)

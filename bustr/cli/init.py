@@ -20,17 +20,18 @@ def init(
     force: Annotated[bool, typer.Option("--force", help="Replace a config that is there.")] = False,
 ) -> None:
     """Recognise the files in a folder, and write a commented config for them."""
-    from bustr.onboarding.draft import draft_config
-    from bustr.onboarding.findings import blank_unprintable
+    from bustr.onboarding.init.draft import draft_config
+    from bustr.onboarding.reader_log import divert_reader_log
     from schemas.storage import write_atomically
 
     config = config or folder / "bustr.toml"
     if config.exists() and not force:
         raise ConfigError(f"{config} is already there", "Replace it with --force, or give another --config.")
-    draft = draft_config(folder.resolve(), config.resolve().parent)
+    with divert_reader_log():
+        draft = draft_config(folder.resolve(), config.resolve().parent)
     try:
         write_atomically(config, draft.text)
     except OSError as error:
         raise ConfigError(f"{config}: {error.strerror}", "Give --config a place you can write to.") from error
-    print(*map(blank_unprintable, draft.summary), sep="\n")
+    print(*draft.summary, sep="\n")
     print(f"Wrote {config}\nNext: bustr check --config {shlex.quote(str(config))}")

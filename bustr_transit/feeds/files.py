@@ -325,7 +325,11 @@ def list_files(location: Locations, storage: Storage) -> list[SourceFile]:
         raise InputError(f"{location}: no such file or folder", "Mend the path in bustr.toml.")
     found = []
     for entry in store.get_file_info(pafs.FileSelector(path, recursive=True)):
-        below = entry.path[len(path) :].lstrip("/")
+        try:
+            below = entry.path[len(path) :].lstrip("/")
+        except UnicodeDecodeError as error:
+            name = bytes(error.object).decode(errors="replace")
+            raise InputError(f"{name}: its name is not UTF-8", "Rename it.") from error
         if entry.is_file and not _CLUTTER.search(below):
             name, address = f"{PurePosixPath(path).name}/{below}", f"{location.rstrip('/')}/{below}"
             found.append(SourceFile(name, address, entry.size, entry.mtime_ns or 0, storage))

@@ -1,5 +1,6 @@
 """What all sections of the config share."""
 
+import os
 import re
 from pathlib import Path
 from typing import Annotated
@@ -19,15 +20,15 @@ class Section(BaseModel):
 
 
 def _resolve(location: str, info: ValidationInfo) -> str:
-    if re.search(r"[\b\t\n\f\r]", location):
+    folder = (info.context or {}).get("folder", Path.cwd())
+    if re.search(r"[\b\t\n\f\r]", location) and not (folder / location).exists():
         raise ValueError(
             f"{location!r} is a Windows path, whose backslashes TOML reads as escapes. "
             + WRITE_FORWARD_SLASHES
         )
     if "://" in location:
         return location.rstrip("/")
-    folder = (info.context or {}).get("folder", Path.cwd())
-    return str((folder / Path(location).expanduser()).resolve())
+    return str((folder / os.path.expanduser(location)).resolve())  # noqa: PTH111 (Path's would expand ./~x)
 
 
 def _resolve_each(locations: object, info: ValidationInfo) -> str | tuple[str, ...]:

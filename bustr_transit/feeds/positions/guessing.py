@@ -117,7 +117,7 @@ def _guess_place(batch: SourceBatch, numeric: list[str], timezone: str | None) -
     if north.endswith("x") or east.endswith("y"):
         north, east = east, north
     orders = [order for order in ((north, east), (east, north)) if abs(middles[order[0]]) <= 90]
-    if len(orders) == 2 and (city := _locate_zones().get(timezone or "")):
+    if len(orders) == 2 and (city := locate_zones().get(timezone or "")):
         off_deg = {order: np.hypot(*(np.array([middles[c] for c in order]) - city)) for order in orders}
         orders.sort(key=off_deg.__getitem__)
     is_fine = max(map(fineness.__getitem__, finest)) > 0.5
@@ -131,11 +131,15 @@ def _guess_place(batch: SourceBatch, numeric: list[str], timezone: str | None) -
 
 
 @cache
-def _locate_zones() -> dict[str, tuple[int, int]]:
-    """Return the whole degrees of latitude and longitude of each time zone's city."""
+def locate_zones() -> dict[str, tuple[float, float]]:
+    """Return the latitude and longitude of each time zone's city."""
     table = files("tzdata").joinpath("zoneinfo/zone.tab").read_text("utf-8")
-    found = re.findall(r"\t([-+]\d\d)\d+([-+]\d{3})\d+\t(\S+)", table)
-    return {zone: (int(north), int(east)) for north, east, zone in found}
+    found = re.findall(r"\t([-+]\d{4})\d*([-+]\d{5})\d*\t(\S+)", table)
+
+    def to_degrees(text: str) -> float:  # such as -07923, for 79 degrees and 23 minutes west
+        return int(text[:-2]) + int(text[0] + text[-2:]) / 60
+
+    return {zone: (to_degrees(north), to_degrees(east)) for north, east, zone in found}
 
 
 def _guess_time(

@@ -4,9 +4,6 @@
 GTFS-Realtime goes through `trip_updates`. Several rows may then describe one visit, which `merging` settles.
 """
 
-from bustr_transit.feeds.visits import names
 from bustr_transit.feeds.visits.reader import read_stop_visits
 
-ALIASES = names.ALIASES | names.TIME_ALIASES
-
-__all__ = ["ALIASES", "read_stop_visits"]
+__all__ = ["read_stop_visits"]
