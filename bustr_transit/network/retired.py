@@ -3,15 +3,17 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from schemas.errors import ConfigError
+from schemas.errors import BustrError
 from schemas.lake import Lake
 from schemas.tables.movement import SEGMENT_DAYS
 from schemas.tables.network import SEGMENTS
 from schemas.weeks import DateRange
 
 
-class RetiredSegmentsError(ConfigError):
+class RetiredSegmentsError(BustrError):
     """A model or a stored week is keyed by segments that the network no longer has."""
+
+    code = "retired-segments"
 
 
 def list_retired_segments(lake: Lake, of_agencies: pc.Expression) -> pa.Array:

@@ -31,6 +31,8 @@ REASONS = {
 # A few buses go on showing an id of the old timetable. So the ids overrule the dates only by a lead of this
 # many trips, or, where few are reported, of this share of them.
 _CLEAR_LEAD_TRIPS, _CLEAR_LEAD_SHARE = 5, 0.2
+# Ids of another system hit a timetable's by chance, so a day counts only if a version has this share of them.
+_LEAST_KNOWN_SHARE = 0.25
 
 
 class _Standings(NamedTuple):
@@ -145,7 +147,8 @@ def _count_named_trips(feeds: Sequence[Feed], reported: ReportedTrips, days: np.
         running = running * len(service_ids) + index_in(feed.service_dates["service_id"], service_ids)
         named = days[column] * len(service_ids) + index_in(feed.trips["service_id"], service_ids)[trip]
         counts[at] = np.bincount(column, np.where(np.isin(named, running), 1, 0.5), len(days))
-    return counts
+    named_by_day = {to_day(day): len(trip_ids) for day, trip_ids in reported.items()}
+    return counts * (counts.max(axis=0) >= [_LEAST_KNOWN_SHARE * named_by_day.get(day, 0) for day in days])
 
 
 def _follow_trip_ids(

@@ -18,6 +18,11 @@ from bustr_transit.versions.ranking import find_effective_date
 from schemas.tables.timetable import FEED_HANDOVERS
 
 
+def is_within(source: str, name: str) -> bool:
+    """Tell whether a version's `source` is a file or folder, or lies inside it."""
+    return f"{source}/".startswith(f"{name}/")
+
+
 def list_changed_names(log: pa.Table, holders: Mapping[str, Collection[str]]) -> list[str]:
     """List the names that hold other versions than `feed_handovers` last says, or that it lacks."""
     last = {row["name"]: row["feed_ids"] for row in log.sort_by("number").to_pylist()}
@@ -60,9 +65,11 @@ def apply_handovers(feeds: Sequence[Feed], log: pa.Table) -> list[Feed]:
         for before, after in pairwise(row for row in rows if row["feed_ids"]):
             seen.update(before["feed_ids"])
             for feed_id in sorted(set(after["feed_ids"]) - set(before["feed_ids"])):
-                _hand_over(
-                    by_id, stated[feed_id], before, after["first_unseen_date"], is_back=feed_id in seen
-                )
+                # Under any name but its own it is only a copy, as when current.zip moves to previous.zip.
+                if is_within(stated[feed_id].source, after["name"]):
+                    _hand_over(
+                        by_id, stated[feed_id], before, after["first_unseen_date"], is_back=feed_id in seen
+                    )
     return list(by_id.values())
 
 

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from bustr_transit.feeds.gtfs.publication import restate
 from bustr_transit.timetable import Feed
-from bustr_transit.versions.handovers import apply_handovers, list_changed_names, record_handovers
+from bustr_transit.versions.handovers import apply_handovers, is_within, list_changed_names, record_handovers
 from bustr_transit.versions.ranking import rank_feeds
 from schemas.lake import Lake
 from schemas.tables.observations import PINGS, REPORTED_VISITS
@@ -49,10 +49,7 @@ def _list_unlogged_holders(
 
 def find_holders(names: Collection[str], feed_ids: Mapping[str, str]) -> dict[str, list[str]]:
     """List the versions in each file or folder. `feed_ids` are by `source`, which may lie inside one."""
-    return {
-        name: [key for source, key in feed_ids.items() if f"{source}/".startswith(f"{name}/")]
-        for name in names
-    }
+    return {name: [key for source, key in feed_ids.items() if is_within(source, name)] for name in names}
 
 
 def _find_first_unseen_date(lake: Lake, of_agency: pc.Expression, timezone: str) -> date | None:

@@ -33,6 +33,15 @@ def test_overwriting_leaves_past_days_with_the_version_that_held_then(home):
     assert home.in_force("03-10", "03-11", "03-17", "03-18") == ["old", "new", "new", "old"]
 
 
+def test_keeping_the_last_version_under_another_name_changes_nothing(home):
+    for label, last_day in (("a", "03-10"), ("b", "03-17"), ("c", "03-24")):
+        if label != "a":
+            (home.gtfs / "current.zip").replace(home.gtfs / "previous.zip")
+        home.put("current.zip", timetable(label)).update()
+        home.observe(last_day)
+    assert home.in_force("03-10", "03-11", "03-17", "03-18") == ["a", "b", "b", "c"]
+
+
 def test_an_overwriting_version_with_a_later_start_holds_from_it_though_it_came_late(home):
     home.put("current.zip", timetable("old")).update()
     home.observe("03-17")

@@ -126,3 +126,9 @@ def test_a_few_stale_ids_do_not_bring_back_the_old_version(tmp_path):
     version(tmp_path / "old", 20240101, trips=[*shared, "x", "y"])
     version(tmp_path / "new", 20240304, trips=shared)
     assert choices(tmp_path, "03-05", reported={"03-05": [*shared, "x", "y"]}) == [("new", "latest_start")]
+
+
+def test_ids_of_another_system_that_hit_a_trip_by_chance_decide_nothing(tmp_path):
+    version(tmp_path / "old", 20240101, trips=["7"])
+    version(tmp_path / "new", 20240304)
+    assert choices(tmp_path, "03-05", reported={"03-05": list("123456789")}) == [("new", "latest_start")]
