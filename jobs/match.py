@@ -1,15 +1,14 @@
 """The match stage: lay patterns on shared segments, then place each bus on the pattern that it drove."""
 
 import logging
-from datetime import UTC, datetime, time, timedelta
-from functools import reduce
+from dataclasses import replace
+from datetime import date
 
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
 
 from expectations.gate import Publication
+from expectations.ping_counts import check_ping_counts
 from expectations.week_checks import MatchedWeeks, check_matched_weeks
 from jobs.agencies import publish_each_agency
 from jobs.ledger.builds import find_stale_weeks, record_build
@@ -19,20 +18,18 @@ from jobs.ledger.shrinking import refuse_shrinking
 from jobs.network import publish_network
 from jobs.spark.aggregates import compute_headways, sum_traversals_by_day
 from jobs.spark.executors.funnel import sum_funnel
-from jobs.spark.executors.match import MatchWork
-from jobs.spark.publishing import add_frame, add_staged, read_frame
-from jobs.spark.session import get_spark
-from jobs.spark.staging import Staging
-from jobs.spark.tasks import SHUFFLED_ROWS_PER_TASK, count_tasks, run_on_batches
+from jobs.spark.executors.match import MATCHED_COUNTS, MatchWork
+from jobs.spark.matching import match_fleet
+from jobs.spark.publishing import add_frame, add_staged
+from jobs.spark.staged_output import StagedOutput
+from jobs.visit_days import choose_visit_days
 from schemas.config.agency import Agency
 from schemas.errors import NotEnoughDataError
 from schemas.run import Run
-from schemas.table import Table
 from schemas.tables.audit import FUNNEL, REJECTED_ROWS
 from schemas.tables.links import HEADWAYS, LINK_TIMES
 from schemas.tables.movement import MATCHED_PINGS, SEGMENT_DAYS, STOP_VISITS, TRAJECTORIES, TRAVERSALS
-from schemas.tables.observations import PINGS, REPORTED_VISITS
-from schemas.weeks import monday_of, shift_week
+from schemas.weeks import week_of
 
 log = logging.getLogger(__name__)
 
@@ -51,29 +48,39 @@ def match_agency(run: Run, agency: Agency, publication: Publication) -> None:
 def match_buses(run: Run, agency: Agency, networks: list[NetworkVersion], publication: Publication) -> None:
     """Rebuild the weeks whose observations, network or settings have changed.
 
-    Reads `pings`, or `reported_visits` for an agency without positions. Writes `trajectories`,
-    `matched_pings`, `stop_visits`, `traversals`, `link_times`, `segment_days` and `headways`, with their
-    `rejected_rows` and `funnel`.
+    Reads `pings`, and `reported_visits` for the days without them. Writes `trajectories`, `matched_pings`,
+    `stop_visits`, `traversals`, `link_times`, `segment_days` and `headways`, with their `rejected_rows` and
+    `funnel`.
     """
-    source = PINGS if agency.avl else REPORTED_VISITS
-    fingerprints = fingerprint_trajectories(run, agency, source, networks)
-    weeks = find_stale_weeks(run, agency.id, TRAJECTORIES, fingerprints)
+    wanted = fingerprint_trajectories(run, agency, networks)
+    weeks = find_stale_weeks(run, agency.id, TRAJECTORIES, wanted)
     if not weeks:
         check_matched_weeks(run, agency, publication, MatchedWeeks())
         return
 
-    staging = Staging.of(run)
-    work = MatchWork(run.lake, agency.id, weeks, run.config.matching, has_pings=source is PINGS)
-    matched = run_on_batches(_read_by_bus(run, source, work), work, staging)
+    # A trip may belong to a date that has no pings of its own, and that date's week is then built too.
+    while True:
+        matched = _match_weeks(run, agency, weeks)
+        counts = matched.collect(MATCHED_COUNTS)
+        days = _list_trip_days(counts, weeks)
+        if not (more_weeks := {week_of(day) for day in days - set(wanted)} - set(weeks)):
+            break
+        weeks = sorted({*weeks, *more_weeks})
+    fingerprints = fingerprint_trajectories(run, agency, networks, trip_days=days)
 
     funnel = sum_funnel(matched.collect(FUNNEL))
     _refuse_if_nothing_matched(agency, funnel)
     refuse_shrinking(run, agency.id, TRAJECTORIES, weeks, funnel, stage="match")
+    if agency.avl:
+        kept, rejected = matched.dataset(MATCHED_PINGS), matched.dataset(REJECTED_ROWS)
+        check_ping_counts(
+            publication, agency.id, weeks, fingerprints, counts=counts, matched=kept, rejected=rejected
+        )
     new = MatchedWeeks(weeks, matched.dataset(TRAJECTORIES), matched.dataset(STOP_VISITS), funnel)
     check_matched_weeks(run, agency, publication, new)
 
     scope = {"week": weeks, "agency_id": [agency.id]}
-    audit_scope = {**scope, "stage": ["match"]}
+    audit_scope, staging = {**scope, "stage": ["match"]}, matched.staging
     with record_build(publication, agency.id, TRAJECTORIES, weeks, fingerprints):
         for table in (TRAJECTORIES, MATCHED_PINGS, STOP_VISITS, TRAVERSALS, LINK_TIMES):
             add_staged(publication, table, matched, scope)
@@ -84,24 +91,17 @@ def match_buses(run: Run, agency: Agency, networks: list[NetworkVersion], public
         publication.add(FUNNEL, funnel, audit_scope)
 
 
-def _read_by_bus(run: Run, source: Table, work: MatchWork) -> DataFrame:
-    """Read the rows to match, so that one task gets all of a bus's rows, in order."""
-    row_count = run.lake.dataset(source, work.weeks).count_rows()
-    spark = get_spark(run, row_count)
-    if source is PINGS:
-        weeks = sorted({shift_week(week, by) for week in work.weeks for by in (-1, 0, 1)})
-        rows = read_frame(spark, run.lake, source, {"week": weeks, "agency_id": [work.agency_id]})
-        rows = rows.where(reduce(Column.__or__, map(_is_within_a_day_of, work.weeks)))
-    else:
-        rows = read_frame(spark, run.lake, source, {"week": work.weeks, "agency_id": [work.agency_id]})
-    tasks = count_tasks(spark, row_count, SHUFFLED_ROWS_PER_TASK)
-    return rows.repartition(tasks, *work.group_columns).sortWithinPartitions(*source.key[1:])
+def _match_weeks(run: Run, agency: Agency, weeks: list[str]) -> StagedOutput:
+    visit_days = choose_visit_days(run, agency, weeks)
+    work = MatchWork(run.lake, agency.id, weeks, run.config.matching, bool(agency.avl), visit_days)
+    has_both = work.has_pings and any(week_of(day) in weeks for day in visit_days)
+    return match_fleet(run, [work, replace(work, has_pings=False)] if has_both else [work])
 
 
-def _is_within_a_day_of(week: str) -> Column:
-    """A day either side of the week holds every trajectory that crosses its ends, in any time zone."""
-    monday = datetime.combine(monday_of(week), time(), UTC)
-    return F.col("event_time").between(monday - timedelta(days=1), monday + timedelta(days=8))
+def _list_trip_days(counts: pa.Table, weeks: list[str]) -> set[date]:
+    """List the service dates in these weeks that have matched pings, and any other that their pings have."""
+    rows = counts.to_pylist()
+    return {r["service_date"] for r in rows if r["ping_week"] in weeks or week_of(r["service_date"]) in weeks}
 
 
 def _refuse_if_nothing_matched(agency: Agency, funnel: pa.Table) -> None:

@@ -3,6 +3,7 @@
 Fingerprints are stored in `builds` and go into run ids, so changing how one is computed rebuilds every week.
 """
 
+from collections.abc import Iterable
 from datetime import date, timedelta
 
 import pyarrow.compute as pc
@@ -14,24 +15,39 @@ from schemas.ids import content_id
 from schemas.run import Run
 from schemas.table import Table
 from schemas.tables.movement import TRAJECTORIES
-from schemas.tables.observations import PINGS, ROAD_LINKS, ROAD_PROFILES, ROAD_SPEEDS, WEATHER
+from schemas.tables.observations import (
+    PINGS,
+    REPORTED_VISITS,
+    ROAD_LINKS,
+    ROAD_PROFILES,
+    ROAD_SPEEDS,
+    WEATHER,
+)
 
 
 def fingerprint_trajectories(
-    run: Run, agency: Agency, source: Table, networks: list[NetworkVersion]
+    run: Run, agency: Agency, networks: list[NetworkVersion], trip_days: Iterable[date] | None = None
 ) -> Fingerprints:
-    """Fingerprint each day's matching: its rows of `source`, the network in force, and `[matching]`."""
-    observed = read_fingerprints(run.lake, agency.id, source)
+    """Fingerprint each day's matching: its pings and stop visits, the network in force, and `[matching]`.
+
+    A day without observations counts if it has trips driven on the day before or after. Those days are among
+    `trip_days`, which by default are the days that were last built.
+    """
+    pings = read_fingerprints(run.lake, agency.id, PINGS) if agency.avl else {}
+    visits = read_fingerprints(run.lake, agency.id, REPORTED_VISITS) if agency.stop_visits else {}
     # A trip's service date may be the day before or after that of its pings.
-    margin_days = 1 if source is PINGS else 0
+    margin_days = 1 if agency.avl else 0
     settings = run.config.matching.model_dump_json()
     in_force = {day: network.fingerprint for network in networks for day in network.dates}
+    sources = [by_day for by_day, is_given in ((pings, agency.avl), (visits, agency.stop_visits)) if is_given]
 
     def fingerprint(day: date) -> str:
-        around = (_list_around(by_day, day, margin_days, margin_days) for by_day in (observed, in_force))
+        around = (_list_around(by_day, day, margin_days, margin_days) for by_day in (*sources, in_force))
         return content_id(*around, settings)
 
-    return {day: fingerprint(day) for day in observed}
+    trip_days = read_fingerprints(run.lake, agency.id, TRAJECTORIES) if trip_days is None else trip_days
+    beside_pings = (day for day in trip_days if any(_list_around(pings, day)))
+    return {day: fingerprint(day) for day in {*pings, *visits, *beside_pings}}
 
 
 def fingerprint_shingles(run: Run, agency: Agency) -> Fingerprints:

@@ -10,7 +10,6 @@ from jobs.ledger.upgrade import find_unchanged, read_old_index
 from schemas.config.agency import Agency
 from schemas.run import Run
 from schemas.tables.movement import TRAJECTORIES
-from schemas.tables.observations import PINGS, REPORTED_VISITS
 from schemas.tables.shingles import SHINGLES
 from schemas.weeks import week_of
 
@@ -23,8 +22,7 @@ def list_stale_weeks(run: Run, agency: Agency) -> dict[str, list[str]]:
     if not (timezone := read_timezone(run.lake, agency.id)):
         return {"ingest": [], "match": [], "features": []}
     by_kind = {kind: _list_stale_ingest(run, agency, kind, timezone) for kind in INPUT_KINDS}
-    source = PINGS if agency.avl else REPORTED_VISITS
-    wanted = fingerprint_trajectories(run, agency, source, fingerprint_networks(run, agency))
+    wanted = fingerprint_trajectories(run, agency, fingerprint_networks(run, agency))
     matched = read_fingerprints(run.lake, agency.id, TRAJECTORIES)
     match = list_differing_weeks(matched, wanted).union(
         *(by_kind[k] for k in INPUT_KINDS if k.describes_buses)
