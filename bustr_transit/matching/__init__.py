@@ -8,13 +8,16 @@
     detours             if none is, it was a detour or a stray; `placer` runs these five
     trajectories        placed pings are grouped into trajectories, with their `layovers` and gaps marked
     departures          the timetable tells a layover past the first stop from a queue
-    trajectory_filters  trajectories that are not a bus in service are rejected
-    curves              each trajectory becomes a curve of distance against time
+    trajectory_filters  trajectories that are parked, too short or a false start are rejected
+    readings            the rest are also placed on the other paths that could hold them
+    drives              each reading is summed up, with its signs of `empty_running`
+    claims              it claims the trips of the `schedule` that it fits, and no trip
+    assignment          the claims of all buses are settled together, as rows of `claim_rows`
+    curves              each reading that won becomes a curve of distance against time
     passing_times       stop visits and traversals are read off the curve
-    schedule            each trajectory is given a trip and a service date
     tables              the results become rows
 
-Reported stop visits go through `alignment` instead, and join at `curves`.
+Reported stop visits go through `alignment` instead, and join at `drives`.
 
 Feeds, paths and trips go by their numbers in a `PathIndex`. A trace is one vehicle's pings between two long
 silences, and a hop is the move from one ping to the next.

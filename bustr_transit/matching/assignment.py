@@ -19,7 +19,7 @@ from bustr_transit.matching.claim_rows import LAST_PART, TRIP_CLAIMS, to_claims
 from bustr_transit.matching.path_index import NONE
 
 # The cost of one trip following another on the same bus.
-_OTHER_BLOCK = 3.0
+_OTHER_BLOCK = 4.5
 _OVERLAPPING = 3.0  # the second is due to leave before the first is due in
 _LONG_LAYOVER, _LONG_LAYOVER_S = 1.5, 1800.0  # a timetable seldom keeps a bus waiting
 _UNTIMED = 0.75  # one of the two has no fixed times to compare
@@ -30,6 +30,9 @@ _BREAK_S = 7200.0
 
 # When one vehicle id takes over from another, their trajectories may overlap by this much.
 _HANDOVER_M, _HANDOVER_S = 300.0, 120.0
+# Before anything is seen, each timing counts as having this many departures, half of them with a bus.
+_PRIOR_DEPARTURES = 0.5
+
 _ROUNDS = 40
 _DAMPING = 0.5
 
@@ -63,23 +66,27 @@ def _settle_day(rows: pa.Table) -> pa.Table:
     to_nodes = from_nodes - claims["from_part"] + claims["to_part"]
     sequels = _pair_up(*(np.searchsorted(from_nodes, to_nodes, side) for side in ("left", "right")))
     sequel_costs = _price_sequels(claims, subjects, sequels)
-    rivals = _find_rivals(claims, subjects)
+    departures = _number_departures(claims)
+    rivals, timings = _find_rivals(claims, subjects, departures), _Timings(claims, departures)
     is_first = from_nodes == from_nodes[np.searchsorted(buses, buses)]
     is_last = (claims["to_part"] == LAST_PART) & (
         subjects == subjects[np.searchsorted(buses, buses, "right") - 1]
     )
 
     # A claim's price is what its rivals would lose if it were granted.
-    prices = np.zeros(len(claims))
-    for _ in range(_ROUNDS if len(rivals.one) else 1):
-        chances = _weigh_days(claims["cost"] + prices, sequels, sequel_costs, buses, is_first, is_last)
+    prices, doubts = np.zeros(len(claims)), np.zeros(len(claims))
+    for _ in range(_ROUNDS):
+        chances = _weigh_days(
+            claims["cost"] + prices + doubts, sequels, sequel_costs, buses, is_first, is_last
+        )
         odds = np.exp(prices) * chances / (1 - chances).clip(min=1e-12)
         wanted = np.log1p(np.bincount(rivals.one, odds[rivals.other], len(claims)))
         prices = _DAMPING * prices + (1 - _DAMPING) * wanted
+        doubts = timings.price(chances)
 
     starts_part = np.r_[True, (np.diff(from_nodes) != 0) | (np.diff(to_nodes) != 0)]
     parts = starts_part.cumsum() - 1
-    is_open = _choose_parts(claims[starts_part], np.bincount(parts, chances))[parts]
+    is_open = _choose_parts(claims[starts_part], subjects[starts_part], np.bincount(parts, chances))[parts]
     granted = _grant(_rank_claims(claims, chances, parts, is_open), parts, rivals)
     column = TRIP_CLAIMS.names.index("probability")
     return rows.take(granted).set_column(column, "probability", pa.array(chances[granted]))
@@ -115,12 +122,48 @@ def _price_sequels(claims: np.ndarray, subjects: np.ndarray, pairs: _Pairs) -> n
     return costs
 
 
-def _find_rivals(claims: np.ndarray, subjects: np.ndarray) -> _Pairs:
-    """Pair the claims on one departure of a trip, unless one trajectory carries on where the other ends."""
+def _number_departures(claims: np.ndarray) -> np.ndarray:
+    """Number the departures that are claimed, from 0. A claim with no fixed times is one on its own."""
     order = np.lexsort((claims["due_start_s"], claims["trip"]))
-    trips, due_s = claims["trip"][order], claims["due_start_s"][order]
+    is_new = (np.diff(claims["trip"][order]) != 0) | (np.diff(claims["due_start_s"][order]) != 0)
     departures = np.empty(len(claims), np.int64)
-    departures[order] = np.r_[True, (np.diff(trips) != 0) | (np.diff(due_s) != 0)].cumsum()  # NaN is alone
+    departures[order] = np.r_[0, is_new.cumsum()]
+    return departures
+
+
+class _Timings:
+    """Learns from the whole fleet which trips are really running, where a calendar lists too many.
+
+    A calendar may leave the weekday's trips on beside a holiday's. Trips with the same running times
+    come from the same timetable, so a trip is doubted when the others like it are going without a bus.
+    """
+
+    def __init__(self, claims: np.ndarray, departures: np.ndarray) -> None:
+        self._rows = np.flatnonzero(claims["is_timed"])
+        _, firsts, self._departures = np.unique(
+            departures[self._rows], return_index=True, return_inverse=True
+        )
+        self._timings, self._paths = (
+            np.unique(claims[field][self._rows[firsts]], return_inverse=True)[1]
+            for field in ("timing", "path")
+        )
+
+    def price(self, chances: np.ndarray) -> np.ndarray:
+        """Price each claim by the share of like departures that have a bus, against its pattern's best."""
+        taken = np.bincount(self._departures, chances[self._rows]).clip(max=1)
+        others_taken = np.bincount(self._timings, taken)[self._timings] - taken
+        others = np.bincount(self._timings)[self._timings] - 1
+        shares = (others_taken + _PRIOR_DEPARTURES / 2) / (others + _PRIOR_DEPARTURES)
+        best = np.zeros(len(shares))
+        np.maximum.at(best, self._paths, shares)
+        costs = np.zeros(len(chances))
+        costs[self._rows] = np.log(best[self._paths] / shares)[self._departures]
+        return costs
+
+
+def _find_rivals(claims: np.ndarray, subjects: np.ndarray, departures: np.ndarray) -> _Pairs:
+    """Pair the claims on one departure of a trip, unless one trajectory carries on where the other ends."""
+    order = np.argsort(departures, kind="stable")
     pairs = _pair_up(*(np.searchsorted(departures[order], departures, side) for side in ("left", "right")))
     one, other = pairs.one, order[pairs.other]
 
@@ -159,11 +202,11 @@ def _weigh_days(
     return np.minimum(np.exp(weights - totals[buses]), 1.0)
 
 
-def _choose_parts(parts: np.ndarray, chances: np.ndarray) -> np.ndarray:
+def _choose_parts(parts: np.ndarray, subjects: np.ndarray, chances: np.ndarray) -> np.ndarray:
     """Mark the parts that cover each trajectory: from its start, always the likeliest part that follows."""
     is_chosen = np.zeros(len(parts), np.bool_)
     from_parts, to_parts = parts["from_part"], parts["to_part"]
-    firsts = np.flatnonzero((from_parts == 0) & np.r_[True, to_parts[:-1] == LAST_PART])
+    firsts = np.flatnonzero(np.diff(subjects, prepend=NONE))
     is_whole = np.diff(np.r_[firsts, len(parts)]) == 1
     is_chosen[firsts[is_whole]] = True
     for first, end in zip(firsts[~is_whole], np.r_[firsts[1:], len(parts)][~is_whole], strict=True):

@@ -20,6 +20,7 @@ _FIELDS = (
     ("trip", np.int64, "The trip that it claims, or NONE."),
     ("day", np.int64, "The service date that it would have."),
     ("block", np.int64, "The trip's block, or NONE."),
+    ("timing", np.int64, "The trip's value of `Schedule.timings`."),
     ("due_start_s", np.float64, "When the trip is due to leave its first stop, if it has fixed times."),
     ("due_end_s", np.float64, "When the trip is due at its last stop."),
     ("start_s", np.float64, "When the bus had got going."),

@@ -16,13 +16,14 @@ from bustr_transit.matching.schedule import DAY_SHIFTS, Schedule
 _USUAL_LATE_S, _LATE_SCALE_S, _EARLY_SCALE_S = 60.0, 180.0, 120.0
 _LATE_TAIL, _EARLY_TAIL = 1.5, 1.9
 # Its delay changes along the way by about this much, plus a share of the running time.
-_DRIFT_S, _DRIFT_SHARE, _DRIFT_TAIL = 100.0, 0.08, 2.5
+_DRIFT_S, _DRIFT_SHARE, _DRIFT_TAIL = 150.0, 0.08, 2.0
 # Further than this from a departure, taking it for the trip would be a guess.
 _MOST_LATE_S, _MOST_EARLY_S = 1800.0, 720.0
 _NO_TRIP = 7.0  # about the cost of being that far off
 _HEADWAY = 1.5  # a headway fits any time in its window, so a timed trip that fits fairly well is preferred
 # A reported trip wins unless another trajectory has it, or it would make the bus about a quarter hour early.
 _REPORTED, _REPORTED_LATE_SHARE = -8.0, 0.4
+_REPORTED_HEADWAY = -2.0  # such an id stays on all day, so it does not show that the bus is in service
 _CONTRADICTED = 3.0  # the pings name another route or direction than the trip's
 _WAITING_EARLY_SHARE = 0.4  # a bus that waits for its time is not early, though a nearer trip is likelier
 _MOST_TRIPS = 8  # that one reading claims
@@ -120,7 +121,9 @@ def _claim_trips(
     due_s = (schedule.measure_from_start_s(trips, end_links[owners]) - to_start_s).clip(min=0)
     left_s = (drives["start_s"] - origins_s)[owners] - to_start_s  # as if from the first stop, in GTFS time
     late_s = left_s - left_s.clip(slots["opens_s"], slots["closes_s"])
-    late_s[slots["is_round_the_clock"]] = np.inf if shift else 0.0
+    # Service round the clock fits every date, so it takes the date that the bus reports, or else the clock's.
+    said_day = np.where(abs(said["day"] - drives["day"][owners]) <= 1, said["day"], drives["day"][owners])
+    late_s = np.where(slots["is_round_the_clock"], np.where(days[owners] == said_day, 0, np.inf), late_s)
     drift_s = (drives["end_s"] - drives["start_s"])[owners] - due_s
     drifts = is_timed * _DRIFT_TAIL * np.log1p((drift_s / (_DRIFT_S + _DRIFT_SHARE * due_s)) ** 2)
 
@@ -131,7 +134,11 @@ def _claim_trips(
 
     claims = np.zeros(len(owners), CLAIM)
     claims["trip"], claims["day"], claims["block"] = trips, days[owners], schedule.blocks[trips]
-    claims["is_timed"], claims["is_reported"] = is_timed, is_reported
+    claims["timing"], claims["is_timed"], claims["is_reported"] = (
+        schedule.timings[trips],
+        is_timed,
+        is_reported,
+    )
     claims["due_start_s"] = np.where(is_timed, origins_s[owners] + slots["opens_s"], np.nan)
     claims["due_end_s"] = claims["due_start_s"] + schedule.durations_s[trips]
     late_costs = _LATE_TAIL * np.log1p(((late_s - _USUAL_LATE_S).clip(min=0) / _LATE_SCALE_S) ** 2)
@@ -140,7 +147,9 @@ def _claim_trips(
     early_costs = early_share * _EARLY_TAIL * np.log1p((late_s.clip(max=0) / _EARLY_SCALE_S) ** 2)
     claims["cost"] = claims["late_cost"] + early_costs + drifts + _HEADWAY * ~is_timed
     claims["cost"] += np.where(
-        is_reported, _REPORTED, _CONTRADICTED * _mark_contradicted(said, trips, schedule)
+        is_reported,
+        np.where(is_timed, _REPORTED, _REPORTED_HEADWAY),
+        _CONTRADICTED * _mark_contradicted(said, trips, schedule),
     )
     is_kept = runs & (is_reported | (is_near & ~drives["is_waiting"][owners]))
     return owners[is_kept], claims[is_kept], drifts[is_kept]

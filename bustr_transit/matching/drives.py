@@ -17,6 +17,7 @@ from schemas.config.matching import Matching
 
 # A drive is timed this far inside its ends, or this share of its length, to be clear of layovers.
 _CLEAR_M, _CLEAR_SHARE = 300.0, 0.15
+_HALTING_SHARE = 0.6  # of the mean speed: what a hop of half a minute makes with a call at a stop in it
 # Costs of a reading, in nats.
 _NOT_AS_FOUND = 0.5
 _MISSED_PER_KM, _MOST_MISSED_M = 8.0, 600.0
@@ -66,10 +67,11 @@ def describe_drives(
     owners, hops = expand_ranges(starts, ends)
     is_halt = _mark_halts(pings, drives, owners, hops)
     calls = _count_calls_at_no_stop(pings, owners[is_halt], hops[is_halt], schedule)
+    end_costs = _price_ends(pings, placed, schedule)
     drives["misfit"] = (
         _NOT_AS_FOUND * (drives["reading"] > 0)
         + _MISSED_PER_KM * readings.missed_m.clip(max=_MOST_MISSED_M) / 1000
-        + _price_ends(pings, placed, schedule)
+        + end_costs
         + _CALL_AT_NO_STOP * (calls - _find_least_of_part(drives, calls)).clip(max=_MOST_CALLS)
     )
     halted_s = np.bincount(owners, is_halt * np.diff(pings.time_s)[hops], len(drives))
@@ -78,6 +80,8 @@ def describe_drives(
     empty_costs = price_empty_running(drives, pings, shown, halted_s, buses, schedule)
     # If on any path the bus looks to be in service, it is not known to be empty.
     drives["empty_cost"] = -_find_least_of_part(drives, -empty_costs)
+    # Empty running joins and leaves a pattern anywhere. So, far more than a timed trip, does headway service.
+    drives["empty_cost"] -= end_costs * schedule.has_timed_trips[pings.paths]
     return drives
 
 
@@ -117,9 +121,9 @@ def _choose_reported_trips(
 def _mark_halts(
     pings: TrajectoryPings, drives: np.ndarray, owners: np.ndarray, hops: np.ndarray
 ) -> np.ndarray:
-    """Mark the hops, each from a ping to the next, that are at under half of their drive's mean speed."""
+    """Mark the hops, each from a ping to the next, that are well below their drive's mean speed."""
     speeds_mps = (drives["end_m"] - drives["start_m"]) / (drives["end_s"] - drives["start_s"]).clip(min=1)
-    return np.diff(pings.along_m)[hops] < speeds_mps[owners] / 2 * np.diff(pings.time_s)[hops]
+    return np.diff(pings.along_m)[hops] < _HALTING_SHARE * speeds_mps[owners] * np.diff(pings.time_s)[hops]
 
 
 def _count_calls_at_no_stop(

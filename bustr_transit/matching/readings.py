@@ -71,9 +71,8 @@ class Rereader:
 
     def __init__(self, placer: Placer, schedule: Schedule, rules: Matching, cut: Cut) -> None:
         self._placer, self._schedule, self._rules, self._cut = placer, schedule, rules, cut
-        index, slots = schedule.index, schedule.slots
-        self._is_timed = np.isin(np.arange(index.paths.num_rows), slots["path"][slots["is_timed"]])
-        terminals = index.terminals[self._is_timed]
+        self._is_timed = schedule.has_timed_trips
+        terminals = schedule.index.terminals[self._is_timed]
         self._terminals = KDTree(np.r_[terminals["first_point"], terminals["last_point"]])
 
     def list_readings(self, found: TrajectoryPings, placed: PlacedPings) -> Readings:

@@ -142,7 +142,7 @@ def _look_up(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Look up each row's ids in the version of its date, and return an _ALLOWED and a second choice.
 
-    Where the route and the trip disagree, the trip comes first if it is under way, and the route second.
+    Where the route and the trip disagree, and the trip is under way, the routes of both are allowed.
     """
     index, feeds = schedule.index, schedule.find_feeds(days)
     routes, trip_ids = (said[name].to_pylist() for name in ("route_id", "trip_id"))
@@ -159,6 +159,7 @@ def _look_up(
     disputed = np.flatnonzero(of_trips["trip"] != allowed["trip"])
     won = disputed[schedule.mark_under_way(of_trips["trip"][disputed], time_s[disputed], _CURRENT_WITHIN_S)]
     other[won], allowed[won] = allowed[won], of_trips[won]
+    allowed["path"][won] = NONE  # either id may be the wrong one, so the search favours neither
 
     by_start = statements["has_route"] & ~statements["is_added"] & (statements["start_s"] != NONE)
     for row in np.flatnonzero(by_start & (allowed["trip"] == NONE)).tolist():

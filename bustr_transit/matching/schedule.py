@@ -1,6 +1,7 @@
 """When each trip is due, and on which dates it runs. Dates are counted in days since 1970."""
 
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -45,9 +46,15 @@ class Schedule:
         self.blocks = index_in(blocks, blocks.drop_null())
         self.slots = _list_slots(index, self.departures_s.firsts)
 
+        self.has_timed_trips = np.isin(
+            np.arange(index.paths.num_rows), self.slots["path"][self.slots["is_timed"]]
+        )
+
         services = qualify_ids(trips, "service_id")
         self._services = pc.unique(services)
         self._trip_services = index_in(services, self._services)
+        # Trips with the same number here have one pattern, one service and the same times from their start.
+        self.timings = _number_timings(self.departures_s, index.trip_paths, self._trip_services)
         self._first_s, self._last_s = np.full(trips.num_rows, np.inf), np.full(trips.num_rows, -np.inf)
         np.minimum.at(self._first_s, self.slots["trip"], self.slots["opens_s"])
         np.maximum.at(self._last_s, self.slots["trip"], self.slots["closes_s"])
@@ -207,6 +214,14 @@ def _list_slots(index: PathIndex, leaves_s: np.ndarray) -> np.ndarray:
     covered_s = np.bincount(slots["trip"], slots["closes_s"] - slots["opens_s"])
     slots["is_round_the_clock"] = covered_s[slots["trip"]] >= _WHOLE_DAY_S
     return slots[np.lexsort((slots["opens_s"], slots["is_timed"], slots["path"]))]
+
+
+def _number_timings(departures_s: Lists, paths: np.ndarray, services: np.ndarray) -> np.ndarray:
+    starts, from_start_s = departures_s.starts, departures_s.values - departures_s.firsts[departures_s.owners]
+    times = (from_start_s[first:end].tobytes() for first, end in pairwise(starts.tolist()))
+    numbers: dict[tuple[int, int, bytes], int] = {}
+    keys = zip(paths.tolist(), services.tolist(), times, strict=True)
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
 
 
 def _group_by_period(time_s: np.ndarray, period_s: int) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,13 @@ from dataclasses import replace
 import pyarrow.compute as pc
 import pytest
 
-from benchmarks.matching_accuracy import score_kandy, score_simulated, score_toronto, score_wmata
+from benchmarks.matching_accuracy import (
+    score_austin,
+    score_kandy,
+    score_simulated,
+    score_toronto,
+    score_wmata,
+)
 from benchmarks.matching_city import City
 from bustr_transit.simulator.city import simulate
 from schemas.tables.movement import MATCHED_PINGS, STOP_VISITS, TRAJECTORIES, TRAVERSALS
@@ -53,7 +59,15 @@ def test_wmata_is_at_the_stops_that_it_says(real_data):
     metrics = score_wmata(City.load(real_data / "wmata"))
     assert metrics["matched %"] >= 90
     assert metrics["within one stop %"] >= 97
+    assert metrics["trips in pieces by one bus"] == 0
 
 
 def test_every_trajectory_in_kandy_is_found(real_data):
     assert score_kandy(City.load(real_data / "kandy"))["trajectories"] == 4936
+
+
+def test_austin_drives_no_trip_twice_and_its_hidden_trips_are_found(real_data):
+    metrics = score_austin(City.load(real_data / "austin"))
+    assert metrics["trips driven twice by any buses"] == 0
+    assert metrics["same trip from the route alone %"] >= 92
+    assert metrics["  sure: same trip %"] >= 98

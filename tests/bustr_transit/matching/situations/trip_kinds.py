@@ -79,3 +79,79 @@ def empty_drives_from_and_to_the_garage(rng):
     garage, joins_m = (1500, -1500), 4500
     bus = Bus(rng, garage, -600).show(OUT).drive_empty([*WEST.at(joins_m), *WEST.between(joins_m, 6000)])
     return [bus.serve(OUT).rest(30).serve(BACK).rest(150).drive_empty([(1500, 0), garage]).rest(240)]
+
+
+@declare(KINDS, BOTH_WAYS)
+def last_id_left_on_for_the_way_back(rng):
+    return [Bus.ready_for(OUT, rng).serve(OUT).rest(30).serve(BACK, shown=False).rest(240)]
+
+
+@declare(KINDS, every(30, EAST) + every(30, _ONWARD, first=17))
+def ids_change_after_a_shared_stop(rng):
+    onward = Trip(_ONWARD, 17)
+    bus = Bus.ready_for(OUT, rng).serve(OUT).rest(20).serve(onward, shown=False)
+    return [bus.show(onward, at_s=bus.services[1].departures_s[0] + rng.uniform(30, 150)).rest(240)]
+
+
+@declare(KINDS, every(30, EAST) + every(60, _EXPRESS, first=12))
+def late_local_leaves_at_the_time_of_the_express(rng):
+    return [Bus.ready_for(OUT, rng).serve(OUT, late_s=rng.uniform(660, 780)).rest(240)]
+
+
+@declare(KINDS, [*every(30, _THROUGH), Trip(_FIRST_HALF, 12), Trip(_SECOND_HALF, 23)])
+def two_trips_end_to_end_with_a_brief_layover(rng):
+    first, second = Trip(_FIRST_HALF, 12), Trip(_SECOND_HALF, 23)
+    return [Bus.ready_for(first, rng).serve(first).rest(150).serve(second).rest(240)]
+
+
+@declare(KINDS, every(10, EAST))
+def late_bus_just_ahead_of_the_next(rng):
+    late, next_one = Trip(EAST, 0), Trip(EAST, 10)
+    return [
+        Bus.ready_for(late, rng, "late").serve(late, late_s=rng.uniform(420, 500)).rest(240),
+        Bus.ready_for(next_one, rng, "next").serve(next_one).rest(240),
+    ]
+
+
+_SHUTTLES = [
+    Trip(line, 10 * n + at, f"bus{n % 4}") for n in range(-4, 9) for line, at in ((EAST, 0), (WEST, 20))
+]
+
+
+@declare(KINDS, _SHUTTLES)
+def bus_falls_a_headway_behind_on_its_block(rng):
+    out, back, again = Trip(EAST, 0), Trip(WEST, 20), Trip(EAST, 40)
+    bus = Bus.ready_for(out, rng).serve(out).rest(30).serve(back, late_s=rng.uniform(540, 620))
+    return [bus.rest(30).serve(again, late_s=rng.uniform(420, 480)).rest(240)]
+
+
+@declare(KINDS, every(30, EAST) + every(30, WEST, first=18))
+def empty_drive_back_beside_a_bus_in_service(rng):
+    back = Trip(WEST, 18)
+    bus = Bus.ready_for(OUT, rng).serve(OUT).rest(90).drive_empty(WEST.between(0, 6000))
+    other = Bus.ready_for(back, rng, "other").serve(back).rest(240)
+    return [bus.serve(Trip(EAST, 30)).rest(240), other]
+
+
+@declare(KINDS, every(30, _THROUGH) + _HALVES)
+def empty_drive_along_the_line_to_a_short_trip(rng):
+    trip = _HALVES[1]
+    bus = Bus(rng, (0, 0), trip.leaves_s - 600).show(trip).drive_empty([(3000, 0)])
+    return [bus.serve(trip).rest(240)]
+
+
+@declare(KINDS, every(30, _THROUGH) + _HALVES)
+def empty_drive_along_the_line_after_a_short_trip(rng):
+    trip = _HALVES[0]
+    return [Bus.ready_for(trip, rng).serve(trip).rest(180).drive_empty([(5000, 0), (5000, -1500)]).rest(240)]
+
+
+class _Extra(Trip):
+    """Service that no timetable lists."""
+
+    id = None
+
+
+@declare(KINDS, [OUT, Trip(WEST, 120)])
+def extra_service_back_on_no_trip(rng):
+    return [Bus.ready_for(OUT, rng).serve(OUT).rest(30).serve(_Extra(WEST, 22), shown=False).rest(240)]
