@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr.onboarding.check import timetable_checks
-from bustr.onboarding.check.coverage import describe_days
+from bustr.onboarding.check.coverage import FEWEST_DAYS, describe_days
 from bustr.onboarding.check.findings import Findings
 from bustr.onboarding.check.rejections import check_corruption, note_rejections
 from bustr.onboarding.check.sample import Sample, Sampler
@@ -49,6 +49,7 @@ class AgencyCheck:
         self.findings = Findings()
         self.days: list[date] = []  # with the pings or stop visits that a run would match
         self.is_whole = True  # whether all of those were read
+        self.has_shingles = False  # in the trial
         self._agency, self._config = agency, config
         self._feeds: list[Feed] = []
         self._stops = LISTED_STOPS.empty()  # of an agency with no GTFS
@@ -142,7 +143,9 @@ class AgencyCheck:
     def _try(self, sampler: Sampler, rows: pa.Table, days: pa.Array) -> None:
         trial, setting = Trial(self._agency, self._feeds, self._config), sampler.kind.setting
         if attempt := trial.run(self._list_trial_days(sampler, rows, days)):
-            note_attempt(attempt, ROW_NAMES[setting], self.findings)
+            is_first_look = self.is_whole and len(self.days) < FEWEST_DAYS
+            note_attempt(attempt, ROW_NAMES[setting], is_first_look, self.findings)
+            self.has_shingles = attempt.shingles > 0
         else:
             self.findings.flag(f"{setting} has no day that could be tried.", is_problem=True)
 

@@ -8,6 +8,8 @@ from bustr.onboarding.wording import format_count
 from schemas.config.split import SplitRules
 from schemas.weeks import DateRange, week_of
 
+FEWEST_DAYS = 3  # one each to train, validate and test on
+
 
 def describe_days(days: Sequence[date]) -> str:
     """Describe sorted days, as in `2024-03-04 to 2024-03-12: 9 days in 2 weeks`."""
@@ -40,7 +42,7 @@ def check_training(days: Sequence[date], is_whole: bool, split: SplitRules, find
             f"enough: test on {weeks[-1]}, validate on {weeks[-2]}, train on {earlier}",
             is_enough=True,
         )
-    elif len(days) >= 3:
+    elif len(days) >= FEWEST_DAYS:
         tested = max(1, len(days) // 4)
         findings.flag(
             f"Training by weeks needs three, and the data has {len(weeks)}.{caveat} To train on days, add:\n"
@@ -50,5 +52,5 @@ def check_training(days: Sequence[date], is_whole: bool, split: SplitRules, find
     else:
         findings.flag(
             f"Not enough to train: {format_count(len(days), 'day')} of data, and it takes at least three."
-            f"{caveat} `bustr run --until features` works now."
+            f"{caveat}"
         )

@@ -28,8 +28,10 @@ class Findings:
 
     def render(self) -> str:
         """Lay out the facts, then the warnings and the problems, for a terminal."""
+        subjects = list(self.figures)
+        facts = sorted(self.facts, key=lambda fact: subjects.index(fact[0]))
         warnings = [("WARNING", text) for text in self.warnings]
-        return format_entries([*self.facts, *warnings, *(("FIX", text) for text in self.problems)])
+        return format_entries([*facts, *warnings, *(("FIX", text) for text in self.problems)])
 
     def as_json(self) -> dict[str, Any]:
         """Return the figures by subject, with the warnings and the problems."""

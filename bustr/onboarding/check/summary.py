@@ -18,12 +18,15 @@ class ConfigCheck:
     config: Path
     agencies: dict[str, Findings] = field(default_factory=dict)
     overall: Findings = field(default_factory=Findings)
+    reaches_shingles: bool = False  # the trial did, for every agency that has buses
 
     def run(self) -> None:
         """Read the config, which raises `ConfigError` if it is wrong, and check all that it names."""
         settings = load_config(self.config)
         checks = {agency.id: AgencyCheck(agency, settings).run() for agency in settings.agency}
         self.agencies = {name: check.findings for name, check in checks.items()}
+        trials = [check.has_shingles for check in checks.values() if check.days]
+        self.reaches_shingles = bool(trials) and all(trials) and not self.problems
         if days := sorted({day for check in checks.values() for day in check.days}):
             check_training(
                 days, all(check.is_whole for check in checks.values()), settings.split, self.overall
@@ -41,9 +44,10 @@ class ConfigCheck:
 
     @property
     def next_command(self) -> str | None:
-        """The run that the data allows, unless something is to be fixed first."""
+        """The run that the data allows, unless something is to be fixed first or it would give no shingles."""
         until = " --until features" if self.overall.warnings else ""
-        return None if self.problems else f"bustr run --config {shlex.quote(str(self.config))}{until}"
+        command = f"bustr run --config {shlex.quote(str(self.config))}{until}"
+        return command if self.reaches_shingles and not self.problems else None
 
     def render(self) -> str:
         """Lay out all the findings for a terminal."""
@@ -55,6 +59,7 @@ class ConfigCheck:
         """Return all the findings as data."""
         return {
             "ok": not self.problems,
+            "reaches_shingles": self.reaches_shingles,
             "agencies": [{"id": name} | findings.as_json() for name, findings in self.agencies.items()],
             **self.overall.as_json(),
             "next": self.next_command,

@@ -38,7 +38,7 @@ def note_versions(feeds: Sequence[Feed], chosen: pa.Table, days: Sequence[date],
         )
         if len(feeds) > 1:
             because = "; then ".join(REASONS[reason] for reason in why)
-            findings.note("in force", f"{dates[0]} to {dates[-1]}: {sources[feed_id]} ({because})")
+            findings.note("gtfs", f"in force {dates[0]} to {dates[-1]}: {sources[feed_id]} ({because})")
     findings.note("gtfs", in_force=spans)
 
 

@@ -41,6 +41,8 @@ _MIN_VISITS_TO_JUDGE = 5
 _BRIEF_S = 600
 # Each trip draws a length for its shingles, and these few may all draw more than they have.
 _FEW_TRIPS = 5
+# The reasons for which sound rows are not matched when a recording stops too soon.
+_CUT_SHORT = ("too_short", "forecast_too_early")
 
 
 @dataclass
@@ -114,8 +116,11 @@ def _take_whole_buses(rows: pa.Table) -> pa.Table:
     return rows.filter(is_kept & (starts_bus | mark_changes(rows[key[1]].cast(pa.string())))).combine_chunks()
 
 
-def note_attempt(attempt: Attempt, thing: str, findings: Findings) -> None:
-    """Say how far the trial got, and what stopped it if it gave no shingles."""
+def note_attempt(attempt: Attempt, thing: str, is_first_look: bool, findings: Findings) -> None:
+    """Say how far the trial got, and what stopped it if it gave no shingles.
+
+    That is a problem, unless this is a first look at a day or two of rows that are sound and merely too few.
+    """
     tried, trajectories = len(attempt.rows), len(attempt.matched[TRAJECTORIES])
     reasons = count_reasons(attempt.matched[REJECTED_ROWS])
     findings.note(
@@ -131,11 +136,10 @@ def note_attempt(attempt: Attempt, thing: str, findings: Findings) -> None:
         shingles=attempt.shingles,
     )
     misfits = f"fit no route: {_list_counts(reasons)}. docs/matching.md explains each reason."
-    if not attempt.shingles and (shortfall := _measure_shortfall(attempt)):
+    if not attempt.shingles and is_first_look and (shortfall := _measure_shortfall(attempt, reasons)):
         findings.flag(
-            f"The {thing}s are read well, but {shortfall} too little to give a shingle, so there is nothing "
-            "to train on yet. Bring more.",
-            is_problem=True,
+            f"A run would give no shingles yet. The {thing}s are read well, but {shortfall} too little. Bring "
+            "more, and check again."
         )
     elif not attempt.matched_rows:
         findings.flag(f"The {thing}s that were tried {misfits}", is_problem=True)
@@ -157,8 +161,10 @@ def _list_counts(counts: dict[str, int]) -> str:
     )
 
 
-def _measure_shortfall(attempt: Attempt) -> str | None:
+def _measure_shortfall(attempt: Attempt, reasons: dict[str, int]) -> str | None:
     """Say how little there is, if that alone may be why there is no shingle."""
+    if sum(count for reason, count in reasons.items() if reason not in _CUT_SHORT) > len(attempt.rows) / 2:
+        return None
     if attempt.rows.schema == PINGS.schema:
         span_s = np.ptp(to_epoch_s(attempt.rows["event_time"]))
         if span_s < _BRIEF_S:

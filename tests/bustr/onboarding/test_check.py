@@ -63,6 +63,7 @@ def test_json_has_the_figures(checked):
         {"reason": "unreadable_time", "rows": 1, "source": "data/p.csv", "example": {"time": "teatime"}}
     ]
     assert (agency["trial"]["trajectories"], agency["trial"]["shingles"] > 0) == (1, True)
+    assert found["reaches_shingles"]
     assert found["next"].endswith("--until features")
 
 
@@ -122,7 +123,6 @@ def test_the_trial_follows_a_bus_through_consecutive_snapshots(checked, monkeypa
         (make_pings(date(2024, 5, 1)), False, "100.0% of rows, dated 2024-05-01 to 2024-05-01, have no GTFS"),
         (make_pings(ids="x,y"), False, "FIX No ping joins the timetable"),
         (make_pings(east=-79.39), False, "FIX The pings that were tried fit no route"),
-        ("\n".join(make_pings().splitlines()[:4]), False, "40 s of them is too little to give a shingle"),
         (make_pings(hour=13), True, "about 5 h later than their trips"),
         (
             make_pings() + "b1,2024-03-04 09:00:00,north,-79.4,,",
@@ -136,6 +136,24 @@ def test_the_trial_follows_a_bus_through_consecutive_snapshots(checked, monkeypa
 )
 def test_what_is_wrong_with_pings_is_named(checked, pings, passes, message):
     assert message in checked(GTFS | {"data/p.csv": pings}, passes=passes)
+
+
+def make_first_minute(day=DAY, **place):
+    return "\n".join(make_pings(day, **place).splitlines()[:4])
+
+
+def test_a_first_minute_of_sound_pings_has_nothing_to_fix_and_no_run_is_suggested(checked):
+    found = checked(GTFS | {"data/p.csv": make_first_minute()}, as_json=True)
+    assert (found["ok"], found["reaches_shingles"], found["next"]) == (True, False, None)
+    assert "A run would give no shingles yet" in found["agencies"][0]["warnings"][-1]
+
+
+@pytest.mark.parametrize(
+    "files",
+    [{"data/p.csv": make_first_minute(east=-79.39)}, make_days("data/{}.csv", make=make_first_minute)],
+)
+def test_being_few_excuses_neither_pings_off_the_route_nor_days_of_scraps(checked, files):
+    assert "no shingles yet" not in checked(GTFS | files, passes=False)
 
 
 def test_a_setting_that_leaves_no_shingle_fails(checked):
