@@ -44,7 +44,7 @@ class ConfigCheck:
 
     @property
     def next_command(self) -> str | None:
-        """The run that the data allows, unless something is to be fixed first or it would give no shingles."""
+        """The run that the data allows, if it would give shingles and nothing is to be fixed first."""
         until = " --until features" if self.overall.warnings else ""
         command = f"bustr run --config {shlex.quote(str(self.config))}{until}"
         return command if self.reaches_shingles and not self.problems else None

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from bustr.onboarding.check.findings import Findings
 from bustr.onboarding.check.rejections import count_reasons
+from bustr.onboarding.inputs import PLANNED_SHARE
 from bustr.onboarding.wording import format_count
 from bustr_transit.arrow import mark_changes, to_epoch_s
 from bustr_transit.features.day import build_day_shingles
@@ -34,8 +35,6 @@ log = logging.getLogger(__name__)
 
 # Whole buses are tried, up to about this many rows: enough for hundreds of trips, in a second or two.
 _MOST_ROWS = 50_000
-# Even a punctual fleet, timed to the minute, is exactly on time at fewer of its stops.
-_TIMETABLE_SHARE = 0.8
 _MIN_VISITS_TO_JUDGE = 5
 # Less than this seldom holds a whole stretch of a trip, clear of its terminals.
 _BRIEF_S = 600
@@ -119,7 +118,7 @@ def _take_whole_buses(rows: pa.Table) -> pa.Table:
 def note_attempt(attempt: Attempt, thing: str, is_first_look: bool, findings: Findings) -> None:
     """Say how far the trial got, and what stopped it if it gave no shingles.
 
-    That is a problem, unless this is a first look at a day or two of rows that are sound and merely too few.
+    That is a problem, unless this is a first look at a day or two of sound rows that are merely too few.
     """
     tried, trajectories = len(attempt.rows), len(attempt.matched[TRAJECTORIES])
     reasons = count_reasons(attempt.matched[REJECTED_ROWS])
@@ -138,8 +137,8 @@ def note_attempt(attempt: Attempt, thing: str, is_first_look: bool, findings: Fi
     misfits = f"fit no route: {_list_counts(reasons)}. docs/matching.md explains each reason."
     if not attempt.shingles and is_first_look and (shortfall := _measure_shortfall(attempt, reasons)):
         findings.flag(
-            f"A run would give no shingles yet. The {thing}s are read well, but {shortfall} too little. Bring "
-            "more, and check again."
+            f"A run would give no shingles yet. The {thing}s are read well, but {shortfall} too little. "
+            "Bring more, and check again."
         )
     elif not attempt.matched_rows:
         findings.flag(f"The {thing}s that were tried {misfits}", is_problem=True)
@@ -184,7 +183,7 @@ def _check_against_timetable(visits: pa.Table, findings: Findings) -> None:
     )
     is_compared = np.isfinite(actual_s).any(axis=0) & np.isfinite(due_s).any(axis=0)
     is_due = (np.isnan(actual_s) | (actual_s == due_s[0]) | (actual_s == due_s[1])).all(axis=0)[is_compared]
-    if len(is_due) >= _MIN_VISITS_TO_JUDGE and is_due.mean() >= _TIMETABLE_SHARE:
+    if len(is_due) >= _MIN_VISITS_TO_JUDGE and is_due.mean() >= PLANNED_SHARE:
         findings.flag(
             f"{is_due.mean():.0%} of the stop times equal the timetable to the second, so they are planned "
             'times. Name the column of observed ones: visit_columns.actual_arrival_time = "COLUMN"',

@@ -129,8 +129,10 @@ def _assign(observed: dict[str, Recognised], groups: list[_Group]) -> dict[str, 
             for group, fit in zip(groups, fits[kind], strict=True)
             if (group.observed if kind.fault else fit >= max(best - _MIN_FIT, _MIN_FIT))
         ]
+        if len(fitting) > 1:
+            fitting.sort(key=lambda group: _measure_nearness(path, group), reverse=True)
         if fitting:
-            max(fitting, key=lambda group: _measure_nearness(path, group)).observed[path] = kind
+            fitting[0].observed[path] = kind
         else:
             strays[path] = kind
     return strays

@@ -18,13 +18,15 @@ from bustr.onboarding.init.recognised import (
     list_inputs,
     word_fault,
 )
-from bustr.onboarding.inputs import INPUTS, OF_BUSES
+from bustr.onboarding.inputs import INPUTS, OF_BUSES, PLANNED_SHARE
 from bustr.onboarding.places import find_nearest_zone, list_places
+from bustr_transit.arrow import to_epoch_s
 from bustr_transit.timetable import Feed, find_feed_in_force
 from schemas.table import Table
 from schemas.tables.audit import REJECTED_ROWS
 from schemas.tables.driven import LISTED_STOPS
-from schemas.tables.observations import ROAD_LINKS, ROAD_PROFILES, ROAD_SPEEDS
+from schemas.tables.observations import REPORTED_VISITS, ROAD_LINKS, ROAD_PROFILES, ROAD_SPEEDS
+from schemas.weeks import service_day_origin_s
 
 _DATE_ORDERS = {"dmy": "day first", "mdy": "month first"}
 _OPTIONAL_COLUMNS = ("columns.route_id", "columns.trip_id")
@@ -50,6 +52,7 @@ def select_inputs(found: Found) -> Selection:
         _agree_on_columns(selection, setting, feeds)
     _settle_date_order(selection, feeds)
     _leave_out_refused(selection)
+    _leave_out_planned_times(selection, feeds)
     _leave_out_unplaced_speeds(selection)
     _choose_source_of_times(selection)
     _keep_largest(selection, "osm", "another extract is larger, and osm takes one")
@@ -133,6 +136,32 @@ def _leave_out_refused(selection: Selection) -> None:
                 for path in family:
                     if (fault := files[path].fault) and not is_question(fault):
                         selection.found[path] = LeftOut(word_fault(fault, files[path].file))
+
+
+def _leave_out_planned_times(selection: Selection, feeds: Sequence[Feed]) -> None:
+    """Leave out a timetable that was written out by date, lest it be mixed with what the buses did."""
+    files = list_inputs(selection.found, *OF_BUSES)
+    planned = {kind for kind in set(files.values()) if feeds and _is_planned(kind, feeds)}
+    if planned != set(files.values()):
+        copies = {path: kind for path, kind in files.items() if kind in planned}
+        selection.leave_out(copies, "stop times that equal the timetable, so planned and not observed")
+
+
+def _is_planned(kind: Recognised, feeds: Sequence[Feed]) -> bool:
+    """Tell whether a file's stop times are nearly all among those that the GTFS has for their trips."""
+    visits = kind.rows.get(REPORTED_VISITS, REPORTED_VISITS.empty())
+    if not (len(visits) and (feed := find_feed_in_force(feeds, day := visits["service_date"][0].as_py()))):
+        return False
+    visits = visits.filter(pc.field("service_date") == day)
+    times = pc.coalesce(visits["actual_arrival_time"], visits["actual_departure_time"])
+    clocks_s = to_epoch_s(times) - service_day_origin_s(day, feed.timezone)
+    named = pc.coalesce(visits["trip_id_scheduled"], visits["trip_id_performed"])
+    trips = feed.trips.take(pc.index_in(named, feed.trips["trip_id"]))
+    due = zip(clocks_s, trips["arrivals_s"].to_pylist(), trips["departures_s"].to_pylist(), strict=True)
+    equal = sum(
+        bool(arrivals_s) and at_s in arrivals_s + departures_s for at_s, arrivals_s, departures_s in due
+    )
+    return equal >= PLANNED_SHARE * len(visits)
 
 
 def _leave_out_unplaced_speeds(selection: Selection) -> None:

@@ -191,6 +191,14 @@ def test_stop_times_and_a_list_of_stops_do_without_gtfs(draft):
     ]
 
 
+def test_a_timetable_written_out_by_date_is_not_mixed_with_observed_times(draft):
+    (agency,), said = draft(
+        GTFS | {"times/seen.csv": make_visits(), "times/plan.csv": make_visits(link_s=60)}
+    )
+    assert agency["stop_visits"] == "times/seen.csv"
+    assert "times/plan.csv: stop times that equal the timetable" in said
+
+
 def test_a_stop_column_of_another_name_is_found_by_the_timetable_s_ids(draft):
     visits = make_visits(header="date,trip_id,zz,stop_sequence,actual_arrival_time")
     assert draft(GTFS | {"log.csv": visits})[0][0]["visit_columns"] == {"stop_id": "zz"}
