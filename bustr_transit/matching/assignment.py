@@ -33,8 +33,8 @@ _HANDOVER_M, _HANDOVER_S = 300.0, 120.0
 # Before anything is seen, each timing counts as having this many departures, half of them with a bus.
 _PRIOR_DEPARTURES = 0.5
 
-_ROUNDS = 40
-_DAMPING = 0.5
+_ROUNDS, _SETTLED_WITHIN = 40, 0.01
+_DAMPING = 0.5  # or two rivals would give way to each other, and come back, in step
 
 
 class _Pairs(NamedTuple):
@@ -62,25 +62,25 @@ def _settle_day(rows: pa.Table) -> pa.Table:
     claims = to_claims(rows)
     buses, subjects = (mark_changes(rows[name]).cumsum() - 1 for name in ("vehicle_id", "subject_id"))
     # A node is a moment between two readings. A trajectory's last part ends where the next trajectory begins.
-    from_nodes = subjects * LAST_PART + claims["from_part"] + buses * LAST_PART
+    from_nodes = (subjects + buses) * LAST_PART + claims["from_part"]  # with a gap between two buses
     to_nodes = from_nodes - claims["from_part"] + claims["to_part"]
     sequels = _pair_up(*(np.searchsorted(from_nodes, to_nodes, side) for side in ("left", "right")))
     sequel_costs = _price_sequels(claims, subjects, sequels)
     departures = _number_departures(claims)
     rivals, timings = _find_rivals(claims, subjects, departures), _Timings(claims, departures)
-    is_first = from_nodes == from_nodes[np.searchsorted(buses, buses)]
-    is_last = (claims["to_part"] == LAST_PART) & (
-        subjects == subjects[np.searchsorted(buses, buses, "right") - 1]
-    )
+    bus_firsts, bus_ends = (np.searchsorted(buses, buses, side) for side in ("left", "right"))
+    is_first = from_nodes == from_nodes[bus_firsts]
+    is_last = (claims["to_part"] == LAST_PART) & (subjects == subjects[bus_ends - 1])
 
     # A claim's price is what its rivals would lose if it were granted.
-    prices, doubts = np.zeros(len(claims)), np.zeros(len(claims))
+    prices, doubts, chances = np.zeros((3, len(claims)))
     for _ in range(_ROUNDS):
-        chances = _weigh_days(
-            claims["cost"] + prices + doubts, sequels, sequel_costs, buses, is_first, is_last
-        )
+        costs, before = claims["cost"] + prices + doubts, chances
+        chances = _weigh_days(costs, sequels, sequel_costs, buses, is_first, is_last)
         odds = np.exp(prices) * chances / (1 - chances).clip(min=1e-12)
         wanted = np.log1p(np.bincount(rivals.one, odds[rivals.other], len(claims)))
+        if max(abs(chances - before).max(), abs(wanted - prices).max()) < _SETTLED_WITHIN:
+            break
         prices = _DAMPING * prices + (1 - _DAMPING) * wanted
         doubts = timings.price(chances)
 

@@ -226,7 +226,7 @@ class Matcher:
         buses = mark_changes(pings["vehicle_id"]).cumsum()
         drives = describe_drives(readings, placed, buses, self._schedule, self._rules)
         vehicles, times = pings.select(["vehicle_id", "event_time"]).take(kept.rows[kept.firsts]).columns
-        ids = self._make_ids(kept.paths, vehicles, times.cast(pa.int64()))
+        ids = pc.binary_join_element_wise(vehicles, times.cast(pa.int64()).cast(pa.string()), "@")
         return _ReadPings(pings, placed, found, codes, readings, _Claimants(drives, vehicles, ids))
 
     def _read_visits(self, reported: pa.Table) -> tuple[Alignment, _Claimants]:

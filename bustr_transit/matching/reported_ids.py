@@ -151,14 +151,13 @@ def _look_up(
         distinct.setdefault(ids, len(distinct)) for ids in zip(feeds.tolist(), routes, trip_ids, strict=True)
     ]
     allowed = np.array([tuple(index.find_allowed_paths(*ids)) for ids in distinct], _ALLOWED)[rows]
-    of_trips = np.array(
-        [tuple(index.find_allowed_paths(feed, None, trip_id)) for feed, _, trip_id in distinct], _ALLOWED
-    )[rows]
 
-    other = np.zeros(len(rows), _ALLOWED)
-    disputed = np.flatnonzero(of_trips["trip"] != allowed["trip"])
-    won = disputed[schedule.mark_under_way(of_trips["trip"][disputed], time_s[disputed], _CURRENT_WITHIN_S)]
-    other[won], allowed[won] = allowed[won], of_trips[won]
+    disputed = np.flatnonzero(statements["has_trip"] & (allowed["trip"] == NONE))
+    alone = (index.find_allowed_paths(feeds[row], None, trip_ids[row]) for row in disputed.tolist())
+    of_trips = np.array([tuple(paths) for paths in alone], _ALLOWED)
+    is_due = schedule.mark_under_way(of_trips["trip"], time_s[disputed], _CURRENT_WITHIN_S)
+    won, other = disputed[is_due], np.zeros(len(rows), _ALLOWED)
+    other[won], allowed[won] = allowed[won], of_trips[is_due]
     allowed["path"][won] = NONE  # either id may be the wrong one, so the search favours neither
 
     by_start = statements["has_route"] & ~statements["is_added"] & (statements["start_s"] != NONE)

@@ -155,3 +155,78 @@ class _Extra(Trip):
 @declare(KINDS, [OUT, Trip(WEST, 120)])
 def extra_service_back_on_no_trip(rng):
     return [Bus.ready_for(OUT, rng).serve(OUT).rest(30).serve(_Extra(WEST, 22), shown=False).rest(240)]
+
+
+_ROUNDS = [OUT, BACK, Trip(EAST, 45), Trip(WEST, 70)]
+
+
+@declare(KINDS, BOTH_WAYS, ids=("trip",))
+def first_id_left_on_all_day(rng):
+    bus = Bus.ready_for(OUT, rng)
+    for trip in _ROUNDS:
+        bus.serve(trip, shown=False).rest(60)
+    return [bus.rest(240)]
+
+
+@declare(KINDS, every(22, LOOP), ids=("trip",))
+def next_id_shown_from_halfway_round(rng):
+    laps = [Trip(LOOP, minutes) for minutes in (0, 22, 44)]
+    bus = Bus.ready_for(laps[0], rng)
+    for lap in laps:
+        bus.serve(lap, shown=False).show(Trip(LOOP, lap.minutes + 22), at_s=bus.now_s - rng.uniform(300, 700))
+    return [bus.rest(240).drive_empty([(-1500, -500)])]
+
+
+@declare(KINDS, every(22, LOOP))
+def empty_drive_round_part_of_the_loop_after_the_last_lap(rng):
+    lap = Trip(LOOP, 0)
+    bus = Bus.ready_for(lap, rng).serve(lap).rest(rng.uniform(120, 360))
+    return [bus.drive_empty([*LOOP.between(0, 3000), (1500, 3500)], speed_mps=10).rest(240)]
+
+
+@declare(KINDS, every(30, _THROUGH) + _HALVES, ids=("trip",))
+def two_trips_end_to_end_under_the_first_id(rng):
+    return [Bus.ready_for(_HALVES[0], rng).serve(_HALVES[0]).serve(_HALVES[1], shown=False).rest(240)]
+
+
+_THIRDS = [Trip(Line(f"third{n}", [(2000 * n, 0), (2000 * n + 2000, 0)]), 10 + 11 * n) for n in range(3)]
+
+
+@declare(KINDS, every(30, _THROUGH) + _THIRDS)
+def three_trips_end_to_end(rng):
+    return [Bus.ready_for(_THIRDS[0], rng).serve(_THIRDS[0]).serve(_THIRDS[1]).serve(_THIRDS[2]).rest(240)]
+
+
+@declare(KINDS, every(30, _THROUGH) + _HALVES)
+def through_trip_held_up_where_the_short_ones_meet(rng):
+    trip = Trip(_THROUGH, 0)
+    return [Bus.ready_for(trip, rng).serve(trip, dwells_s={6: rng.uniform(90, 240)}).rest(240)]
+
+
+@declare(KINDS, every(10, EAST), ids=("trip",))
+def second_bus_shows_the_trip_of_the_first(rng):
+    second = Trip(EAST, 10)
+    copier = Bus.ready_for(second, rng, "copier").show(OUT).serve(second, shown=False)
+    return [Bus.ready_for(OUT, rng).serve(OUT).rest(240), copier.rest(240)]
+
+
+@declare(KINDS, every(10, EAST), ids=("trip",))
+def bus_keeps_its_trip_though_far_off_its_time(rng):
+    late_s = rng.choice([-420, 900, 1500, 2400])
+    return [Bus(rng, (0, 0), late_s - 300).serve(OUT, late_s=late_s).rest(240)]
+
+
+@declare(KINDS, every(30, EAST) + every(30, WEST, first=25))
+def empty_drive_back_showing_the_next_trip(rng):
+    again = Trip(EAST, 30)
+    bus = Bus.ready_for(OUT, rng).serve(OUT).rest(60).show(again)
+    return [bus.drive_empty(WEST.between(0, 6000), speed_mps=10).serve(again).rest(240)]
+
+
+@declare(KINDS, [OUT])
+def relief_bus_follows_on_no_trip(rng):
+    relief = _Extra(EAST, 5)
+    return [
+        Bus.ready_for(OUT, rng).serve(OUT).rest(240),
+        Bus.ready_for(relief, rng, "relief").serve(relief).rest(240),
+    ]
