@@ -43,13 +43,13 @@ def build_city(folder, weeks=1, shingles=True):
 
     pings = run.lake.read(PINGS).sort_by([("vehicle_id", "ascending"), ("event_time", "ascending")])
     matched = Matcher(networks, config.matching).match_pings(pings)
-    _store(run, [matched | {SEGMENT_DAYS: _sum_by_day(matched[TRAVERSALS])}])
+    _store(run, [matched | {SEGMENT_DAYS: sum_by_day(matched[TRAVERSALS])}])
     if shingles:
         _store(run, _build_shingles(run, networks, matched[TRAJECTORIES]))
     return run
 
 
-def _sum_by_day(traversals):
+def sum_by_day(traversals):
     keys = ["agency_id", "week", "service_date", "segment_id"]
     sums = traversals.group_by(keys).aggregate(
         [([], "count_all"), ("duration_s", "sum"), ("length_m", "sum")]

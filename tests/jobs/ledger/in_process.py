@@ -1,6 +1,7 @@
 """Run the real stages in this process: Arrow sorts in place of Spark, and no suite is run.
 
-The ledger, the readers, the executors' functions, the staging and Delta are all the real ones.
+The ledger, the readers, the executors' functions, the staging and Delta are all the real ones. Of the two
+tables that Spark SQL makes, `segment_days` is summed by Arrow and `headways` stays empty.
 """
 
 import pickle
@@ -14,12 +15,16 @@ import pyarrow.compute as pc
 import pytest
 
 from expectations.gate import Publication
-from jobs.spark import reading
+from jobs import features, match
+from jobs.spark import matching, publishing, reading
 from jobs.spark.executors.ingest import RANK, with_rank
 from jobs.spark.staged_output import StagedOutput
 from jobs.spark.staging import Staging
 from schemas.lake import Lake
 from schemas.tables.audit import REJECTED_ROWS
+from schemas.tables.links import HEADWAYS
+from schemas.weeks import shift_week
+from tests.city import sum_by_day
 
 _BATCH_ROWS = 100  # so that equal keys straddle batches
 
@@ -27,6 +32,17 @@ _BATCH_ROWS = 100  # so that equal keys straddle batches
 def leave_out_spark(monkeypatch):
     monkeypatch.setattr(reading, "read_inputs", _read_inputs)
     monkeypatch.setattr(reading, "sift_rows", _sift_rows)
+    monkeypatch.setattr(matching, "_read_by_bus", _read_by_bus)
+    monkeypatch.setattr(match, "sum_traversals_by_day", sum_by_day)
+    monkeypatch.setattr(match, "compute_headways", lambda visits: HEADWAYS.empty())
+    monkeypatch.setattr(features, "get_spark", lambda run, rows: None)
+    monkeypatch.setattr(features, "count_tasks", lambda spark, size, size_per_task: 1)
+    for module in (matching, publishing):
+        monkeypatch.setattr(
+            module, "run_on_batches", lambda rows, work, staging: _stage(staging, work, _cut(rows))
+        )
+    for module in (matching, features):
+        monkeypatch.setattr(module, "run_on_items", _run_on_items)
     monkeypatch.setattr(StagedOutput, "read_frame", StagedOutput.collect)
     monkeypatch.setattr(Publication, "audit", lambda *arguments, **options: None)
 
@@ -69,12 +85,25 @@ def crash_at(number):
 
 
 def _stage(staging, work, given):
-    """Run one task. Its work is pickled first, as it is on its way to an executor."""
-    return StagedOutput(None, staging, list(staging.write(pickle.loads(pickle.dumps(work))(given))))
+    return StagedOutput(None, staging, list(staging.write(work(given))))
+
+
+def _send(value):
+    """Pickle a value, as it is on its way to an executor."""
+    return pickle.loads(pickle.dumps(value))
+
+
+def _run_on_items(spark, items, work, staging, tasks):
+    return _stage(staging, lambda items: (rows for item in items for rows in work(item)), items)
+
+
+def _read_by_bus(run, work):
+    weeks = {shift_week(week, by) for week in work.weeks for by in (-1, 0, 1)}
+    return run.lake.read(work.source, weeks).sort_by([(name, "ascending") for name in work.source.key])
 
 
 def _read_inputs(run, reader, inputs):
-    return _stage(Staging.of(run), reader, pickle.loads(pickle.dumps(inputs)))
+    return _stage(Staging.of(run), _send(reader), _send(inputs))
 
 
 def _sift_rows(run, sifter, staged, weeks):
@@ -85,7 +114,7 @@ def _sift_rows(run, sifter, staged, weeks):
     table = sifter.kind.table
     order = [*((name, "ascending") for name in table.key), (RANK.name, "descending")]
     rows = gather(table, staged).sort_by(order + [(name, "ascending") for name in table.names])
-    kept = _stage(Staging.of(run), sifter.dedupe, _cut(rows))
+    kept = _stage(Staging.of(run), _send(sifter).dedupe, _cut(rows))
     return kept, _stage(Staging.of(run), sifter.count_rejected, _cut(gather(REJECTED_ROWS, [*staged, kept])))
 
 
