@@ -39,7 +39,8 @@ def note_rejections(setting: str, rejected: pa.Table, agency: Agency, findings: 
         values = _pick_values(json.loads(row["record"]), reason, agency)
         entries.append({"reason": reason, "rows": count, "source": row["source"], "example": values})
         shown = ", ".join(f"{name} = {'' if value is None else value!r}" for name, value in values.items())
-        lines.append(f"set aside: {count:,} {reason}, as in {row['source']}: {shown[:_RECORD_CHARS]}")
+        shown = shown[:_RECORD_CHARS] + "..." * (len(shown) > _RECORD_CHARS)
+        lines.append(f"set aside: {count:,} {reason}, as in {row['source']}: {shown}")
     findings.note(setting, *lines, set_aside=before + entries)
 
 

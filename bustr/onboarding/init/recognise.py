@@ -143,7 +143,10 @@ def _recognise_snapshot(
             return tried
         is_damaged |= setting == "avl" and bool(tried.fault or REJECTED_ROWS in tried.rows)
     if is_damaged:
-        return LeftOut(f"{'XML' if kind == 'xml' else 'data'} of no known feed, or damaged", is_obscure=True)
+        return LeftOut(
+            f"{'XML' if kind == 'xml' else 'binary data'} in no format that is read, or damaged",
+            is_obscure=True,
+        )
     return LeftOut("a snapshot with no positions or trip updates", is_obscure=True)
 
 

@@ -168,6 +168,8 @@ def _leave_out_unplaced_speeds(selection: Selection) -> None:
     """Leave out speeds if no file places their links, and lines on a map if no file gives their speeds."""
     files = list_inputs(selection.found, "traffic")
     if any(kind.fault for kind in files.values()):
+        files = _read_again(files, [Proposal("speed_unit", "km/h", "any unit shows the links")], ())
+    if any(kind.fault for kind in files.values()):
         return
 
     links = {kind: _list_links(kind, ROAD_LINKS) for kind in set(files.values())}

@@ -75,6 +75,7 @@ def test_every_other_file_is_left_out_with_its_reason(draft):
             "link_id,time,speed_kmh\n1,2024-03-04T08:00Z,30\n",
             "speeds, but no file says where",
         ),
+        "data/mean.csv": ("segment_id,hour,speed\n1,8,20\n", "speeds, but no file says where"),
         "data/big.csv": (LFS_POINTER, "a Git LFS pointer"),
         "data/blank.csv": ("", "empty"),
         "old.zip": (
