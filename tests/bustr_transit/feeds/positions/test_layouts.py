@@ -6,6 +6,8 @@ from contextlib import closing
 
 import pyarrow as pa
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from bustr_transit.operators import separate_operators
 from schemas.errors import InputError
@@ -204,3 +206,21 @@ def test_operators_in_files_of_their_own_are_separated_for_matching(read):
     }
     pings = pa.Table.from_pylist(read(files)[0], PINGS.schema).sort_by("event_time")
     assert separate_operators(pings)["vehicle_id"].to_pylist() == ["A:1", "A:1", "B:1", "B:1"]
+
+
+keys = st.sampled_from(
+    ["data", "vehicles", "id", "time", "lat", "lon", "bus", "0", "101", "error", "a.b", ""]
+)
+scalars = st.sampled_from([None, True, 7, NOON, 43.5123, -93.5123, "a", "b", "08:00", "2024-03-04"])
+any_json = st.recursive(scalars, lambda inner: st.lists(inner, max_size=4) | st.dictionaries(keys, inner))
+
+
+@settings(max_examples=150)
+@given(st.dictionaries(keys, any_json) | st.lists(any_json, max_size=3))
+def test_json_of_any_shape_gives_pings_or_a_clear_error(read, document):
+    try:
+        pings, _ = read({"a.json": json.dumps(document)})
+    except InputError as error:
+        assert error.cause.startswith("avl/a.json")
+    else:
+        assert all(ping["vehicle_id"] and abs(ping["latitude"]) <= 90 for ping in pings)
