@@ -14,6 +14,7 @@ _IN_STAND_SHARE = 0.1
 _MOST_STRAYS, _LONGEST_STRAY_S = 3, 400.0
 # A ping is not between two others if it is further from one than they are apart, by these margins for noise.
 _BEYOND_SHARE, _BEYOND_M = 1.1, 40.0
+_FAST_MPS = 15.0  # over a whole hop, for a town bus that also has to brake in it
 
 _inlined = njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)
 
@@ -38,17 +39,23 @@ def _mark_suspects(trace: np.ndarray) -> None:
     """Mark the pings that are not on the way from a ping shortly before them to one shortly after.
 
     Of pings at 0, 200, -900 and 600 m, the third is a suspect. So is the second, between 0 and -900.
+    Strays leave or come back in one leap, which tells them from a bus that drives round a bend.
     """
+    if len(trace) > 2:  # the first has none before it, but no bus drives so fast up to a stand
+        too_far_m = max(_FAST_MPS * (trace[1].time_s - trace[0].time_s), 2 * _BEYOND_M)
+        is_standing = _measure_m2(trace[1], trace[2]) <= AT_STOP_M**2
+        trace[0].is_suspect = is_standing and _measure_m2(trace[0], trace[1]) > too_far_m**2
     for first in range(len(trace) - 2):
         for last in range(first + 2, min(first + _MOST_STRAYS + 2, len(trace))):
             start, end = trace[first], trace[last]
             if last > first + 2 and end.time_s - start.time_s > _LONGEST_STRAY_S:
                 break
             limit_m2 = _BEYOND_SHARE**2 * _measure_m2(start, end) + _BEYOND_M**2
+            if max(_measure_m2(start, trace[first + 1]), _measure_m2(trace[last - 1], end)) <= limit_m2:
+                continue
             for i in range(first + 1, last):
-                trace[i].is_suspect |= (
-                    max(_measure_m2(start, trace[i]), _measure_m2(trace[i], end)) > limit_m2
-                )
+                furthest_m2 = max(_measure_m2(start, trace[i]), _measure_m2(trace[i], end))
+                trace[i].is_suspect |= furthest_m2 > limit_m2
 
 
 @_inlined
@@ -74,7 +81,7 @@ def _weigh(trace: np.ndarray, number: int) -> float:
     alike, and the search follows the most that agree. None is dropped, since a bus may really turn round.
     """
     if number == 0:
-        return 1.0
+        return _LEAST_WEIGHT if trace[0].is_suspect else 1.0
     ping, before, last = trace[number], trace[number - 1], number
     while last + 1 < len(trace) and trace[last + 1].adds_nothing:
         last += 1
@@ -87,7 +94,7 @@ def _weigh(trace: np.ndarray, number: int) -> float:
 @_inlined
 def _leaves_stand(trace: np.ndarray, number: int) -> bool:
     """Tell whether a ping is a suspect, and away from a place that the one before and the two after share."""
-    if not trace[number].is_suspect or number + 2 >= len(trace):
+    if not (trace[number].is_suspect and 0 < number < len(trace) - 2):
         return False
     before, noise_m2 = trace[number - 1], AT_STOP_M**2
     after_m2 = max(_measure_m2(before, trace[number + 1]), _measure_m2(before, trace[number + 2]))
