@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 from numba import njit
 
 from bustr_transit.arrow import Lists
+from bustr_transit.geometry import EARTH_RADIUS_M
 from bustr_transit.matching.path_index import NONE, PathIndex
 
 _CELL_M = 100.0
@@ -73,19 +74,33 @@ def build_grid(index: PathIndex, max_offset_m: float) -> Grid:
     return Grid(edges, distinct, np.r_[starts, len(passes)], passes)
 
 
-@njit(cache=True)
-def find_cells(cells: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Find each point's row of a grid's `cells`, or NONE where no path is near."""
-    found = np.empty(len(x), np.int32)
-    for i in range(len(x)):
-        key = _make_cell_key(int(np.floor(x[i] / _CELL_M)), int(np.floor(y[i] / _CELL_M)))
-        low, size = 0, len(cells)
-        while size > 1:  # a binary search with no branch to mispredict
-            half = size // 2
-            low += half * (cells[low + half] <= key)
-            size -= half
-        found[i] = low if size and cells[low] == key else NONE
-    return found
+@njit(cache=True, error_model="numpy")
+def locate_pings(
+    pings: np.ndarray, latitudes: np.ndarray, longitudes: np.ndarray, centre: tuple[float, float], grid: Grid
+) -> None:
+    """Fill in each PING's point on the plane around `centre`, and its cell (NONE where no path is near).
+
+    The points are those of `Plane.to_metres`. Angles from the centre are small, so their sines come quickly.
+    """
+    centre_sine, centre_cosine = np.sin(np.radians(centre[0])), np.cos(np.radians(centre[0]))
+    for i, ping in enumerate(pings):
+        north, east = np.radians(latitudes[i] - centre[0]), np.radians(longitudes[i] - centre[1])
+        parallel = centre_cosine * np.cos(north) - centre_sine * np.sin(north)  # the cosine of its latitude
+        sag = parallel * (1 - np.cos(east))
+        scale_m = 2 * EARTH_RADIUS_M / (1 + np.cos(north) - centre_cosine * sag)
+        ping.x, ping.y = scale_m * parallel * np.sin(east), scale_m * (np.sin(north) + centre_sine * sag)
+        ping.cell = _find_cell(grid.cells, ping.x, ping.y)
+
+
+@njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)
+def _find_cell(cells: np.ndarray, x: float, y: float) -> int:
+    key = _make_cell_key(int(np.floor(x / _CELL_M)), int(np.floor(y / _CELL_M)))
+    low, size = 0, len(cells)
+    while size > 1:  # a binary search with no branch to mispredict
+        half = size // 2
+        low += half * (cells[low + half] <= key)
+        size -= half
+    return low if size and cells[low] == key else NONE
 
 
 @njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from numba import njit
 
-from bustr_transit.arrow import mark_changes, to_epoch_s
+from bustr_transit.arrow import mark_changes, to_epoch_s, to_floats
 from bustr_transit.matching.detours import mark_detours
-from bustr_transit.matching.grid import PING, build_grid, find_cells
+from bustr_transit.matching.grid import PING, build_grid, locate_pings
 from bustr_transit.matching.reported_ids import ReportedIds, resolve_reported_ids
 from bustr_transit.matching.schedule import Schedule
 from bustr_transit.matching.viterbi import Placement, SearchInputs, place_pings
@@ -39,16 +40,11 @@ class Placer:
             np.diff(time_s, prepend=0) > self._rules.max_wait_s
         )
         reported = resolve_reported_ids(rows, time_s, starts_trace, self._schedule)
-        x, y = self._index.plane.to_metres(rows["latitude"], rows["longitude"]).T
-
-        pings = np.zeros(rows.num_rows, PING)
-        pings["time_s"], pings["x"], pings["y"] = time_s, x, y
-        pings["cell"] = find_cells(self.grid.cells, x, y)
-        pings["first_path"] = reported.first.take(reported.groups)
-        pings["end_path"] = reported.end.take(reported.groups)
-        pings["reported_path"] = reported.path.take(reported.groups)
-        pings["trip"] = reported.trip.take(reported.groups)
-        pings["other_first_path"], pings["other_end_path"] = reported.other_first, reported.other_end
+        pings, plane = np.empty(rows.num_rows, PING), self._index.plane
+        ids = np.column_stack([reported.first, reported.end, reported.path, reported.trip])
+        _fill_in(pings, time_s, ids, reported.groups, reported.other_first, reported.other_end)
+        degrees = to_floats(rows["latitude"]), to_floats(rows["longitude"])
+        locate_pings(pings, *degrees, (plane.latitude, plane.longitude), self.grid)
         return PlacedPings(pings, starts_trace, reported, self.place_records(pings, starts_trace))
 
     def place_records(self, pings: np.ndarray, starts_trace: np.ndarray) -> Placement:
@@ -61,3 +57,19 @@ class Placer:
         placement = place_pings(pings, trace_starts, inputs)
         mark_detours(pings, placement, self.grid)
         return placement
+
+
+@njit(cache=True)
+def _fill_in(
+    pings: np.ndarray,
+    time_s: np.ndarray,
+    ids: np.ndarray,
+    groups: np.ndarray,
+    other_first: np.ndarray,
+    other_end: np.ndarray,
+) -> None:
+    """Copy the times, and the `ids` of each ping's group. NumPy would take a pass for each field."""
+    for i, ping in enumerate(pings):
+        ping.time_s, ping.other_first_path, ping.other_end_path = time_s[i], other_first[i], other_end[i]
+        ping.first_path, ping.end_path = ids[groups[i], 0], ids[groups[i], 1]
+        ping.reported_path, ping.trip = ids[groups[i], 2], ids[groups[i], 3]

@@ -6,6 +6,8 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numba import int64, njit
+from numba.typed import Dict
 
 from bustr_transit.arrow import Lists, expand_ranges, index_in
 from bustr_transit.clock import DAY_S, HOUR_S
@@ -224,7 +226,15 @@ def _number_timings(departures_s: Lists, paths: np.ndarray, services: np.ndarray
     return np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
 
 
+@njit(cache=True)
 def _group_by_period(time_s: np.ndarray, period_s: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct periods since 1970 that hold these instants, and which of them holds each."""
-    periods = pa.array(np.floor(time_s / period_s).astype(np.int64)).dictionary_encode()
-    return periods.dictionary.to_numpy(), periods.indices.to_numpy()
+    numbers = Dict.empty(int64, int64)
+    rows = np.empty(len(time_s), np.int64)
+    last_period = row = NONE
+    for i in range(len(time_s)):
+        period = int(np.floor(time_s[i] / period_s))
+        if i == 0 or period != last_period:  # most instants follow one of the same period
+            row, last_period = numbers.setdefault(period, len(numbers)), period
+        rows[i] = row
+    return np.array(list(numbers.keys()), np.int64), rows

@@ -6,7 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.bustr_transit.matching.town import EIGHT, HOUR, Pattern, east, match, pings, west
+from bustr_transit.geometry import Plane
+from bustr_transit.matching.grid import PING, build_grid, locate_pings
+from bustr_transit.matching.path_index import PathIndex
+from tests.bustr_transit.matching.town import EIGHT, HOUR, Pattern, east, match, network, pings, west
 
 LOOP = Pattern("loop", [(0, 0), (1000, 0), (1000, 1000), (0, 1000), (0, 0)])
 
@@ -196,3 +199,11 @@ def test_a_new_trip_after_an_unseen_layover_is_not_the_end_of_the_last_trajector
     back = pings(west().track(EIGHT + 680, np.arange(100, 3000, 200)), trip="west-0800")
     result = match([east(), west()], pa.concat_tables([out, back]))
     assert result.trajectories.reports.tolist() == [14, 15]
+
+
+@pytest.mark.parametrize("centre", [(43.7, -79.4), (-16.8, 179.99), (78.2, 15.6)])
+def test_pings_get_the_points_of_the_plane_that_the_paths_are_on(centre):
+    plane, points = Plane(*centre), np.random.default_rng(0).uniform(-50_000, 50_000, (100, 2))
+    records = np.zeros(len(points), PING)
+    locate_pings(records, *plane.to_degrees(points), centre, build_grid(PathIndex([network(east())]), 60))
+    assert np.column_stack([records["x"], records["y"]]) == pytest.approx(points, abs=1e-3)
