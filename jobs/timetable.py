@@ -69,6 +69,7 @@ def ingest_timetable(run: Run, agency: Agency, publication: Publication) -> str:
         publication.add(PATTERNS, describe_patterns(ranked), scope)
         publication.add(FEEDS, described, scope)
         _log_takeovers(ranked, stored)
+    _warn_if_newest_is_gone(ranked, versions)
     _clear_other_versions(run, agency, feeds, publication)
     return ranked[-1].timezone
 
@@ -135,6 +136,19 @@ def _clear_other_versions(
     if others := sorted(set(listed.to_pylist()) - set(feed_ids)):
         for table in reversed(_PARTS):
             publication.add(table, table.empty(), {"agency_id": [agency.id], "feed_id": others})
+
+
+def _warn_if_newest_is_gone(feeds: Sequence[Feed], versions: LedgerVersions) -> None:
+    """Warn if the newest version's file was taken away, since whoever did so may mean to withdraw it."""
+    newest = feeds[-1]
+    present = {key for key, held in versions.holdings.items() if any(each.entry.is_present for each in held)}
+    is_rolled_back = any(feed.takeover_dates for feed in feeds if feed.feed_id in present)
+    if present and newest.feed_id not in present and not is_rolled_back:
+        log.warning(
+            "  %s is gone, but its version still holds. To withdraw it, use `bustr forget --gtfs %s`",
+            newest.source,
+            newest.feed_id,
+        )
 
 
 def _log_takeovers(feeds: Sequence[Feed], stored: dict[str, Feed]) -> None:

@@ -83,6 +83,14 @@ def test_neither_the_order_of_arrival_nor_what_becomes_of_the_files_counts(home,
         assert home.rows(table) == fresh.rows(table), table.name
 
 
+def test_a_version_whose_file_is_deleted_holds_on_and_the_run_says_how_to_withdraw_it(home, caplog):
+    home.put("good.zip", timetable("good")).put("wrong.zip", timetable("wrong", first=20240305)).update()
+    assert "forget" not in caplog.text
+    (home.gtfs / "wrong.zip").unlink()
+    home.update()
+    assert home.in_force("03-05") == ["wrong"] and "bustr forget --gtfs" in caplog.text
+
+
 def test_the_stored_choice_follows_the_trip_ids_of_pings(home):
     home.put("a.zip", timetable("old", trip="x")).put("b.zip", timetable("new", first=20240304, trip="y"))
     home.observe("03-05", "x")
