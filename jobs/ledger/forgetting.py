@@ -25,7 +25,7 @@ from schemas.tables.ledger import LEDGER
 from schemas.tables.links import HEADWAYS, LINK_TIMES
 from schemas.tables.movement import MATCHED_PINGS, SEGMENT_DAYS, STOP_VISITS, TRAJECTORIES, TRAVERSALS
 from schemas.tables.shingles import SHINGLE_DAYS, SHINGLES
-from schemas.tables.timetable import FEEDS
+from schemas.tables.timetable import FEED_HANDOVERS, FEEDS
 from schemas.weeks import describe_weeks, week_of
 
 _DERIVED_TABLES = (
@@ -112,7 +112,11 @@ class Forgetting:
                 )
             for kind in INPUT_KINDS:  # so that even an old home's agency can be brought back
                 adopt_stored_rows(self._ledgers[kind.name], self._timezone)
-        elif any(map(read_old_index, self._ledgers.values())):
+        elif any(
+            read_old_index(self._ledgers[kind.name])
+            for kind in INPUT_KINDS
+            if getattr(self._agency, kind.setting)
+        ):
             raise ConfigError(
                 f"{self._run.lake.root} was stored by an earlier release, and has no ledger yet",
                 "Run `bustr ingest` once, which starts it.",
@@ -225,9 +229,9 @@ class Forgetting:
         self._unmatched_weeks = set(matched["week"].unique().to_pylist())
 
     def _list_agency_tables(self) -> list[Table]:
-        return [
-            table for table in all_tables().values() if "agency_id" in table.names and table is not LEDGER
-        ]
+        """List the tables that an agency leaves. The two that record what was taken in stay, for undoing."""
+        with_agency = (table for table in all_tables().values() if "agency_id" in table.names)
+        return [table for table in with_agency if table not in (LEDGER, FEED_HANDOVERS)]
 
     def _count(self, table: Table, weeks: Collection[str] | None = None) -> int:
         return self._run.lake.dataset(table, weeks).count_rows(self._ours)

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
+from itertools import pairwise
 
 from jobs.ledger.entries import Entry, Span
 from schemas.ids import content_id
@@ -87,16 +88,40 @@ def _make_offer(entry: Entry, container: Entry | None) -> Share:
     return Share(entry, days, entry.rejected_weeks - left_out, has_undated_rows)
 
 
+def _join_days(spans: Mapping[date, Span]) -> dict[date, Span]:
+    """Extend a delivery's days to meet each other, so that it covers all from its first row to its last.
+
+    Days with only stray rows are left as they are, and do not move those two ends.
+    """
+    most = max((span.rows for span in spans.values()), default=0)
+    full = sorted(day for day, span in spans.items() if span.rows >= _STRAY_SHARE * most)
+    joined = dict(spans)
+    for earlier, later in pairwise(day for day in full if spans[day].first_s is not None):
+        joined[earlier] = joined[earlier]._replace(last_s=math.inf)
+        joined[later] = joined[later]._replace(first_s=-math.inf)
+    return joined
+
+
 class _Covers:
     """What the deliveries under each name cover, for names whose content was overwritten."""
 
     def __init__(self, offers: Iterable[Share]) -> None:
-        self._spans: dict[tuple[str, date], dict[int, Span]] = defaultdict(dict)  # by delivery
+        by_delivery: dict[tuple[str, int], dict[date, Span]] = defaultdict(dict)
         self._last_undated: dict[str, int] = defaultdict(int)
         for offer in offers:
             for name, tenure in offer.entry.tenures.items():
-                if tenure.since > 1:
-                    self._add(name, tenure.since, offer)
+                if tenure.since == 1:  # the first under its name, so it replaces nothing
+                    continue
+                if offer.has_undated_rows:
+                    self._last_undated[name] = max(self._last_undated[name], tenure.since)
+                spans = by_delivery[name, tenure.since]  # an archive's members cover a span together
+                for day in offer.days:
+                    span = offer.entry.spans[day]
+                    spans[day] = spans[day].join(span) if day in spans else span
+        self._spans: dict[tuple[str, date], dict[int, Span]] = defaultdict(dict)  # by delivery
+        for (name, delivery), spans in sorted(by_delivery.items()):
+            for day, span in _join_days(spans).items():
+                self._spans[name, day][delivery] = span
 
     def cut(self, offer: Share) -> Share:
         """Take out of an overwritten entry's offer what later deliveries under the same name cover."""
@@ -113,13 +138,6 @@ class _Covers:
         if is_redrawn:
             gone = set(offer.rejected_weeks)
         return Share(entry, days, offer.rejected_weeks - gone, offer.has_undated_rows and not is_redrawn)
-
-    def _add(self, name: str, delivery: int, offer: Share) -> None:
-        if offer.has_undated_rows:
-            self._last_undated[name] = max(self._last_undated[name], delivery)
-        for day in offer.days:
-            spans, span = self._spans[name, day], offer.entry.spans[day]
-            spans[delivery] = spans[delivery].join(span) if delivery in spans else span
 
     def _covers_week(self, ended: Mapping[str, int], week: str) -> bool:
         return any(any(self._list_later(ended, day)) for day in days_of(week))

@@ -66,6 +66,7 @@ class Histories(RuleBasedStateMachine):
         self.town, self.oracle, self.editions = Town(Path(tempfile.mkdtemp())), PingOracle(), count(1)
         self.settings = {"avl": "avl", "traffic": "traffic"}
         self.links, self.starts, self.forgotten_starts = [0, 1], ["20240304"], set()
+        self.overwriting_starts = set()
         self.undos, self.is_sound, self.is_settled = [], True, False
 
     @initialize(days=DAYS, hours=HOURS)
@@ -147,6 +148,8 @@ class Histories(RuleBasedStateMachine):
     def add_timetable(self, pick, is_overwriting):
         start = choose([start for start in STARTS if start not in self.starts], pick)
         name = "current" if is_overwriting and start > max(self.starts) else start
+        if (self.town.folder / f"gtfs/{name}.zip").exists():
+            self.overwriting_starts.add(start)
         self.town.write(f"gtfs/{name}.zip", zipped(timetable(start, late_min=len(self.starts))))
         self.town.touch("gtfs/first/stops.txt")
         event = "new GTFS" if start > max(self.starts) else "earlier GTFS"
@@ -325,9 +328,10 @@ class Histories(RuleBasedStateMachine):
         found = {(row["vehicle_id"], row["service_date"]) for row in matched}
         assert {trip for trip, pings in driven.items() if pings > 20} <= found <= driven.keys()
         for row in matched:
-            assert starts[row["feed_id"]] == max(
-                s for s in starts.values() if s <= f"{row['service_date']:%Y%m%d}"
-            )
+            started = [start for start in starts.values() if start <= f"{row['service_date']:%Y%m%d}"]
+            # A version that overwrote another holds only from the first day that had no pings then.
+            assert starts[row["feed_id"]] in started
+            assert starts[row["feed_id"]] >= max(set(started) - self.overwriting_starts)
         on_paths = {id for ids in run.lake.read(PATHS)["segment_ids"].to_pylist() for id in ids}
         assert set(run.lake.read(TRAVERSALS)["segment_id"].to_pylist()) <= on_paths
 
@@ -337,6 +341,7 @@ class Histories(RuleBasedStateMachine):
                 self.settle()
                 self.compare_with_fresh_home()
                 self.tally["histories"] += 1
+                print(dict(self.tally), flush=True)  # a long run shows how far it has got
         finally:
             shutil.rmtree(self.town.folder)
 
@@ -344,7 +349,8 @@ class Histories(RuleBasedStateMachine):
         run, fresh = self.town.run(), self.town.run(home="fresh", force=True)
         stale = list_stale_weeks(run, run.config.agency[0])
         assert not any(stale[stage.name] for stage in self.stages)
-        shutil.copytree(run.home.tables / "ledger", fresh.home.tables / "ledger")
+        for name in ("ledger", "feed_handovers"):
+            shutil.copytree(run.home.tables / name, fresh.home.tables / name)
         call_stages(fresh, self.stages)
         tables = [table for name, table in all_tables().items() if name not in NOT_COMPARED]
         assert digest_tables(run.lake, tables) == digest_tables(fresh.lake, tables)

@@ -128,5 +128,7 @@ class PingOracle:
 
 
 def _covers(pings, ping):
-    times = [other.event_time for other in pings if other.event_time.date() == ping.event_time.date()]
-    return bool(times) and min(times) <= ping.event_time <= max(times)
+    times = [other.event_time for other in pings]
+    return any(time.date() == ping.event_time.date() for time in times) and min(
+        times
+    ) <= ping.event_time <= max(times)

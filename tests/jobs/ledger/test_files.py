@@ -70,6 +70,14 @@ def test_new_content_replaces_the_span_that_it_covers_and_no_more(town):
     assert (town.pings(), town.count_rejected()) == (sorted(kept), {})
 
 
+def test_a_correction_of_several_days_covers_their_nights_but_no_day_that_it_lacks(town):
+    town.write("avl/export.csv", drive(range(4), hours=[8, 9, 10]))
+    town.ingest()
+    town.write("avl/export.csv", corrected := drive([0, 1, 3], hours=[9], edition=1))
+    town.ingest()
+    assert town.pings() == sorted(drive([0], [8]) + corrected + drive([2], [8, 9, 10]) + drive([3], [10]))
+
+
 def test_stale_pings_of_parked_buses_do_not_cover_their_day(town):
     town.write("avl/export.csv", old := drive([4], hours=range(6, 12)))
     town.ingest()

@@ -11,7 +11,6 @@ from bustr.operations.maintenance import maintain_home
 from jobs.ingest import ingest
 from schemas.errors import ConfigError
 from schemas.tables import all_tables
-from schemas.tables.ledger import LEDGER
 from schemas.tables.observations import ROAD_PROFILES
 from tests.jobs.ledger.town import W10, W11, drive, typical_speeds
 
@@ -113,7 +112,8 @@ def test_an_agency_leaves_every_table_and_comes_back_from_the_copies(town, forge
     town.archive("avl/a.csv")
     printed = forget("--agency town")
     assert "52 rows of pings" in printed
-    assert [t for t in all_tables().values() if town.run().lake.dataset(t).count_rows()] == [LEDGER]
+    left = [name for name, table in all_tables().items() if town.run().lake.dataset(table).count_rows()]
+    assert left == ["feed_handovers", "ledger"]
     undo_as_told(forget, printed)
     assert town.pings() == sorted(drive([0]))
 
