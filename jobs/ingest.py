@@ -1,6 +1,7 @@
 """The ingest stage: take each agency's files into the ledger, and bring the tables into line with it."""
 
 import logging
+from collections import Counter
 from collections.abc import Sequence
 
 import pyarrow as pa
@@ -117,12 +118,15 @@ def _rebuild_undated(
 
 
 def _refuse_corrupt_weeks(agency: Agency, shares: Sequence[Share], funnel: pa.Table) -> None:
-    for row in funnel.to_pylist():
-        if row["outcome"] == "corrupt_snapshot":
-            total = sum(row["week"] in share.weeks for share in shares)
-            if row["rows"] > agency.max_corrupt_share * total:
-                raise InputError(
-                    f"{describe_location(agency.avl)}: {row['rows']:,} of the {total:,} files of "
-                    f"{row['week']} are corrupt",
-                    "`bustr check` names some. Fetch them again or remove them, or raise max_corrupt_share.",
-                )
+    corrupt = funnel.filter(pc.field("outcome") == "corrupt_snapshot").to_pylist()
+    files = Counter(week for share in shares for week in share.weeks) if corrupt else Counter()
+    with_rows = funnel.filter(pc.field("outcome") == "kept")["week"].to_pylist()
+    for row in corrupt:
+        # A corrupt file with no date in its name may be alone in the week that was guessed for it.
+        total = files[row["week"]] if row["week"] in with_rows else max(files.values())
+        if row["rows"] > agency.max_corrupt_share * total:
+            raise InputError(
+                f"{describe_location(agency.avl or agency.stop_visits)}: {row['rows']:,} of the "
+                f"{files[row['week']]:,} files of {row['week']} are corrupt",
+                "`bustr check` names some. Fetch them again or remove them, or raise max_corrupt_share.",
+            )

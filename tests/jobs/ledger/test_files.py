@@ -150,6 +150,17 @@ def test_each_poll_that_got_the_same_error_page_counts_as_corrupt(town):
     assert town.count_rejected() == {"corrupt_snapshot": 3}
 
 
+def test_one_corrupt_snapshot_with_no_date_fails_no_week_but_many_do(town):
+    town.configure(avl="avl", max_corrupt_share=0.25)
+    town.write("avl/a.pb", "<html>503</html>")
+    for hour in range(8, 12):
+        town.write(f"avl/b{hour}.csv", drive([0], [hour]))
+    town.ingest()
+    town.write("avl/a2.pb", "<html>503</html>")
+    with pytest.raises(InputError, match="2 of the 2 files of 2024-W13 are corrupt"):
+        town.ingest()
+
+
 def test_a_damaged_file_is_refused_and_leaves_no_trace(town):
     town.write("avl/export.csv.gz", gzip.compress(BY_BUS.encode()))
     town.ingest()
