@@ -172,7 +172,7 @@ def _join_shunting(
 def _make_monotonic(placed_m: np.ndarray, is_first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return two series that never fall within a trajectory: the running maximum, and the nearest fit.
 
-    The fit puts a lone ping back in the stand around it, and pools any other fall into its mean. So places
+    The fit puts a lone ping behind a stand back in it, and pools any other fall into its mean. So places
     500, 540, 535, 500, 500, 500 become 500 and then 515, where the maximum has the bus leave its stop.
     """
     furthest_m, fitted_m = placed_m.copy(), placed_m.copy()
@@ -180,10 +180,9 @@ def _make_monotonic(placed_m: np.ndarray, is_first: np.ndarray) -> tuple[np.ndar
     for i in range(1, len(placed_m)):
         if not is_first[i]:
             furthest_m[i] = max(furthest_m[i - 1], placed_m[i])
-            if i + 1 < len(placed_m) and not is_first[i + 1]:
-                low_m, high_m = min(fitted_m[i - 1], placed_m[i + 1]), max(fitted_m[i - 1], placed_m[i + 1])
-                if high_m - low_m <= AT_STOP_M:
-                    fitted_m[i] = min(max(placed_m[i], low_m), high_m)
+            has_next = i + 1 < len(placed_m) and not is_first[i + 1]
+            if has_next and abs(fitted_m[i - 1] - placed_m[i + 1]) <= AT_STOP_M:
+                fitted_m[i] = max(placed_m[i], min(fitted_m[i - 1], placed_m[i + 1]))
         while not is_first[pool_starts[i]] and fitted_m[pool_starts[i] - 1] > fitted_m[i]:
             before = pool_starts[i] - 1
             share = (before + 1 - pool_starts[before]) / (i + 1 - pool_starts[before])
