@@ -145,7 +145,7 @@ def _claim_trips(
     claims["late_cost"] = late_costs * np.where(is_reported, _REPORTED_LATE_SHARE, 1)
     early_share = np.where(drives["is_waiting"][owners], _WAITING_EARLY_SHARE, 1.0)
     early_costs = early_share * _EARLY_TAIL * np.log1p((late_s.clip(max=0) / _EARLY_SCALE_S) ** 2)
-    claims["cost"] = claims["late_cost"] + early_costs + drifts + _HEADWAY * ~is_timed
+    claims["cost"] = np.maximum(claims["late_cost"] + early_costs + drifts, _HEADWAY * ~is_timed)
     claims["cost"] += np.where(
         is_reported,
         np.where(is_timed, _REPORTED, _REPORTED_HEADWAY),

@@ -120,3 +120,8 @@ def test_a_headway_service_knows_an_empty_way_back_from_a_brisk_one():
     for step_m, trips in ((270, ["out", "back"]), (450, ["out"])):
         back = west().track(EIGHT + 400, [*range(0, 3000, step_m), 3000])
         assert trips_of(match(patterns, pings(east().drive(), back, trip="out"))) == trips
+
+
+def test_the_last_bus_of_a_headway_may_leave_well_after_its_window():
+    pattern = east(trips={"t": 0}, window=(6 * HOUR, 8 * HOUR, 600, False))
+    assert trips_of(match([pattern], fleet(a=1440))) == ["t"]
