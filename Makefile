@@ -46,5 +46,5 @@ demo/city/bustr.toml: | .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "bustr needs Python 3.11. Name it: make PYTHON=/path/to/python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[airflow,classic,lightgbm,dev]"
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[airflow,classic,lightgbm,serve,dev]"
 	touch $@

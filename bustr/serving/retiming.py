@@ -1,4 +1,4 @@
-"""A timetable's trips with the times that the model expects. Each keeps its first departure."""
+"""A timetable's trips with the times that the model expects. Each keeps its first departure and its holds."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bustr.serving.departures import classify_days, find_next_day
-from bustr.serving.driving import predict_stop_times, span_patterns
+from bustr.serving.driving import StopTimes, predict_stop_times, span_patterns
 from bustr.serving.forecaster import Forecaster
+from bustr.serving.holding import find_earliest_departures, hold
 from bustr_transit.arrow import index_in
 from bustr_transit.clock import HOUR_S
 from bustr_transit.features.quanta import QuantumIndex
@@ -54,7 +55,7 @@ def retime(forecaster: Forecaster, quantum_index: QuantumIndex, last: date) -> R
     day_types = dates.groupby("service")["type"].agg(lambda types: np.bincount(types).argmax())
     listed = feed.trips.append_column(
         "pattern", [index_in(feed.trips["pattern_id"], quantum_index.pattern_ids)]
-    )
+    ).append_column("row", [np.arange(feed.trips.num_rows)])
     taken = set(feed.trips["trip_id"].to_pylist())
     trips = pd.DataFrame(copy for trip in listed.to_pylist() for copy in _copy_by_hour(trip, taken))
     calls = []
@@ -67,24 +68,34 @@ def retime(forecaster: Forecaster, quantum_index: QuantumIndex, last: date) -> R
             predicted = predict_stop_times(
                 forecaster, builder, span_patterns(quantum_index, batch.pattern.to_numpy(), start_s)
             )
-            of_bus = batch.iloc[predicted.bus]
-            leaves_s = of_bus.leaves_s.to_numpy()
-            arrival_s = leaves_s + np.rint(predicted.arrival_s).astype(int)
-            calls.append(
-                of_bus[["source_id", "trip_id"]].assign(
-                    sequence=np.concatenate(batch.stop_sequences.tolist()),
-                    arrival_s=arrival_s - of_bus.boarding_s.to_numpy() * (predicted.stop_index == 0),
-                    departure_s=leaves_s + np.rint(predicted.departure_s).astype(int),
-                )
-            )
+            calls.append(_list_calls(quantum_index, batch, predicted))
     return RetimedFeed(
         trips.reindex(columns=["source_id", "trip_id", *FrequencyWindow._fields]), pd.concat(calls)
     )
 
 
+def _list_calls(quantum_index: QuantumIndex, trips: pd.DataFrame, predicted: StopTimes) -> pd.DataFrame:
+    """Turn predictions into GTFS times, with each trip's timetabled holds kept."""
+    network, of_bus = quantum_index.network, trips.iloc[predicted.bus]
+    leaves_s = of_bus.leaves_s.to_numpy()
+    arrival_s, departure_s = (
+        leaves_s + np.rint(times) for times in (predicted.arrival_s, predicted.departure_s)
+    )
+    stops_m = network.paths["stops_along_m"].take(trips.pattern.to_numpy())
+    earliest = find_earliest_departures(network.feed.trips.take(trips.row.to_numpy()), stops_m, False)
+    for bus in np.unique(earliest.owners[np.isfinite(earliest.values)]):
+        own = slice(*predicted.bounds[bus : bus + 2])
+        arrival_s[own], departure_s[own] = hold(arrival_s[own], departure_s[own], earliest.values[own])
+    return of_bus[["source_id", "trip_id"]].assign(
+        sequence=np.concatenate(trips.stop_sequences.tolist()),
+        arrival_s=(arrival_s - of_bus.boarding_s.to_numpy() * (predicted.stop_index == 0)).astype(int),
+        departure_s=departure_s.astype(int),
+    )
+
+
 def _copy_by_hour(trip: dict[str, Any], taken: set[str]) -> Iterator[dict[str, Any]]:
     source_id, leaves_s = trip["trip_id"], trip["departures_s"][0]
-    shared = {name: trip[name] for name in ("service_id", "pattern", "stop_sequences")}
+    shared = {name: trip[name] for name in ("service_id", "row", "pattern", "stop_sequences")}
     shared |= {"source_id": source_id, "leaves_s": leaves_s, "boarding_s": leaves_s - trip["arrivals_s"][0]}
     names = ("window_starts_s", "window_ends_s", "window_headways_s", "window_is_exact")
     hours = [
