@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -19,6 +19,9 @@ from schemas.errors import ConfigError
 
 app = typer.Typer()
 
+KeyHeaderOption = Annotated[str | None, typer.Option(help="Send BUSTR_API_KEY in this header.")]
+KeyParamOption = Annotated[str | None, typer.Option(help="Send BUSTR_API_KEY as this parameter.")]
+
 
 @app.command("trip-updates", rich_help_panel="Predictions")
 def trip_updates(
@@ -34,8 +37,8 @@ def trip_updates(
     polls: Annotated[
         int | None, typer.Option(min=1, help="With --every, stop after this many reads.")
     ] = None,
-    key_header: Annotated[str | None, typer.Option(help="Send BUSTR_API_KEY in this header.")] = None,
-    key_param: Annotated[str | None, typer.Option(help="Send BUSTR_API_KEY as this parameter.")] = None,
+    key_header: KeyHeaderOption = None,
+    key_param: KeyParamOption = None,
     agency: AgencyOption = None,
     gtfs: GtfsOption = None,
     config: ModelConfigOption = None,
@@ -48,15 +51,16 @@ def trip_updates(
         raise ConfigError(f"{output}: the output would replace the positions", "Give --output another file.")
     key = read_key(key_header, key_param)
 
+    from bustr.output import open_output
     from bustr.serving.forecaster import Forecaster
     from bustr.serving.home import open_run
     from bustr.serving.realtime.service import Service
     from bustr.serving.realtime.updater import Updater
 
+    def write(message: Any) -> None:
+        with open_output(output) as sink:
+            sink.write(message.SerializeToString())
+
     run = open_run(home, find_config(config))
-    service = Service(Updater(lambda: Forecaster(run, agency, gtfs)), output, every, polls)
     with suppress(KeyboardInterrupt):
-        if positions.lower().startswith(("http://", "https://")):
-            service.follow_url(positions, key)
-        else:
-            service.follow_files(positions)
+        Service(Updater(lambda: Forecaster(run, agency, gtfs)), write, every, polls).follow(positions, key)

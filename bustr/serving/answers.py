@@ -14,7 +14,7 @@ class Query(NamedTuple):
     route: str
     from_stop: str
     to_stop: str
-    at: datetime | None = None
+    at: datetime | str | None = None
 
 
 class Share(NamedTuple):

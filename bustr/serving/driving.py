@@ -16,7 +16,7 @@ _LEG_M = 3500.0
 
 @dataclass(frozen=True)
 class StopTimes:
-    """Predicted calls: one element for each bus and stop ahead of it, in driving order.
+    """Predicted calls: one element for each bus and stop of its pattern, in driving order.
 
     Times count from the start of the bus's stretch.
     """
@@ -39,22 +39,21 @@ def predict_stop_times(
     forecaster: Forecaster,
     builder: FeatureBuilder,
     remaining: Stretches,
-    first_stop: np.ndarray | int = 0,
     advance_clock: bool = True,
 ) -> StopTimes:
-    """Predict when each bus reaches and leaves every stop up to the end of its pattern.
+    """Predict when each bus reaches and leaves every stop of its pattern.
 
-    Each of the `remaining` stretches ends at its pattern's last stop. A bus's calls begin at `first_stop`,
-    which may be just behind it. A long stretch is predicted in legs. With `advance_clock` each leg starts
-    when the one before it ends; without it they all start at the same moment.
+    Each of the `remaining` stretches ends at its pattern's last stop; the stops before its start take no
+    time. A long stretch is predicted in legs. With `advance_clock` each leg starts when the one before it
+    ends; without it they all start at the same moment.
     """
     quantum_index, buses = builder.quantum_index, np.arange(len(remaining.pattern))
     stop_counts = np.array([len(along) for along in quantum_index.stops_along_m])
-    bus = np.repeat(buses, stop_counts[remaining.pattern] - first_stop)
+    bus = np.repeat(buses, stop_counts[remaining.pattern])
     bounds = group_bounds(bus, len(buses))
     # Stops are numbered through all the patterns, and calls through all the buses. A bus's last call is at
     # its pattern's last stop, so one offset turns its stops into its calls. If a pattern has stops 4 to 8
-    # and the bus has the calls 0 to 2, the offset is 3 - 9 = -6, and it makes call 1 at stop 7.
+    # and the bus has the calls 0 to 4, the offset is 5 - 9 = -4, and it makes call 1 at stop 5.
     to_call = bounds[1:] - np.cumsum(stop_counts)[remaining.pattern]
     stops_before = np.cumsum(quantum_index.is_stop) - quantum_index.is_stop
 
@@ -85,7 +84,7 @@ def predict_stop_times(
         return (totals - np.r_[0, totals][bounds[bus]]).clip(min=0)
 
     departure_s = accumulate(running_s + dwell_s)
-    stop_index = np.arange(len(bus)) - (bounds[1:] - stop_counts[remaining.pattern])[bus]
+    stop_index = np.arange(len(bus)) - bounds[bus]
     return StopTimes(
         bounds, bus, stop_index, departure_s - dwell_s, departure_s, np.sqrt(accumulate(variance))
     )

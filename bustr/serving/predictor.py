@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from datetime import date, datetime
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,7 @@ from bustr.serving.answers import Query, Share, TravelTime
 from bustr.serving.directory import Directory, PatternRide, UnknownNameError, UnknownRouteError
 from bustr.serving.forecaster import Estimate, Forecaster
 from bustr.serving.home import DEFAULT_HOME, locate, open_run
-from bustr.serving.queries import read_queries, read_time_s
+from bustr.serving.queries import read_queries, read_query_frame, read_time_s
 from bustr_transit.arrow import to_epoch_s, to_timestamps
 from bustr_transit.clock import to_local_time, to_service_date
 from bustr_transit.features.builder import FeatureBuilder
@@ -27,6 +27,9 @@ from schemas.errors import ConfigError
 from schemas.tables.movement import TRAJECTORIES
 from schemas.tables.shingles import SpeedSource
 from schemas.weeks import service_dates_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _BATCH = 4000  # queries whose features are built at once: their quanta stay within the processor's cache
 _DAYS_KEPT = 3  # a large city's day takes some hundreds of megabytes
@@ -78,10 +81,12 @@ class Predictor:
         self._builder = lru_cache(_DAYS_KEPT)(self._read_builder)
         self._pattern_rows, self._places = cache(_number_patterns), cache(self._name_places)
 
-    def predict(self, route: str, from_stop: str, to_stop: str, at: datetime | None = None) -> TravelTime:
+    def predict(
+        self, route: str, from_stop: str, to_stop: str, at: datetime | str | None = None
+    ) -> TravelTime:
         """Predict the time of a bus that leaves `from_stop` at `at`, or now, until it reaches `to_stop`.
 
-        Routes and stops go by id or name. A time with no zone is the agency's.
+        Routes and stops go by id or name. A time may be text in ISO 8601; with no zone, it is the agency's.
         """
         start_s = read_time_s(at, self._timezone)
         departure = to_local_time(start_s, self._timezone)
@@ -113,11 +118,14 @@ class Predictor:
             shares=self._list_shares(stretch.feed, estimate),
         )
 
-    def predict_many(self, queries: Iterable[Query]) -> pa.Table:
+    def predict_many(self, queries: "Iterable[Query] | pd.DataFrame") -> pa.Table:
         """Answer many queries at once, with a row for each in their order.
 
-        A query that cannot be answered has an `error` in place of its times.
+        A query that cannot be answered has an `error` in place of its times. A DataFrame has the columns
+        that a file of queries has.
         """
+        if hasattr(queries, "to_parquet"):
+            return self._answer(read_query_frame(queries, self._forecaster.agency, self._timezone))
         asked = [Query(*query) for query in queries]
         names = {
             name: pa.array([str(getattr(query, name)) for query in asked], pa.string())

@@ -1,22 +1,28 @@
 """Read what is asked: the time of one query, or a file of queries in any format that ingest reads."""
 
+import io
 import time
 from datetime import datetime
+from typing import TYPE_CHECKING
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_transit.clock import local_to_epoch_s
 from bustr_transit.feeds.batch import SourceBatch
 from bustr_transit.feeds.dates import FIRST_YEAR, LAST_YEAR
-from bustr_transit.feeds.files import list_files
-from bustr_transit.feeds.tabular import read_table
+from bustr_transit.feeds.files import list_files, unpack
+from bustr_transit.feeds.tabular import read_stream, read_table
 from bustr_transit.feeds.times import read_instants
 from bustr_transit.feeds.values import read_ids, read_numbers, read_text
 from schemas.config.agency import Agency
 from schemas.config.platform import Storage
 from schemas.errors import ConfigError, InputError
 from schemas.table import INSTANT
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _ALIASES = {
     "route": ("route", "pattern_id", "route_id", "route_name", "route_short_name", "line"),
@@ -30,10 +36,15 @@ _ALIASES = {
 }
 
 
-def read_time_s(at: datetime | None, timezone: str) -> float:
+def read_time_s(at: datetime | str | None, timezone: str) -> float:
     """Convert the time of a query to epoch seconds. None is now, and a time with no zone is local."""
     if at is None:
         return float(round(time.time()))
+    if isinstance(at, str):
+        try:
+            at = datetime.fromisoformat(at.strip())
+        except ValueError as error:
+            raise ConfigError(f"{at!r} is not a time", "Write it like 2016-12-15T17:30.") from error
     if not isinstance(at, datetime) or not FIRST_YEAR <= at.year <= LAST_YEAR:
         raise ConfigError(f"{at} is not a usable time", f"Give a datetime from {FIRST_YEAR} to {LAST_YEAR}.")
     return local_to_epoch_s(at, timezone)
@@ -55,6 +66,18 @@ def read_queries(location: str, agency: Agency, timezone: str, storage: Storage)
     if len({tuple(part.column_names) for part in parts}) > 1:
         raise InputError(f"{location}: some files give stops and others distances", "Ask them apart.")
     return pa.concat_tables(parts)
+
+
+def read_query_frame(frame: "pd.DataFrame", agency: Agency, timezone: str) -> pa.Table:
+    """Read a DataFrame of queries as `read_queries` reads a file, so that the same spellings work."""
+    if frame.empty:
+        raise ConfigError(
+            "The DataFrame has no queries", "Give rows with a route, from_stop, to_stop and at."
+        )
+    mixed = [name for name, kind in frame.dtypes.items() if kind == np.dtype(object)]
+    content = frame.astype(dict.fromkeys(mixed, "string")).rename(columns=str).to_parquet(index=False)
+    stream = unpack(io.BytesIO(content), "the DataFrame", len(content))
+    return pa.concat_tables(_convert(batch, timezone) for batch in read_stream(stream, agency))
 
 
 def _convert(batch: SourceBatch, timezone: str) -> pa.Table:

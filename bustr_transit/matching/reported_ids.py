@@ -22,7 +22,7 @@ _SAID = (
 )
 # TIDES types under which a bus may be on its pattern. GTFS-Realtime relationships of trips in no timetable.
 _ON_PATTERN = pa.array(["In service", "Layover", None])
-_ADDED = pa.array(["ADDED", "NEW", "DUPLICATED"])
+ADDED = ("ADDED", "NEW", "DUPLICATED")
 
 # What a group of pings says, with NONE for what it does not. `route` is a value of `Schedule.routes`.
 STATEMENT = np.dtype(
@@ -104,7 +104,7 @@ def _read_statements(said: pa.Table, schedule: Schedule) -> np.ndarray:
     for field, name in (("has_route", "route_id"), ("has_trip", "trip_id")):
         statements[field] = pc.not_equal(said[name].fill_null(""), "").to_numpy()
     relationships = said["schedule_relationship"].fill_null("")
-    statements["is_added"] = index_in(relationships, _ADDED) != NONE
+    statements["is_added"] = index_in(relationships, pa.array(ADDED)) != NONE
     statements["is_unscheduled"] = pc.equal(relationships, "UNSCHEDULED").to_numpy()
     statements["is_in_service"] = statements["is_added"] | (index_in(said["trip_type"], _ON_PATTERN) == 0)
     return statements

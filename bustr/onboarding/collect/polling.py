@@ -100,9 +100,11 @@ class _BackgroundPolling(threading.Thread):
             self.has_asked.set()
 
 
-def keep_polling(positions: Poller, timetable: Poller | None, polls: int | None) -> None:
-    """Poll each feed when it is due, until `positions` has been asked `polls` times, or for ever."""
-    stop = threading.Event()
+def keep_polling(
+    positions: Poller, timetable: Poller | None, polls: int | None, stop: threading.Event | None = None
+) -> None:
+    """Poll each feed when it is due, until `positions` has been asked `polls` times, or `stop` is set."""
+    stop = stop or threading.Event()
     background = _BackgroundPolling(timetable, stop) if timetable else None
     try:
         with _connect() as client:
@@ -113,7 +115,8 @@ def keep_polling(positions: Poller, timetable: Poller | None, polls: int | None)
             while asked != polls and not stop.wait(wait_s):
                 asked, wait_s = asked + 1, positions.poll(client)
     finally:
-        stop.set()
+        if background:
+            stop.set()
     if background:
         background.join()
         if background.error:

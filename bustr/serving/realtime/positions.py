@@ -2,14 +2,16 @@
 
 import io
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bustr.serving.realtime.cancellations import Cancellation, read_cancellations
+from bustr_transit.arrow import to_epoch_s, to_timestamps
 from bustr_transit.feeds import limits
 from bustr_transit.feeds.files import unpack
-from bustr_transit.feeds.gtfs.fields import parse_seconds
 from bustr_transit.feeds.positions.pings import convert_snapshots
 from bustr_transit.feeds.positions.realtime import parse_feed_message, parse_realtime
 from bustr_transit.feeds.positions.snapshot import batch_snapshots
@@ -19,38 +21,41 @@ from schemas.tables.observations import PINGS
 
 # An epoch time beyond this is in milliseconds, as some feeds write it.
 _LATEST_S = 1e11
+# Most of a fleet has reported within this long of its latest ping.
+_SPREAD_S = 120.0
 
 
 @dataclass(frozen=True)
 class Positions:
-    """The pings of one VehiclePositions message, and when it was made."""
+    """When a VehiclePositions message was made, its pings, and the trips that it cancels."""
 
     made_s: float
     pings: pa.Table
-    starts_s: dict[tuple[str, str], float] = field(default_factory=dict)  # `start_time` by vehicle and trip
+    cancellations: list[Cancellation]
 
 
 def read_message(content: bytes, name: str, agency: Agency, timezone: str) -> Positions:
     """Read a VehiclePositions message, which may be compressed. Its pings are checked as in ingest."""
     content = unpack(io.BytesIO(content), name, len(content)).read_whole(limits.MAX_PROTOBUF_BYTES)
     message, snapshot = parse_feed_message(content, name), parse_realtime(content, name)
-    if not snapshot.pings and any(not entity.is_deleted for entity in message.entity):
+    cancellations = read_cancellations(message.entity)
+    if not (snapshot.pings or cancellations) and any(not entity.is_deleted for entity in message.entity):
         raise InputError(f"{name}: the feed has only trip updates or alerts", "Give VehiclePositions.")
     pings = PINGS.empty()
     if snapshot.pings:
         pings = convert_snapshots(batch_snapshots([(name, snapshot)], agency, time.time()), timezone)[PINGS]
-    made_s = float(message.header.timestamp)
-    made_s = made_s / 1000 if made_s > _LATEST_S else made_s
-    if pings.num_rows:
-        made_s = max(made_s, pc.max(pings["event_time"]).as_py().timestamp())
+    made_s = _find_time_made(float(message.header.timestamp), to_epoch_s(pings["event_time"]))
     if not 0 < made_s <= _LATEST_S:
         raise InputError(f"{name}: the feed does not say when it was made", "Give one with a timestamp.")
+    # No position is newer than its message. One that seems so comes from a bus whose clock is fast.
+    event_time = to_timestamps(np.minimum(to_epoch_s(pings["event_time"]), made_s))
+    pings = pings.set_column(PINGS.names.index("event_time"), "event_time", event_time)
+    is_cancelled = pc.is_in(pings["schedule_relationship"], pa.array(["CANCELED", "DELETED"]))
+    return Positions(made_s, pings.filter(pc.invert(is_cancelled)), cancellations)
 
-    started = [entity.vehicle for entity in message.entity if isinstance(entity.vehicle.trip.start_time, str)]
-    clocks_s = parse_seconds(pa.array([vehicle.trip.start_time for vehicle in started], pa.string())).tolist()
-    starts_s = {
-        (vehicle.vehicle.id or vehicle.vehicle.label, vehicle.trip.trip_id): clock_s
-        for vehicle, clock_s in zip(started, clocks_s, strict=True)
-        if clock_s >= 0
-    }
-    return Positions(made_s, pings, starts_s)
+
+def _find_time_made(header_s: float, pings_s: np.ndarray) -> float:
+    """Take the header's time. With none, take the latest ping's that is not far ahead of most others."""
+    if header_s or not len(pings_s):
+        return header_s / 1000 if header_s > _LATEST_S else header_s
+    return float(pings_s[pings_s <= np.median(pings_s) + _SPREAD_S].max())

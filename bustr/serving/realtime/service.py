@@ -1,13 +1,14 @@
-"""Keep a TripUpdates file current, from an address, a file or a folder of recent messages."""
+"""Keep trip updates current, from an address, a file or a folder of recent messages."""
 
 import logging
+import threading
 import time
+from collections.abc import Callable
 from itertools import count
-from pathlib import Path
+from typing import Any
 
 from bustr.onboarding.collect.endpoint import ApiKey, Endpoint
 from bustr.onboarding.collect.polling import Poller, keep_polling
-from bustr.output import open_output
 from bustr.serving.home import locate
 from bustr.serving.realtime.positions import read_message
 from bustr.serving.realtime.updater import Updater
@@ -24,29 +25,41 @@ _PROGRESS_EVERY = 100
 
 
 class Service:
-    """Reads vehicle positions and writes trip updates, every `every_s` seconds or else once.
+    """Reads vehicle positions and publishes trip updates, every `every_s` seconds or else once.
 
     A message that cannot be used leaves the last output standing.
     """
 
-    def __init__(self, updater: Updater, output: Path, every_s: float | None, polls: int | None) -> None:
-        self._updater, self._output = updater, output
+    def __init__(
+        self,
+        updater: Updater,
+        publish: Callable[[Any], None],
+        every_s: float | None,
+        polls: int | None,
+        stop: threading.Event | None = None,
+    ) -> None:
+        self._updater, self._publish = updater, publish
         self._every_s, self._polls = every_s or 0.0, polls if every_s else 1
+        self._stop = stop or threading.Event()
         self._written = 0
         self._signatures: dict[str, str] = {}
 
-    def follow_url(self, url: str, key: ApiKey | None) -> None:
-        """Poll an address, and write trip updates after each answer."""
+    def follow(self, source: str, key: ApiKey | None) -> None:
+        """Poll an address, or watch a file or a folder, and publish a `FeedMessage` for each new message."""
+        if source.lower().startswith(("http://", "https://")):
+            self._follow_url(source, key)
+        else:
+            self._follow_files(source)
 
+    def _follow_url(self, url: str, key: ApiKey | None) -> None:
         def answer(content: bytes) -> None:
             self._observe(content, "the answer")
             self._write()
 
         endpoint = Endpoint(url, key, _TIMEOUT_S, MAX_PROTOBUF_BYTES)
-        keep_polling(Poller(endpoint, answer, self._every_s), None, self._polls)
+        keep_polling(Poller(endpoint, answer, self._every_s), None, self._polls, self._stop)
 
-    def follow_files(self, location: str) -> None:
-        """Watch a file or a folder, and write trip updates whenever it has changed."""
+    def _follow_files(self, location: str) -> None:
         for poll in count(1):
             started = time.monotonic()
             try:
@@ -56,9 +69,8 @@ class Service:
                 if not self._written:
                     raise
                 log.warning("%s; the last trip updates stand", error.cause)
-            if poll == self._polls:
+            if poll == self._polls or self._stop.wait(max(0.0, self._every_s - (time.monotonic() - started))):
                 return
-            time.sleep(max(0.0, self._every_s - (time.monotonic() - started)))
 
     def _read_changed(self, location: str) -> bool:
         try:
@@ -91,13 +103,11 @@ class Service:
 
     def _write(self) -> None:
         message = self._updater.build_feed()
-        with open_output(self._output) as sink:
-            sink.write(message.SerializeToString())
+        self._publish(message)
         if self._written % _PROGRESS_EVERY == 0:
             tracked = sum(entity.trip_update.HasField("vehicle") for entity in message.entity)
             log.info(
-                "%s: %d trips with a bus, %d from the timetable",
-                self._output,
+                "%d trips with a bus, %d from the timetable",
                 tracked,
                 len(message.entity) - tracked,
             )

@@ -12,7 +12,7 @@ from bustr_transit.features.inputs import TRAVERSAL_COLUMNS
 from bustr_transit.matching.matcher import Matcher
 from bustr_transit.network.model import Network
 from schemas.config.matching import Matching
-from schemas.tables.movement import MATCHED_PINGS, TRAJECTORIES, TRAVERSALS
+from schemas.tables.movement import MATCHED_PINGS, STOP_VISITS, TRAJECTORIES, TRAVERSALS
 from schemas.tables.observations import PINGS
 
 # By this time after its start, later pings will not change which pattern a trajectory is on.
@@ -32,6 +32,7 @@ class TrackedBuses:
 
     trajectories: pa.Table  # one for each bus, unless it is silent or out of service
     pings: pa.Table  # of those trajectories, with their places along the path
+    latest_pings: pa.Table  # each bus's newest row of `pings`
 
 
 class Tracker:
@@ -43,6 +44,7 @@ class Tracker:
     def __init__(self, rules: Matching) -> None:
         self._rules = rules
         self._pings = PINGS.empty()
+        self.visits = STOP_VISITS.empty()  # that the latest matching found
         self._settled = self._unsettled = TRAVERSALS.empty().select(TRAVERSAL_COLUMNS)
 
     def use(self, networks: Sequence[Network]) -> None:
@@ -70,10 +72,10 @@ class Tracker:
             is_new = mark_changes(pings["vehicle_id"]) | (np.diff(time_s, prepend=0) > 0)
             pings = pings.filter(is_new & (time_s <= now_s) & (time_s >= now_s - _MEMORY_S))
         rows = self._matcher.match_pings(pings)
-        trajectories, matched = rows[TRAJECTORIES], rows[MATCHED_PINGS]
+        trajectories, matched, self.visits = rows[TRAJECTORIES], rows[MATCHED_PINGS], rows[STOP_VISITS]
         self._settle(pings, trajectories, rows[TRAVERSALS].select(TRAVERSAL_COLUMNS), now_s)
         if not pings.num_rows:
-            return TrackedBuses(trajectories, matched.select(_PING_COLUMNS))
+            return TrackedBuses(trajectories, matched.select(_PING_COLUMNS), pings)
 
         latest = pings.filter(np.roll(mark_changes(pings["vehicle_id"]), -1))
         latest = latest.filter(to_epoch_s(latest["event_time"]) >= now_s - self._rules.max_gap_s)
@@ -90,20 +92,29 @@ class Tracker:
             pc.field("trajectory_id").isin(trajectories["trajectory_id"].unique())
         )
         unproven = latest.filter(index_in(latest["vehicle_id"], trajectories["vehicle_id"]) < 0)
-        unproven = unproven.filter(unproven["trip_id"].is_valid())
+        unproven = unproven.filter(pc.field("trip_id").is_valid() | pc.field("start_time_s").is_valid())
         if not unproven.num_rows:
-            return TrackedBuses(trajectories, matched)
+            return TrackedBuses(trajectories, matched, latest)
         placed = self._place_on_reported_trips(unproven)
         return TrackedBuses(
-            pa.concat_tables([trajectories, placed.trajectories]), pa.concat_tables([matched, placed.pings])
+            pa.concat_tables([trajectories, placed.trajectories]),
+            pa.concat_tables([matched, placed.pings]),
+            latest,
         )
 
     def _settle(self, pings: pa.Table, trajectories: pa.Table, traversals: pa.Table, now_s: float) -> None:
         """Keep each bus's pings from its last settled trajectory on, and only the traversals before that."""
         vehicles, start_s = pc.unique(pings["vehicle_id"]), to_epoch_s(trajectories["start_time"])
         from_s = np.full(len(vehicles), now_s - _MEMORY_S + _SETTLED_S)
-        is_settled = start_s <= now_s - _SETTLED_S
-        np.maximum.at(from_s, index_in(trajectories["vehicle_id"], vehicles)[is_settled], start_s[is_settled])
+        # A trip id that stays on for a second lap is seen to be stale only while the first lap is in view.
+        named_since_s, vehicle = np.full(len(vehicles), now_s), index_in(trajectories["vehicle_id"], vehicles)
+        if pings.num_rows:
+            trip_ids = pings["trip_id"].fill_null("")
+            changes = np.flatnonzero(mark_changes(pings["vehicle_id"]) | mark_changes(trip_ids))
+            since_s = np.where(pings["trip_id"].is_valid(), to_epoch_s(pings["event_time"]), now_s)
+            named_since_s[index_in(pings["vehicle_id"].take(changes), vehicles)] = since_s[changes]
+        is_settled = start_s <= np.minimum(now_s - _SETTLED_S, named_since_s[vehicle] + _SETTLED_S)
+        np.maximum.at(from_s, vehicle[is_settled], start_s[is_settled])
         self._pings = pings.filter(
             to_epoch_s(pings["event_time"]) >= from_s[index_in(pings["vehicle_id"], vehicles)]
         )
@@ -122,4 +133,4 @@ class Tracker:
         trajectories = self._matcher.match_to_reported_trips(pings)
         placed = trajectories.select(["trajectory_id", "start_time", "start_m"]).columns
         no = np.zeros(trajectories.num_rows, bool)
-        return TrackedBuses(trajectories, pa.table([*placed, no, no], _PING_COLUMNS))
+        return TrackedBuses(trajectories, pa.table([*placed, no, no], _PING_COLUMNS), pings)

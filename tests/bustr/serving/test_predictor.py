@@ -5,6 +5,7 @@ import sys
 from datetime import datetime
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -174,3 +175,15 @@ def test_predict_gives_the_evaluations_own_numbers_for_the_same_shingles(tmp_pat
         c.to_numpy() for c in (answers["p10_s"], evaluated["duration_s"], answers["p90_s"])
     )
     assert np.mean((low_s <= took_s) & (took_s <= high_s)) == approx(0.8, abs=0.03)
+
+
+def test_times_may_be_text_and_queries_a_data_frame(shore):
+    predictor = Predictor(shore.home.root)
+    assert predictor.predict("7", "S3", "S9", "2024-03-07 08:00").departure_time == at("08:00")
+    times = ["2024-03-07T08:00", "2024-03-07T09:00"]
+    for when in (times, pd.to_datetime(times), pd.to_datetime(times).tz_localize("Africa/Libreville")):
+        answers = predictor.predict_many(
+            pd.DataFrame({"route": 7, "from": "S3", "to": ["S9", "S1"], "at": when})
+        )
+        assert answers["at"].to_pylist() == [at("08:00"), at("09:00")]
+        assert answers["predicted_s"].to_pylist() == [approx(360, rel=0.02), None]

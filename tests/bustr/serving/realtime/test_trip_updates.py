@@ -11,9 +11,9 @@ from typer.testing import CliRunner
 
 from benchmarks.replay import find_faults, measure
 from bustr.cli.trip_updates import app
-from bustr.serving.driving import StopTimes
 from bustr.serving.forecaster import Forecaster
-from bustr.serving.realtime.message import Forecast, TripInstance, build_message
+from bustr.serving.realtime.forecasts import TripForecast, TripInstance
+from bustr.serving.realtime.message import build_message
 from bustr.serving.realtime.positions import read_message
 from bustr.serving.realtime.updater import Updater
 from schemas.errors import InputError
@@ -64,9 +64,11 @@ def test_one_message_is_enough_for_a_bus_that_names_its_trip(tell):
     updates = tell(now_s, bus=(5700, {"trip_id": "eight"}))
     update = updates["eight-20240307"]
     assert update.vehicle.id == "bus"
-    assert [call.stop_id for call in update.stop_time_update] == ["S10", "S11", "S12"]
-    assert list(arrivals(update, now_s).values())[:2] == approx([30, 90], abs=3)
-    assert update.stop_time_update[0].arrival.delay == approx(30 - 600, abs=3)  # due at 08:20
+    times = arrivals(update, now_s)
+    assert [stop for stop, time_s in times.items() if time_s >= 0] == ["S10", "S11", "S12"]
+    assert [times["S10"], times["S11"]] == approx([30, 90], abs=3)
+    assert update.stop_time_update[-3].arrival.delay == approx(30 - 600, abs=3)  # due at 08:20
+    assert next(iter(times)) == "S5"  # passed, but due only now
 
 
 def test_a_trip_with_no_bus_leaves_by_the_timetable(tell):
@@ -74,7 +76,8 @@ def test_a_trip_with_no_bus_leaves_by_the_timetable(tell):
     assert not updates["nine-20240307"].HasField("vehicle")
     nine = arrivals(updates["nine-20240307"], epoch("09:00"))
     assert (nine["S0"], nine["S11"] - nine["S1"]) == (0, approx(600, rel=0.02))
-    assert updates["eight-20240307"].stop_time_update[0].stop_id == "S6"
+    eight = arrivals(updates["eight-20240307"], epoch("08:05:30"))
+    assert (next(iter(eight)), next(stop for stop in eight if eight[stop] >= 0)) == ("S3", "S6")
     assert [update.trip.start_time for update in tell(epoch("11:45")).values()] == ["12:00:00", "12:30:00"]
 
 
@@ -86,7 +89,8 @@ def test_a_bus_at_its_terminal_waits_for_its_departure(tell):
 
 def test_a_trip_that_has_ended_early_does_not_come_back(tell):
     assert "eight-20240307" in tell(epoch("08:05"), bus=(6900, {"trip_id": "eight"}))
-    assert "eight-20240307" not in tell(epoch("08:05:30"), bus=(7200, {"trip_id": "eight"}))
+    ended = tell(epoch("08:05:30"), bus=(7200, {"trip_id": "eight"}))["eight-20240307"]
+    assert max(arrivals(ended, epoch("08:05:30")).values()) <= 0
 
 
 def test_a_headway_trip_keeps_the_start_time_that_it_was_first_given(tell):
@@ -137,15 +141,11 @@ def test_a_replay_of_steady_buses_is_right_where_the_timetable_is_not(shore):
     assert abs(rows.predicted_s - rows.actual_s).max() < 30 < abs(rows.scheduled_s - rows.actual_s).min()
 
 
-def test_times_lean_early_by_a_share_of_their_uncertainty_and_still_rise(forecaster):
-    feed = forecaster.timetables.feeds[0]
-    arrival_s, margin_s = np.array([-20.0, 100, 100]), np.array([0.0, 40, 40])
-    calls = StopTimes(np.array([0, 3]), np.zeros(3, int), np.arange(10, 13), arrival_s, arrival_s, margin_s)
-    trips = [TripInstance(0, "eight", date(2024, 3, 7), None, 0.0, "bus")]
-    forecast = Forecast(
-        forecaster.timetables.quantum_index(feed), trips, np.array([0]), np.array([1000]), calls, 30
-    )
-    published = build_message([forecast], 1000).entity[0].trip_update.stop_time_update
+def test_times_lean_early_by_a_share_of_their_uncertainty_and_still_rise():
+    times_s, margin_s = np.array([980.0, 1100, 1100]), np.array([0.0, 40, 40])
+    trip = TripInstance(None, "extra", "r7", 0, date(2024, 3, 7), None, None, "bus", 980)
+    forecast = TripForecast(trip, None, list("abc"), 0, times_s, times_s, np.full(3, -np.inf), margin_s, 30)
+    published = build_message([forecast], [], 1000).entity[0].trip_update.stop_time_update
     assert [(c.arrival.time, c.arrival.uncertainty) for c in published] == [
         (1000, 30),
         (1088, 50),
