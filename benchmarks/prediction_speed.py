@@ -22,10 +22,8 @@ from schemas.run import Run
 _TARGET_MS = 5.0
 
 
-def measure(
-    run: Run, singles: int = 500, batch: int = 10_000, clock: Callable[[], float] = time.perf_counter
-) -> list[Ratio]:
-    """Time rides between two random stops of a random pattern, by day on the model's first test day."""
+def draw_queries(run: Run, count: int) -> list[Query]:
+    """Draw rides between two random stops of a random pattern, by day on the model's first test day."""
     agency, day = run.config.agency[0].id, Registry(run.home).require_in_use().test.first
     patterns, draw = load_feeds(run.lake, agency, day, day)[-1].patterns.to_pylist(), random.Random(0)
 
@@ -34,6 +32,15 @@ def measure(
         board, alight = sorted(draw.sample(range(len(pattern["stop_ids"])), 2))
         at = datetime(day.year, day.month, day.day) + timedelta(hours=draw.uniform(6, 22))
         return Query(pattern["route_id"], pattern["stop_ids"][board], pattern["stop_ids"][alight], at)
+
+    return [query() for _ in range(count)]
+
+
+def measure(
+    run: Run, singles: int = 500, batch: int = 10_000, clock: Callable[[], float] = time.perf_counter
+) -> list[Ratio]:
+    """Time random rides, one by one and in a batch."""
+    agency, query = run.config.agency[0].id, iter(draw_queries(run, 1100 + singles + batch)).__next__
 
     def milliseconds(work: Callable[..., object], *arguments: object) -> float:
         started = clock()

@@ -1,6 +1,7 @@
-"""Where the service pages are, for the pages that link to them."""
+"""Where a home's pages are, for the pages that link to them and the servers that offer them."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from schemas.run import Home
@@ -18,3 +19,13 @@ def list_service_pages(home: Home) -> dict[str, dict[str, str]]:
         if found := re.fullmatch(r"service-(.+)-(\d{4}-W\d\d)\.html", path.name):
             pages.setdefault(found[2], {})[found[1]] = path.name
     return dict(sorted(pages.items(), reverse=True))
+
+
+def find_page(path: Path, folders: Iterable[Path]) -> Path | None:
+    """Resolve a path that a browser asked for, if it is a file in one of the folders. No link leads out."""
+    try:
+        page = path.resolve()
+        is_inside = any(page.is_relative_to(folder.resolve()) for folder in folders)
+        return page if is_inside and page.is_file() else None
+    except (OSError, ValueError, RuntimeError):  # too long, a null byte, or a loop of links
+        return None

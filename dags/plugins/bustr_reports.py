@@ -8,6 +8,7 @@ from airflow.plugins_manager import AirflowPlugin
 from fastapi import Depends, FastAPI, HTTPException, Request
 from fastapi.responses import FileResponse, RedirectResponse
 
+from bustr.report.locations import find_page
 from dags.wiring.operators import PAGES_PATH
 from dags.wiring.settings import find_default_home
 
@@ -26,8 +27,7 @@ def send_to_login(request: Request, _: Exception) -> RedirectResponse:
 def read_page(name: str) -> FileResponse:
     """Serve a file from the home's reports or Data Docs, and nothing else of the home."""
     home = find_default_home()
-    page = (home.root / name).resolve()
-    if not (any(page.is_relative_to(f.resolve()) for f in (home.reports, home.data_docs)) and page.is_file()):
+    if not (page := find_page(home.root / name, (home.reports, home.data_docs))):
         raise HTTPException(404, "There is no such page")
     return FileResponse(page, headers={"Cache-Control": "no-cache"})
 

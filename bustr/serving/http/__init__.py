@@ -1,0 +1,1 @@
+"""`bustr serve`: predictions, trip updates, health, metrics and the reports over HTTP."""

@@ -1,0 +1,3 @@
+from tests.bustr.serving.shore import shore
+
+__all__ = ["shore"]
