@@ -21,6 +21,9 @@ class Stage:
         return self.steps[0].startswith("jobs.")
 
 
+# They need no model, so they follow matching. The report stage adds their link to its page.
+_SERVICE_PAGES = "bustr.report.service:refresh_service_pages"
+
 STAGES = (
     Stage(
         "ingest",
@@ -30,7 +33,7 @@ STAGES = (
     Stage(
         "match",
         "Place buses on their patterns; derive stop visits and segment traversals.",
-        ("jobs.match:match",),
+        ("jobs.match:match", _SERVICE_PAGES),
     ),
     Stage(
         "features",
@@ -46,6 +49,6 @@ STAGES = (
     Stage(
         "report",
         "Write the run's HTML report.",
-        ("expectations.data_docs:build_data_docs", "bustr.report.stage:report"),
+        ("expectations.data_docs:build_data_docs", "bustr.report.stage:report", _SERVICE_PAGES),
     ),
 )
