@@ -53,7 +53,7 @@ def _start_server(home: Path, config: Path | None, positions: Path) -> Iterator[
 
 def _ask(port: int, paths: list[str], until: float) -> list[tuple[int, float]]:
     """Ask for the paths in turn until an instant, and list each answer's status and time taken."""
-    answers = []
+    answers: list[tuple[int, float]] = []
     with closing(http.client.HTTPConnection(_LOOPBACK, port, timeout=120)) as connection:
         while (started := time.monotonic()) < until or not answers:
             connection.request("GET", random.choice(paths))

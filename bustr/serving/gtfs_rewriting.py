@@ -3,6 +3,7 @@
 import logging
 from collections import defaultdict
 from datetime import date
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -96,7 +97,8 @@ def _drop_overlapping_blocks(
     blocks = trips[["trip_id", "service_id", "block_id"]].dropna(subset="block_id").join(spans, "trip_id")
     # The trips that stay as published come first, and then the latest, so the one that runs late gives way.
     blocks = blocks.assign(is_retimed=blocks.trip_id.isin(retimed_ids))
-    kept, clashing = defaultdict(list), []
+    kept: dict[str, list[Any]] = defaultdict(list)
+    clashing = []
     for trip in blocks.sort_values(["is_retimed", "arrival"], ascending=[True, False]).itertuples():
         if trip.is_retimed and any(
             trip.arrival < other.departure

@@ -62,7 +62,6 @@ class Scorecard:
         for bucket in BUCKETS:
             own_s = late_s[(bucket.from_s <= took_s) & (took_s < bucket.until_s)]
             self._scored.labels(str(bucket)).inc(len(own_s))
-            self._accurate.labels(str(bucket)).inc(
-                np.sum((-bucket.early_s <= own_s) & (own_s <= bucket.late_s))
-            )
+            is_accurate = (-bucket.early_s <= own_s) & (own_s <= bucket.late_s)
+            self._accurate.labels(str(bucket)).inc(int(is_accurate.sum()))
             self._error.labels(str(bucket)).inc(np.abs(own_s).sum())

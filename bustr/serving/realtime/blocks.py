@@ -49,12 +49,10 @@ class BlockFollower:
                 is_in_sight = self._latest[block].trip.name in seen
                 turn_s = min(_TURN_S, max(0.0, forecast.due_s[0] - before.due_s[-1]))
                 ready_s = max(before.end_s + turn_s, now_s if is_in_sight else 0.0)
-                bus = {
-                    "vehicle_id": before.trip.vehicle_id,
-                    "seen_s": before.trip.seen_s if is_in_sight else None,
-                }
+                seen_s = before.trip.seen_s if is_in_sight else None
+                trip = replace(forecast.trip, vehicle_id=before.trip.vehicle_id, seen_s=seen_s)
                 forecast = forecast.delay(max(0.0, ready_s - forecast.due_s[0]))
-                latest[block] = forecast = replace(forecast, trip=replace(forecast.trip, **bus))
+                latest[block] = forecast = replace(forecast, trip=trip)
             yield forecast
 
 
