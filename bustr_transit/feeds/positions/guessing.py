@@ -29,6 +29,8 @@ _MAX_SPREAD_DEG = 5
 # A bus moves no farther between two pings than this, and the error of its GPS.
 _TOP_SPEED_MPS, _GPS_ERROR_M = 40, 100
 _MAX_JUMP_SHARE = 0.02
+# In a snapshot, buses that share a depot or a pair that share a route could pass for one bus's track.
+_DEPOT_M, _MIN_TRACK_ROWS = 1000, 5
 _METRES_A_DEGREE = 111_200
 # A header with one of these words is about something other than where the bus was, and when.
 _OF_SOMETHING_ELSE = re.compile(
@@ -51,7 +53,13 @@ def guess_ping_columns(batch: SourceBatch, timezone: str | None = None) -> dict[
     `split_points` first if it may have both in one column.
     """
     named = batch.find_columns(ALIASES, setting="columns", within_paths=True)
-    named = batch.find_columns(LAST_RESORTS, setting="columns") | named
+    guesses = _guess_unnamed(batch, batch.find_columns(LAST_RESORTS, setting="columns") | named, timezone)
+    if "vehicle_id" not in named and guesses.keys() >= set(REQUIRED) and _differs_by_row(batch, guesses):
+        guesses |= _replace_row_id(batch, guesses)
+    return guesses
+
+
+def _guess_unnamed(batch: SourceBatch, named: Mapping[str, str], timezone: str | None) -> dict[str, Guess]:
     guesses = {field: Guess(column) for field, column in named.items()}
     if named.keys() >= set(REQUIRED) and not _may_lack_a_part(batch, named):
         return guesses
@@ -67,6 +75,22 @@ def guess_ping_columns(batch: SourceBatch, timezone: str | None = None) -> dict[
     if "vehicle_id" not in named and guesses.keys() >= {"latitude", "longitude", "event_time"}:
         guesses |= _guess_vehicle(batch, guesses, list_spare("number", "text"))
     return guesses
+
+
+def _differs_by_row(batch: SourceBatch, guesses: Mapping[str, Guess]) -> bool:
+    ids = _number_ids(batch, guesses["vehicle_id"].column)
+    return ids is not None and ids.max(initial=-1) + 1 == len(ids)
+
+
+def _replace_row_id(batch: SourceBatch, guesses: Mapping[str, Guess]) -> dict[str, Guess]:
+    """Find the buses' column where a bare `id` only numbers the rows. In a snapshot there is none."""
+    if (earlier := batch.inferred.get("column of vehicle_id", "")) in batch.titles:
+        return {"vehicle_id": Guess(earlier)}
+    if len(batch.rows) < MIN_ROWS_TO_JUDGE:
+        return {}
+    used = {guess.column for guess in guesses.values()}
+    spare = [c for c, kind in classify_columns(batch).items() if kind in ("number", "text") and c not in used]
+    return _guess_vehicle(batch, guesses, spare, must_travel=True)
 
 
 def _may_lack_a_part(batch: SourceBatch, named: Mapping[str, str]) -> bool:
@@ -175,7 +199,9 @@ def _holds_times_of_day(batch: SourceBatch, column: str, kind: ValueKind) -> boo
     return DAY_S / 24 < (pc.max(read_numbers(batch, column, below_thousand=True)).as_py() or 0) < 2 * DAY_S
 
 
-def _guess_vehicle(batch: SourceBatch, guesses: Mapping[str, Guess], spare: list[str]) -> dict[str, Guess]:
+def _guess_vehicle(
+    batch: SourceBatch, guesses: Mapping[str, Guess], spare: list[str], must_travel: bool = False
+) -> dict[str, Guess]:
     """Find the column whose values each follow one bus. Of several, a vehicle's id has the fewest values."""
     batch = batch.head(_JUDGED_ROWS)
     try:
@@ -189,7 +215,9 @@ def _guess_vehicle(batch: SourceBatch, guesses: Mapping[str, Guess], spare: list
     counts = {}
     for column in spare:
         buses = _number_ids(batch, column)
-        if buses is not None and _is_one_bus_each(buses[is_usable], track[is_usable]):
+        if buses is None or (must_travel and not _travels(buses[is_usable], track[is_usable])):
+            continue
+        if _is_one_bus_each(buses[is_usable], track[is_usable]):
             counts[column] = int(buses.max()) + 1
     if not counts:
         return {}
@@ -210,6 +238,13 @@ def _number_ids(batch: SourceBatch, column: str) -> np.ndarray | None:
     if ids.null_count > len(ids) / 10 or pc.any(pc.match_substring_regex(ids, r"^-?\d*[.,]\d+$")).as_py():
         return None
     return ids.dictionary_encode().indices.fill_null(-1).to_numpy()
+
+
+def _travels(buses: np.ndarray, track: np.ndarray) -> bool:
+    """Tell whether the buses have many rows each, and some bus leaves the place where it was first seen."""
+    _, firsts, bus = np.unique(buses, return_index=True, return_inverse=True)
+    away_m = np.hypot(*(track - track[firsts[bus]])[:, 1:].T)
+    return len(buses) >= _MIN_TRACK_ROWS * len(firsts) and bool((away_m > _DEPOT_M).any())
 
 
 def _is_one_bus_each(buses: np.ndarray, track: np.ndarray) -> bool:

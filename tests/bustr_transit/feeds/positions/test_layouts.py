@@ -224,3 +224,14 @@ def test_json_of_any_shape_gives_pings_or_a_clear_error(read, document):
         assert error.cause.startswith("avl/a.json")
     else:
         assert all(ping["vehicle_id"] and abs(ping["latitude"]) <= 90 for ping in pings)
+
+
+def test_an_id_that_numbers_the_rows_is_not_the_vehicle(read):
+    text = lines([(n, *row) for n, row in enumerate(FLEET)], ["id", "time", "route", "lon", "lat", "plate"])
+    assert places(read(text)[0]) == [(row[0], *row[2:]) for row in FLEET]
+
+
+def test_an_id_stays_the_vehicle_in_a_snapshot_of_buses_at_two_depots(read):
+    rows = [(n, NOON - 5 * n, -93.1, 42.2 + n % 2, "AB"[n % 2]) for n in range(30)]
+    pings, _ = read(lines(rows, ["id", "time", "lon", "lat", "depot"]))
+    assert {ping["vehicle_id"] for ping in pings} == set(map(str, range(30)))
