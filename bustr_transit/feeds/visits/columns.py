@@ -22,13 +22,15 @@ from schemas.errors import InputError
 
 # Enough rows for whole trips and several snapshots, and few enough to try every column.
 _SAMPLED_ROWS = 5000
+# A column with more values than this holds ids or times, and no kinds of event.
+_MAX_KINDS = 200
 
 
 @dataclass(frozen=True)
 class VisitLayout:
     """The columns of one table of stop times."""
 
-    # By field: those of `visit_columns`, and `direction`, `arrival_delay` and `departure_delay`.
+    # By field: those of `visit_columns`, and `direction`, `account`, `arrival_delay` and `departure_delay`.
     columns: dict[str, str]
     # The fields that the table cannot be read without, each with a column that may be it, if one looks so.
     missing: dict[str, str | None]
@@ -104,6 +106,9 @@ def _find_named_columns(batch: SourceBatch) -> dict[str, str]:
     events = (column for column in _list_spare(batch, columns.values()) if _holds_events(batch, column))
     if "event_type" not in columns and (column := next(events, None)):
         columns["event_type"] = column
+    accounts = (column for column in _list_spare(batch, columns.values()) if _holds_accounts(batch, column))
+    if column := next(accounts, None):
+        columns["account"] = column
     if "trip_id_performed" not in columns and "trip_id_scheduled" in columns:
         columns["trip_id_performed"] = columns["trip_id_scheduled"]
     if _is_sequence_unset(batch, columns):
@@ -159,13 +164,26 @@ def _holds_clocks(batch: SourceBatch, column: str | None) -> bool:
         return True
 
 
+def _list_kinds(batch: SourceBatch, column: str) -> list[str]:
+    """List the distinct words of a column that may sort rows into kinds; none for any other column."""
+    if not (pa.types.is_string(kind := batch.rows[column].type) or pa.types.is_dictionary(kind)):
+        return []
+    values = pc.unique(batch.rows[column]).drop_null().cast(pa.string())
+    return names.simplify_events(values).to_pylist() if len(values) <= _MAX_KINDS else []
+
+
+def _holds_accounts(batch: SourceBatch, column: str) -> bool:
+    """Tell whether a column says which rows are the timetable's and which were observed."""
+    words = _list_kinds(batch, column)
+    return all(any(re.match(kind, w) for w in words) for kind in (names.PLANNED_ROW, names.OBSERVED_ROW))
+
+
 def _holds_events(batch: SourceBatch, column: str) -> bool:
     """Tell whether a column says which rows are arrivals and which are departures."""
-    if not (pa.types.is_string(kind := batch.rows[column].type) or pa.types.is_dictionary(kind)):
-        return False
-    words = names.simplify_events(pc.unique(batch.rows[column]).drop_null().cast(pa.string())).to_pylist()
+    words = _list_kinds(batch, column)
     known = [[word for word in words if re.match(pattern, word)] for pattern in names.EVENT_WORDS.values()]
-    if names.has_words(batch, column, " (event|type|kind|action|activity|typ|movement) |arr.*dep"):
+    header = " (event|type|kind|action|activity|typ|movement) |arr.*dep"
+    if column in ("a_d", "ad") or names.has_words(batch, column, header):
         return any(len(word) > 1 or len(words) <= 2 for side in known for word in side)
     # Elsewhere, A and D may be routes, and IN and OUT directions.
     return (

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_transit.feeds.batch import SourceBatch
-from bustr_transit.feeds.vocabulary import translate
+from bustr_transit.feeds.vocabulary import split_words, translate
 
 # Names that are taken at their word. The best comes first.
 ALIASES = {
@@ -92,12 +92,21 @@ EVENT_WORDS = {
     "actual_arrival_time": r"^(a|ars|pra|in|enter\w*|entry|(bus|stop)?arr\w*|(doors?)?open\w*)$",
     "actual_departure_time": r"^(d|pde|prd|out|exit\w*|leave|left|(bus|stop)?dep\w*|(doors?)?clos\w*)$",
 }
+# The values of a column that says whether a row is the timetable's or was observed.
+PLANNED_ROW = r"^(sched\w*|plan|planned|timetabled?|aimed|soll|theoretical)$"
+OBSERVED_ROW = r"^(actual|observed|measured|real|realtime|ist)$"
 FORECAST_EVENTS = ("pra", "prd")
 
 
 def simplify_events(text: pa.Array) -> pa.Array:
-    """Spell the values of a column of events as `EVENT_WORDS` has them: `Door_Open` as `dooropen`."""
-    return pc.replace_substring_regex(pc.utf8_lower(pc.utf8_normalize(text, "NFKC")), r"[\W_]", "")
+    """Spell the values of a column of events as `EVENT_WORDS` has them: `Door_Open` as `dooropen`.
+
+    Like headers, they are put into English.
+    """
+    distinct = pc.unique(text).drop_null()
+    # Translating drops a lone D, as an article.
+    words = ["".join(translate(value) or split_words(value)) for value in distinct.to_pylist()]
+    return pa.array(words, pa.string()).take(pc.index_in(text, distinct))
 
 
 def has_words(batch: SourceBatch, column: str, pattern: str) -> bool:

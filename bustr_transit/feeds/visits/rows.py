@@ -22,6 +22,8 @@ from schemas.weeks import service_dates_of, weeks_of
 TRIP_FIELDS = ("vehicle_id", "route_id", "trip_id_scheduled")
 # With so many different times for the average visit, the rows are forecasts rather than corrections.
 _MAX_TIMES_PER_VISIT = 2.5
+# With a time that has no side, so many are two kinds of row: arrived and left, or planned and observed.
+_MAX_EVENTS_PER_VISIT = 1.5
 
 
 def convert_visits(
@@ -84,7 +86,7 @@ def convert_visits(
         "unreadable_date": pc.and_(days.is_null(), stated_days is not None),
         "no_trip": pc.and_(ids["trip_id_performed"].is_null(), series.is_null()),
         "no_stop": pc.or_(lacks_place[0], lacks_place[-1 if "trip_stop_sequence" in columns else 0]),
-        "other_event": is_other_event,
+        "other_event": pc.or_(pa.array(is_other_event), _mark_planned(batch, columns.get("account"))),
         "skipped_stop": pc.and_not(is_skipped, is_timed),
         "unreadable_time": pc.or_(
             pc.invert(is_timed), pc.or_(days.is_null(), ids["trip_id_performed"].is_null())
@@ -158,6 +160,12 @@ def _choose_days(
     return by_clock if stated is None else pc.coalesce(stated, by_clock)
 
 
+def _mark_planned(batch: SourceBatch, column: str | None) -> pa.Array:
+    """Mark the timetable's rows, in a table that has them among the observed ones."""
+    words = names.simplify_events(read_text(batch, column))
+    return pc.match_substring_regex(words, names.PLANNED_ROW).fill_null(False)
+
+
 def _mark_skipped(batch: SourceBatch) -> pa.Array:
     """Mark the stops that were skipped or have no data, and those of cancelled trips."""
     is_skipped = pa.repeat(False, len(batch.rows))
@@ -187,6 +195,12 @@ def _settle_repeats(batch: SourceBatch, layout: VisitLayout, visits: pa.Table) -
                 f"a trip has {accounts / (visit.max() + 1):.0f} times at each stop, as forecasts do",
                 'Name the column that says when each was made: visit_columns.forecast_time = "COLUMN". '
                 "If they are different trips, name the column that tells them apart as trip_id_performed.",
+            )
+        if "event_time" in layout.columns and accounts > _MAX_EVENTS_PER_VISIT * (visit.max() + 1):
+            raise batch.make_error(
+                "a trip has two times at most stops, and no column says which is the arrival",
+                "Spell the rows' kinds as ARR and DEP, and name their column in bustr.toml: "
+                'visit_columns.event_type = "COLUMN". Rows of any other kind are set aside.',
             )
         return visits
     widened, is_observed = {}, np.asarray(visits["forecast_time"].is_null())

@@ -217,3 +217,27 @@ def test_any_table_is_read_or_refused_clearly(tmp_path_factory, header, data):
         keys = read.pick("service_date", "trip_id_performed", "trip_stop_sequence")
         assert len(set(keys)) == len(keys) and not any(None in key for key in keys)
         assert len(keys) + read.outcomes.total() == sum(any(row) for row in rows)
+
+
+def events(header, arrived, left):
+    """Write one trip with a row for each arrival and departure, told apart in the column `header`."""
+    kinds = ((arrived, 0), (left, 25))
+    rows = (("T", stop, kind, full(at + later)) for _, stop, _, at in CALLS for kind, later in kinds)
+    return {"events.csv": csv(f"trip,stop,{header},time", rows)}
+
+
+@pytest.mark.parametrize(
+    "spelling", [("A/D", "A", "D"), ("typ", "Ankunft", "Abfahrt"), ("evento", "LLEGADA", "SALIDA")]
+)
+def test_events_are_told_apart_in_other_spellings(tmp_path, spelling):
+    assert read_files(tmp_path, events(*spelling)).times == BOTH
+
+
+def test_the_timetables_rows_among_observed_ones_are_set_aside(tmp_path):
+    read = read_files(tmp_path, events("kind", "Actual", "Scheduled"))
+    assert (read.times, read.outcomes["other_event"]) == (ARRIVALS, len(CALLS))
+
+
+def test_two_times_for_each_visit_are_refused_if_nothing_says_which_is_which(tmp_path):
+    with pytest.raises(InputError, match="two times at most stops"):
+        read_files(tmp_path, events("event_type", 1, 2))
