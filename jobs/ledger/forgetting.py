@@ -11,7 +11,7 @@ from jobs.ledger.entries import Entry
 from jobs.ledger.inputs import Ledger
 from jobs.ledger.kinds import GTFS, INPUT_KINDS, KINDS_BY_NAME
 from jobs.ledger.readings import Readings, read_timezone
-from jobs.ledger.selection import Selection, find_files, is_id_of, match_names
+from jobs.ledger.selection import Selection, find_files, find_forgotten_files, is_id_of, match_names
 from jobs.ledger.shares import Share
 from jobs.ledger.upgrade import adopt_stored_rows, read_old_index
 from schemas.config.agency import Agency
@@ -127,7 +127,8 @@ class Forgetting:
         kinds = [GTFS] * selection.is_whole_agency + [k for k in KINDS_BY_NAME if selection.kind in (None, k)]
         named = {kind: list(self._ledgers[kind].entries.values()) for kind in kinds}
         if selection.file:
-            named = {kind: find_files(self._ledgers[kind].entries, selection.file) for kind in kinds}
+            find = find_forgotten_files if self._undo else find_files
+            named = {kind: find(self._ledgers[kind].entries, selection.file) for kind in kinds}
             if not any(named.values()):
                 raise ConfigError(
                     f"{selection.file}: no such input of agency {self._agency.id} was taken in",
@@ -200,15 +201,20 @@ class Forgetting:
 
     def _change_version(self, text: str) -> None:
         entries = self._ledgers[GTFS].entries
-        stored = self._run.lake.read(FEEDS, where=self._ours).to_pylist()
+        stored = self._run.lake.read(FEEDS, where=self._ours).sort_by("precedence").to_pylist()
         sources = {entry.id: entry.name for entry in entries.values() if entry.form == "version"}
         forgotten = set(sources)
         sources |= {feed["feed_id"]: feed["source"] for feed in stored}
         names = match_names(set(sources.values()), text)
         found = [id for id in sources if is_id_of(text, id)] or [id for id in sources if sources[id] in names]
         if len(found) != 1:
-            listed = ", ".join(f"{id} ({sources[id]})" for id in found or sources)
-            raise ConfigError(f"{text} does not name one GTFS version", f"Give one of these ids: {listed}.")
+            states = {feed["feed_id"]: f"{feed['start_date']} to {feed['end_date']}" for feed in stored}
+            states |= dict.fromkeys(forgotten, "forgotten")
+            listed = ", ".join(f"{id} ({sources[id]}, {states[id]})" for id in found or sources)
+            raise ConfigError(
+                f"{text} does not name one GTFS version",
+                f"Give one of these ids, of which the newest is last: {listed}.",
+            )
         feed_id, source = found[0], sources[found[0]]
         self.is_empty = (feed_id in forgotten) != self._undo
         if self._undo:

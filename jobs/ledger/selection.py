@@ -10,6 +10,7 @@ from schemas.errors import ConfigError
 from schemas.weeks import WeekRange
 
 _SHORTEST_ID = 6  # characters; fewer could be meant as a name
+_WILDCARDS = set("*?[")
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,15 @@ def find_files(entries: Mapping[str, Entry], text: str) -> list[Entry]:
     return [*found, *(e for e in earlier if e not in found and _is_within(e, found, entries))]
 
 
+def find_forgotten_files(entries: Mapping[str, Entry], text: str) -> list[Entry]:
+    """Like `find_files`, but if none of those is forgotten, add what the same names held before."""
+    found = find_files(entries, text)
+    if any(entry.forgotten_ns for entry in found):
+        return found
+    names = match_names({name for entry in found for name in entry.tenures}, text)
+    return [*found, *(e for e in entries.values() if e.forgotten_ns and names & e.tenures.keys())]
+
+
 def is_id_of(text: str, digest: str) -> bool:
     """Tell whether some text is a digest, or enough of its start."""
     return len(text) >= _SHORTEST_ID and digest.startswith(text)
@@ -47,7 +57,9 @@ def match_names(names: Collection[str], text: str) -> set[str]:
     """Pick the names that a name, folder or pattern means. It may have more or fewer folders before it."""
     wanted = strip_packing(posixpath.normpath(text))
     parts = wanted.split("/")
-    for path in ("/".join(parts[start:]) for start in range(len(parts))):
+    # Without its folder, `2023/*.csv` would mean every file.
+    starts = (start for start, part in enumerate(parts) if start == 0 or not _WILDCARDS & set(part))
+    for path in ("/".join(parts[start:]) for start in starts):
         if found := {n for n in names if n == path or n.startswith(f"{path}/") or fnmatchcase(n, path)}:
             return found
     found = {name for name in names if name.endswith(f"/{wanted}")}

@@ -73,6 +73,16 @@ def test_forgetting_a_correction_brings_back_what_it_overwrote(town, forget):
     assert town.pings() == sorted(drive([0]))
 
 
+def test_the_printed_undo_still_works_after_the_name_is_used_again(town, forget):
+    town.write("avl/export.csv", drive([0]))
+    town.ingest()
+    printed = forget("--file avl/export.csv")
+    town.write("avl/export.csv", drive([7]))
+    town.ingest()
+    undo_as_told(forget, printed)
+    assert town.pings() == sorted(drive([0, 7]))
+
+
 def test_a_file_that_grew_is_forgotten_at_every_length(town, forget):
     for days in (1, 2, 3):
         town.write("avl/log.csv", drive(range(days)))
@@ -143,10 +153,11 @@ def test_maintain_reclaims_only_forgotten_copies_and_the_file_then_undoes_it(tow
         ("", "Nothing is named"),
         ("--agency town --file ''", "Nothing is named"),
         ("--file nothing.csv", "no such input"),
+        ("--file 'avl/north/*.csv'", "no such input"),
         ("--file a.csv", "could be any of avl/east/a.csv, avl/west/a.csv"),
         ("--agency twon", "No agency twon"),
         ("--gtfs first", "only GTFS version"),
-        ("--gtfs other", "does not name one GTFS version"),
+        ("--gtfs other", "does not name one GTFS version.*gtfs/first, 2024-03-04 to 2024-12-31"),
     ],
 )
 def test_what_is_unclear_is_refused(town, forget, options, complaint):
