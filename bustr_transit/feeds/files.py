@@ -299,11 +299,18 @@ def list_files(location: Locations, storage: Storage) -> list[SourceFile]:
     folder that holds them all, so that no two have one name.
     """
     if not isinstance(location, str):
-        files = list(
-            {file.location: file for each in location for file in list_files(each, storage)}.values()
-        )
+        listed = {each: list_files(each, storage) for each in location}
+        files = list({file.location: file for found in listed.values() for file in found}.values())
+        # The locations set the names. If the files did, emptying one folder would rename those of the others.
+        folders = [
+            each.partition("*")[0].rpartition("/")[0]
+            if "*" in each or any(file.location == each for file in found)
+            else each
+            for each, found in listed.items()
+        ]
+        roots = [posixpath.join("/", folder.removeprefix("s3://")) for folder in folders]
         paths = [posixpath.join("/", file.location.removeprefix("s3://")) for file in files]
-        above = posixpath.dirname(posixpath.commonpath([posixpath.dirname(path) for path in paths] or ["/"]))
+        above = posixpath.dirname(posixpath.commonpath(roots or ["/"]))
         names = [posixpath.relpath(path, above) for path in paths]
         named = (replace(file, name=name) for file, name in zip(files, names, strict=True))
         return sorted(named, key=lambda file: file.name)

@@ -106,6 +106,8 @@ def _compare_starts(new: Entry, earlier: Sequence[Entry], begins_with: BeginsWit
         if old.size < new.size and not old.contained_in and begins_with(new, old):
             for start in [entry for entry in earlier if entry.place == old.place]:
                 start.place = new.place  # one copy serves every length that the file has had
+            if old.spans and not old.is_cut_short:
+                new.form = "whole"  # if it was caught in mid-append, it must not give up what it had won
             old.contained_in = new.id
             old.clear_reading()
             if old.forgotten_weeks:

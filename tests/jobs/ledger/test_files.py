@@ -211,6 +211,23 @@ def test_a_file_that_grows_has_one_copy_and_no_duplicates(town):
     assert len(list((town.folder / "home").rglob("pings-*/*.pack"))) == 1
 
 
+def test_a_correction_stands_while_its_file_is_caught_in_mid_append(town):
+    for content in (drive([0]), drive([0], edition=1), to_csv(drive([0, 1], edition=1))[:-30]):
+        town.write("avl/log.csv", content)
+        town.ingest()
+    assert town.pings() == sorted(drive([0, 1], edition=1)[:-1])
+
+
+def test_namesakes_in_two_listed_folders_do_not_overwrite_each_other(town):
+    town.configure(avl=["east/avl", "west/avl"])
+    (town.folder / "west/avl").mkdir(parents=True)
+    for garage, hours in (("east", [9]), ("west", [8, 10])):
+        town.write(f"{garage}/avl/export.csv", drive([0], hours))
+        town.ingest()
+        town.archive(f"{garage}/avl/export.csv")
+    assert town.pings() == sorted(drive([0], [8, 9, 10]))
+
+
 def test_a_file_outside_the_weeks_waits_and_is_not_lost(town, caplog):
     town.write("avl/early.csv", drive([0]))
     town.write("avl/w12.csv", drive([14]))
