@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bustr_transit.arrow import mark_changes
+from schemas.weeks import service_dates_of
 
 # A driver is relieved a few times a day. Two buses under one id take turns with almost every ping.
 _MIN_TURNS, _MIN_TURN_SHARE = 4, 0.2
@@ -30,12 +31,16 @@ def name_by_operator(pings: pa.Table, within: Sequence[str] = ()) -> pa.Table:
     return pings.set_column(pings.column_names.index("vehicle_id"), "vehicle_id", ids)
 
 
-def separate_operators(pings: pa.Table) -> pa.Table:
-    """Apply `name_by_operator` to pings that are sorted by vehicle and time, and keep them so."""
-    named = name_by_operator(pings)
-    return (
-        pings if named is pings else named.sort_by([("vehicle_id", "ascending"), ("event_time", "ascending")])
-    )
+def separate_operators(pings: pa.Table, timezone: str) -> pa.Table:
+    """Apply `name_by_operator` to pings that are sorted by vehicle and time, and keep them so.
+
+    Each service date is taken alone, so that a bus's name does not depend on which weeks are matched.
+    """
+    if pc.count_distinct(pings["operator_id"]).as_py() < 2:
+        return pings
+    dated = pings.append_column("day", service_dates_of(pings["event_time"], timezone).cast(pa.string()))
+    named = name_by_operator(dated, within=["day"]).drop_columns("day")
+    return named.sort_by([("vehicle_id", "ascending"), ("event_time", "ascending")])
 
 
 def are_companies(operators: pa.Array, pings: pa.Table) -> bool:

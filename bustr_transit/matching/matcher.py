@@ -217,7 +217,7 @@ class Matcher:
         return settle_departures(found, records, self._schedule, rules)
 
     def _read_pings(self, pings: pa.Table) -> _ReadPings:
-        pings = self._ids.resolve(separate_operators(pings))
+        pings = self._ids.resolve(separate_operators(pings, self._index.timezone))
         placed = self._placer.place(pings)
         found = self._cut(placed.placement, placed.pings, placed.starts_trace)
         codes = classify_trajectories(found, placed.reported_ids, self._index, self._rules)

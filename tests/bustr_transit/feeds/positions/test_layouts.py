@@ -205,7 +205,7 @@ def test_operators_in_files_of_their_own_are_separated_for_matching(read):
         for at, name in enumerate("AB")
     }
     pings = pa.Table.from_pylist(read(files)[0], PINGS.schema).sort_by("event_time")
-    assert separate_operators(pings)["vehicle_id"].to_pylist() == ["A:1", "A:1", "B:1", "B:1"]
+    assert separate_operators(pings, "UTC")["vehicle_id"].to_pylist() == ["A:1", "A:1", "B:1", "B:1"]
 
 
 keys = st.sampled_from(
