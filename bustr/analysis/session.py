@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from pathlib import Path
 from threading import Thread
 from typing import TYPE_CHECKING, Any, TypeVar
+
+import pyarrow as pa
 
 from bustr.analysis.database import Database
 from schemas.config import load_config
@@ -35,7 +38,18 @@ def sql(
     `$name` in the query stands for an entry of `parameters`. The config is ./bustr.toml if there is one.
     """
     database = open_database(Path(home), Path(config) if config else None, weeks)
-    return run_interruptibly(database, lambda: database.read(query, **(parameters or {}))).to_pandas()
+    rows = run_interruptibly(database, lambda: database.read(query, **(parameters or {})))
+    return pa.Table.from_arrays(list(map(_cast_decimals, rows.columns)), rows.column_names).to_pandas()
+
+
+def _cast_decimals(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """DuckDB sums integers as decimals, which pandas can neither plot nor divide by floats."""
+    if not pa.types.is_decimal(column.type):
+        return column
+    if column.type.scale == 0:
+        with suppress(pa.ArrowInvalid):  # too large for 64 bits
+            return column.cast(pa.int64())
+    return column.cast(pa.string()).cast(pa.float64())  # a direct cast can miss the nearest float
 
 
 def open_database(home: Path, config: Path | None = None, weeks: str | None = None) -> Database:

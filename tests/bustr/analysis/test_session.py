@@ -14,6 +14,14 @@ def test_a_notebook_gets_a_data_frame_and_its_text_stays_text(database, tmp_path
     assert found["stop_id"].tolist() == ["b"]
 
 
+def test_a_notebook_gets_sums_as_numbers_that_pandas_can_compute_with(database, tmp_path):
+    found = bustr.sql(
+        "SELECT sum(range) AS whole, 0.3 AS part, 1e30::HUGEINT AS huge FROM range(4)", tmp_path
+    )
+    assert found.dtypes.tolist() == ["int64", "float64", "float64"]
+    assert found.to_dict("records") == [{"whole": 6, "part": 0.3, "huge": 1e30}]
+
+
 @pytest.mark.slow
 def test_ctrl_c_stops_a_query_silently(database, tmp_path):
     started = tmp_path / "started.csv"
