@@ -1,16 +1,18 @@
 """The planner's views, and the manual's queries of them, against answers worked out apart from the code."""
 
 import re
-from datetime import date
+from datetime import date, timedelta
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
 
 from bustr.analysis.database import Database
 from schemas.config.analysis import Analysis
+from schemas.tables.links import HEADWAYS
 from schemas.tables.movement import STOP_VISITS, TRAJECTORIES
 from schemas.tables.timetable import FEED_DATES, FEEDS, PATTERNS, STOPS
-from tests.bustr.analysis.one_route import store, store_trajectories
+from tests.bustr.analysis.one_route import at, on, store, store_trajectories
 from tests.bustr.analysis.timetabled import (
     MARCH,
     WEEKDAYS,
@@ -157,6 +159,32 @@ def test_two_patterns_that_keep_a_headway_promise_evenly_spaced_buses(database):
     store_trajectories(database.lake, run("2024-03-04 07:00"))
     store_headways(database.lake, "2024-03-04", ["07:01", "07:11", "07:21", "07:31", "07:41"])
     assert rows(database, "SELECT scheduled_wait_s, excess_wait_s FROM headway_regularity") == [(300, 0)]
+
+
+@pytest.mark.parametrize("directions", [(0, 1), (None, None)])
+def test_a_bus_that_passes_the_same_stop_the_other_way_shortens_no_wait(database, directions):
+    """Every 20 min each way. They pass stop b 2 min apart, which is neither bunching nor a shorter wait."""
+    ways = [
+        {"pattern_id": name, "direction_id": direction, "route_name": "7", "stop_ids": list(stops)}
+        for name, stops, direction in zip(("p", "back"), ("abc", "cba"), directions, strict=True)
+    ]
+    buses = [
+        (f"{7 + m // 60:02d}:{m % 60 + 2 * back:02d}", back) for m in range(0, 100, 20) for back in (0, 1)
+    ]
+    keys = [{name: way[name] for name in ("pattern_id", "direction_id")} for way in ways]
+    store_timetable(database.lake, [trip(clock, **keys[back]) for clock, back in buses])
+    store(database.lake, PATTERNS, ways)
+    store_trajectories(database.lake, run("2024-03-04 07:00"))
+    times = [at(f"2024-03-04 {clock}") + timedelta(minutes=2) for clock, _ in buses]
+    gaps = [
+        {**on(now), **keys[number % 2], "stop_id": "b", "stop_index": 1, "event_time": now}
+        | {"route_headway_s": (now - last).seconds, "headway_s": 1200 if number > 1 else None}
+        for number, (last, now) in enumerate(pairwise(times), 1)
+    ]
+    store(database.lake, HEADWAYS, gaps)
+    columns = "mean_headway_s, bunched_pct, mean_wait_s, scheduled_wait_s, excess_wait_s"
+    assert rows(database, f"SELECT DISTINCT {columns} FROM headway_regularity") == [(1200, 0, 600, 600, 0)]
+    assert rows(database, "SELECT sum(gaps) FROM headway_regularity") == [(8,)]
 
 
 def test_a_holiday_has_the_day_type_of_the_service_that_runs(database):
