@@ -20,7 +20,7 @@ from schemas.errors import BustrError, ConfigError
 from schemas.run import Home
 
 # In an address, the plus sign of an offset such as +02:00 arrives as a space.
-_LOST_PLUS = re.compile(r"(?<=\d:\d\d) (?=\d\d:?\d\d$)")
+_LOST_PLUS = re.compile(r"(\d:\d\d(?:\.\d+)?) (?=\d\d(?::?\d\d)?$)")
 
 
 class PredictedRide(BaseModel):
@@ -84,7 +84,7 @@ def _route_answers(model: CurrentModel, feed: LiveFeed | None, registry: Collect
         """The time of a ride between two stops, with an 80% interval. A query that fits no ride gets 400."""
         started = time.perf_counter()
         try:
-            ride = model.predict(route, from_stop, to_stop, _LOST_PLUS.sub("+", at) if at else None)
+            ride = model.predict(route, from_stop, to_stop, _LOST_PLUS.sub(r"\1+", at) if at else None)
             answer = PredictedRide.model_validate(ride, from_attributes=True).model_dump_json()
             response = Response(answer, media_type="application/json")
         except BustrError as error:
@@ -93,6 +93,7 @@ def _route_answers(model: CurrentModel, feed: LiveFeed | None, registry: Collect
         durations.labels(response.status_code).observe(time.perf_counter() - started)
         return response
 
+    @router.head("/trip-updates.pb", include_in_schema=False)
     @router.get("/trip-updates.pb", response_class=Response)
     async def read_trip_updates() -> Response:
         """The latest GTFS-Realtime TripUpdates, if the server was given a feed of positions."""
@@ -126,6 +127,7 @@ def _route_monitoring(
             lambda: feed.trips
         )
 
+    @router.head("/healthz", include_in_schema=False)  # what many uptime monitors send
     @router.get("/healthz")
     async def check_health(request: Request) -> JSONResponse:
         """200, or 503 if the model cannot be loaded or the positions are frozen. Details need the token."""

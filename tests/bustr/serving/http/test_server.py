@@ -45,8 +45,17 @@ def test_predict_answers_with_the_rides_time(client):
     answer = client.get("/predict", params=RIDE).json()
     assert answer["predicted_s"] == approx(360, rel=0.02)
     assert {"p10_s", "p90_s"} <= answer.keys()
-    unescaped = client.get("/predict?route=7&from_stop=S3&to_stop=S9&at=2024-03-07T09:00+02:00").json()
-    assert unescaped["departure_time"] == answer["departure_time"] == "2024-03-07T08:00:00+01:00"
+    assert answer["departure_time"] == "2024-03-07T08:00:00+01:00"
+
+
+@pytest.mark.parametrize("clock", ["T09:00+02:00", "T09:00:00.000+02:00", "T09:00:00+02", "+08:00"])
+def test_a_time_need_not_be_escaped(client, clock):
+    answer = client.get(f"/predict?route=7&from_stop=S3&to_stop=S9&at=2024-03-07{clock}").json()
+    assert answer["departure_time"] == "2024-03-07T08:00:00+01:00"
+
+
+def test_a_monitor_may_ask_for_the_head_alone(client):
+    assert [client.head(path).status_code for path in ("/healthz", "/trip-updates.pb")] == [200, 404]
 
 
 @pytest.mark.parametrize("wrong", [{"route": "70"}, {"at": "soon"}, {"at": "0001-01-01"}, {"to_stop": "S1"}])
