@@ -43,7 +43,8 @@ def build_live_map(speed_map: SpeedMap) -> LiveMap:
             "route_id": route_id,
             "route": name,
             "direction": direction,
-            "to": next(iter(rows["headsign"].mode()), ""),
+            # With no direction_id both ways are drawn together, so neither's headsign names them.
+            "to": next(iter(rows["headsign"].mode()), "") if direction >= 0 else "",
         }
         for (_, name, route_id, direction), rows in by_direction
     ]

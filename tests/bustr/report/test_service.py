@@ -1,12 +1,15 @@
 """The service page of route 7, in a real browser."""
 
+from dataclasses import replace
 from datetime import date
 
+import numpy as np
 import pytest
 
 from bustr.analysis.database import Database
 from bustr.analysis.speed_map import read_speed_map
 from bustr.operations.publish import publish_status
+from bustr.report.live_map import build_live_map
 from bustr.report.locations import locate_service_page
 from bustr.report.service import refresh_service_pages
 from schemas.config import Config
@@ -80,6 +83,12 @@ def test_the_page_holds_the_week_against_the_one_before(page):
     assert "15.0 km/h \N{MINUS SIGN}21.0 km/h" in cards[3]
     assert page.get_by_text("1 of its 7 days").is_visible()
     assert page.evaluate("document.documentElement.scrollWidth") <= 390
+
+
+def test_the_map_names_no_destination_for_a_route_with_no_directions(town):
+    speed_map = read_speed_map(Database.of(town), "ttc")
+    both_ways = replace(speed_map, speeds=speed_map.speeds.assign(direction_id=np.nan, headsign="North"))
+    assert [way["to"] for way in build_live_map(both_ways).data["directions"]] == [""]
 
 
 def test_the_map_filters_zooms_and_shows_names_as_text(page):
