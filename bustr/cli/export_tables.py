@@ -46,10 +46,13 @@ def tides(
     ] = None,
     format: FormatOption = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="A file for one table; a folder or a .zip for both.")
+        str | None, typer.Option("--output", "-o", help="A file for one table; a folder/ or a .zip for both.")
     ] = None,
 ) -> None:
     """Write an agency's stop visits and trips as the TIDES tables stop_visits and trips_performed."""
     from bustr.analysis.exports import export_tides
 
-    export_tides(open_lake(config, home, weeks), output, agency, table, format)
+    database = open_lake(config, home, weeks)
+    if output and output.endswith("/"):
+        Path(output).mkdir(parents=True, exist_ok=True)
+    export_tides(database, Path(output) if output else None, agency, table, format)

@@ -1,5 +1,6 @@
 """Refuse a write that would empty or sharply shrink a published week, unless a person asked for that."""
 
+import logging
 from collections import Counter
 from collections.abc import Sequence
 
@@ -13,8 +14,12 @@ from schemas.table import Table
 from schemas.tables.audit import FUNNEL, UNFINISHED
 from schemas.weeks import describe_weeks, week_of
 
+log = logging.getLogger(__name__)
+
 # A correction changes a few rows in a hundred. One that loses half is more likely a broken export.
 _LEAST_INPUT_SHARE = 0.5
+# A lesser loss is allowed, but said: a few stale pings under a reused name can replace a small fleet's day.
+_QUIET_INPUT_SHARE = 0.95
 # A stricter setting may fairly halve what a later stage keeps. A wrong timetable leaves next to nothing.
 _LEAST_DERIVED_SHARE = 0.25
 
@@ -65,6 +70,13 @@ def refuse_shrinking(
             "Nothing was published. Undo what changed in the files or the config. If the rows should go, use "
             "`bustr forget`, or run again with --allow-shrinking.",
         )
+    for week in set(weeks) - marked if labels["stage"] == "ingest" else ():
+        if kept[week] < _QUIET_INPUT_SHARE * was_kept[week]:
+            log.warning(
+                "  %s: %s now has %d rows in place of %d. If an overwritten file should not have replaced "
+                "them, `bustr forget --file` on its name brings them back",
+                *(table.name, week, kept[week], was_kept[week]),
+            )
 
 
 def _count(funnel: pa.Table) -> tuple[Counter[str], Counter[str]]:

@@ -72,7 +72,7 @@ def test_every_command_of_the_manual_runs(bustr, tmp_path):
         "visits.parquet",
         "speeds.geojson",
         "stop_visits.csv",
-        "tides.zip",
+        "tides",
         "map.png",
         "map.html",
     }

@@ -87,6 +87,14 @@ def test_stale_pings_of_parked_buses_do_not_cover_their_day(town):
     assert town.pings() == sorted(old + stale + drive([7]))
 
 
+def test_a_week_that_loses_some_rows_to_an_overwrite_is_named(town, caplog):
+    town.write("avl/export.csv", old := drive([0, 1, 2], hours=range(6, 12)))
+    town.ingest()
+    town.write("avl/export.csv", drive([2], hours=[6, 11], edition=1))
+    town.ingest()
+    assert f"{W10} now has {len(old) * 14 // 18} rows in place of {len(old)}" in caplog.text
+
+
 def test_the_members_of_one_archive_do_not_replace_each_other(town):
     north, south = drive([0], hours=[8, 10]), drive([0], hours=[7, 9, 11])
     town.write("avl/export.zip", zipped({"north.csv": to_csv(north), "south.csv": to_csv(south)}))

@@ -123,7 +123,8 @@ def test_a_late_bus_delays_the_next_trips_of_its_block(tell):
     assert end_s == approx(epoch("10:51:10"), abs=15)  # the last segment has the default speed
     assert [updates[trip].vehicle.id for trip in BLOCK] == ["bus"] * 3
     assert updates["next"].stop_time_update[0].departure.time == approx(end_s + 60, abs=2)
-    assert updates["last"].stop_time_update[0].departure.time == approx(epoch("11:05"), abs=40)
+    next_end_s = updates["next"].stop_time_update[-1].arrival.time
+    assert updates["last"].stop_time_update[0].departure.time == approx(next_end_s + 60, abs=2)
 
 
 def test_a_layover_takes_up_a_small_delay(tell):
