@@ -67,6 +67,11 @@ def price_empty_running(
     # The bus's other trajectories show how loose the timetable is, and whether its pings reveal its stops.
     paces = measure_pace(drives, schedule, _PACE_SLACK_S)
     usual_paces = np.where(exists.any(axis=0), np.where(exists, paces[neighbours], 0).max(axis=0), 1)
+    # So does driving the whole pattern as quickly twice running, whatever one slow trip in the peak took.
+    is_repeated = (
+        exists & (drives["path"][neighbours] == drives["path"]) & ~is_partial & ~is_partial[neighbours]
+    )
+    usual_paces = np.minimum(usual_paces, np.where(is_repeated, paces[neighbours], np.inf).min(axis=0))
     hurry = np.interp(paces / usual_paces.clip(max=1), [_EMPTY_PACE, _USUAL_PACE], [3, 0])
     hurry[~exists.any(axis=0)] *= _ALONE_SHARE
     halted = halted_s / (drives["end_s"] - drives["start_s"]).clip(min=1)
