@@ -16,8 +16,8 @@ HOLIDAY = "holiday"
 TRIP_COLUMNS = ("service_id", "window_starts_s", "window_ends_s", "window_headways_s")
 
 _SUNDAY = DAY_TYPES.index("sunday")
-# School holidays take a tenth or so off a weekday, and leave it a working day.
-_THIN_SHARE = 0.8
+# Where weekends have nearly a weekday's trips, a few school trips fewer must not make a holiday.
+_THIN_SHARE = 0.9
 
 
 def find_unusual_days(trips: pa.Table, service_dates: pa.Table) -> dict[date, str]:

@@ -35,7 +35,7 @@ _DAYS = """
         FROM trajectories WHERE agency_id = $agency GROUP BY ALL
     ), due AS (
         SELECT service_date, count(*) AS due, count(*) FILTER (status <> 'not_seen') AS seen,
-            count(*) FILTER (NOT has_data) AS unknown
+            count(*) FILTER (status = 'not_seen' AND NOT has_data) AS unknown
         FROM scheduled_trips WHERE agency_id = $agency GROUP BY ALL
     )
     SELECT *, day_type($agency, service_date) AS day_type

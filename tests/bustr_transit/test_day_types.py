@@ -29,10 +29,19 @@ def find(services):
         ([(100, WORKING), (70, [*SATURDAYS, MEMORIAL_DAY]), (50, SUNDAYS)], "saturday"),
         ([(100, WORKING), (60, [*SATURDAYS, *SUNDAYS, MEMORIAL_DAY])], "sunday"),
         ([(100, WORKING), (70, SATURDAYS), (50, SUNDAYS), (55, [MEMORIAL_DAY])], "holiday"),
+        ([(100, WORKING), (82, SATURDAYS), (80, SUNDAYS), (82, [MEMORIAL_DAY])], "holiday"),
         ([(50, DAYS), (50, WORKING)], "holiday"),
         ([(100 if day in WORKING else 50, [day]) for day in DAYS], "holiday"),
     ],
-    ids=["sunday's", "saturday's", "weekend's", "its own", "extras removed", "a service for each date"],
+    ids=[
+        "sunday's",
+        "saturday's",
+        "weekend's",
+        "its own",
+        "its own, nearly full",
+        "extras removed",
+        "a service for each date",
+    ],
 )
 def test_a_holiday_is_told_from_its_services(services, expected):
     assert find(services) == {MEMORIAL_DAY: expected}

@@ -139,7 +139,8 @@ def test_a_missing_day_blocks_its_week_or_warns_by_setting(copied):
     before = versions(copied)
     with pytest.raises(BlockedWeekError, match="almost no runs on 2024-03-06"):
         match(configured(copied, quality=Quality(missing_day="block")))
-    assert versions(copied) == before
+    # The trips that the pings name choose the GTFS version, so they are counted before any matching.
+    assert versions(copied) == before | {"reported_trips": before["reported_trips"] + 1}
     match(copied)
     (warning,) = copied.lake.read(QUALITY_CHECKS, where=~pc.field("passed")).to_pylist()
     assert (warning["week"], warning["detail"]) == (SECOND, "sim: almost no runs on 2024-03-06.")
