@@ -44,7 +44,7 @@ def read_time_s(at: datetime | str | None, timezone: str) -> float:
         try:
             at = datetime.fromisoformat(at.strip())
         except ValueError as error:
-            raise ConfigError(f"{at!r} is not a time", "Write it like 2016-12-15T17:30.") from error
+            raise ConfigError(f"{at!r} is not a usable time", "Write it like 2016-12-15T17:30.") from error
     if not isinstance(at, datetime) or not FIRST_YEAR <= at.year <= LAST_YEAR:
         raise ConfigError(f"{at} is not a usable time", f"Give a datetime from {FIRST_YEAR} to {LAST_YEAR}.")
     return local_to_epoch_s(at, timezone)

@@ -2,7 +2,7 @@
 
 Its timetable allows 120 s from stop to stop, and its buses took 60 s, at 10 m/s. The model in use is
 `car_time`, which divides length by speed, so every answer can be worked out by hand. No bus is timed on
-the first or last segment, where it is at a terminal, so those keep the default speed of 5.5 m/s.
+the first three or last two segments, where it is at a terminal, so those keep the default speed of 5.5 m/s.
 """
 
 import shutil

@@ -138,7 +138,9 @@ def test_a_replay_of_steady_buses_is_right_where_the_timetable_is_not(shore):
     replay = measure(shore, at("08:00", 6), hours=0.2)
     rows = replay.arrivals.dropna(subset="predicted_s")
     assert replay.faults == [] and len(rows) > 20
-    assert abs(rows.predicted_s - rows.actual_s).max() < 30 < abs(rows.scheduled_s - rows.actual_s).min()
+    errors_s = abs(rows.predicted_s - rows.actual_s)
+    assert errors_s[rows.is_under_way].max() < 30 < abs(rows.scheduled_s - rows.actual_s).min()
+    assert errors_s.max() < 50  # a trip that has not begun crosses the untimed segments at both ends
 
 
 def test_times_lean_early_by_a_share_of_their_uncertainty_and_still_rise():
