@@ -2,7 +2,7 @@
 
 import re
 import time
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from importlib.metadata import version
 from typing import Annotated
 
@@ -13,9 +13,11 @@ from pydantic import BaseModel, Field
 
 from bustr.report.locations import find_page
 from bustr.report.stage import load_templates
+from bustr.serving import answers
 from bustr.serving.http.current_model import CurrentModel
 from bustr.serving.http.guard import Guard, is_authorised
 from bustr.serving.http.live_feed import LiveFeed
+from bustr.serving.queries import read_time_s
 from schemas.errors import BustrError, ConfigError
 from schemas.run import Home
 
@@ -30,7 +32,7 @@ class PredictedRide(BaseModel):
     p10_s: float | None = Field(description="One bus in ten is quicker.")
     p50_s: float | None = Field(description="The median.")
     p90_s: float | None = Field(description="One bus in ten is slower.")
-    route: str
+    route: str = Field(description="As it was asked.")
     from_stop_id: str
     to_stop_id: str
     departure_time: datetime
@@ -73,7 +75,7 @@ def _route_answers(model: CurrentModel, feed: LiveFeed | None, registry: Collect
     durations = Histogram("bustr_predict_seconds", "Time taken by /predict.", ["status"], registry=registry)
 
     @router.get("/predict", response_model=PredictedRide)
-    def predict(
+    async def predict(
         route: Annotated[str, Query(description="The route's id or name.")],
         from_stop: Annotated[str, Query(description="A stop's id or name.")],
         to_stop: Annotated[str, Query(description="A later stop's id or name.")],
@@ -84,8 +86,8 @@ def _route_answers(model: CurrentModel, feed: LiveFeed | None, registry: Collect
         """The time of a ride between two stops, with an 80% interval. A query that fits no ride gets 400."""
         started = time.perf_counter()
         try:
-            ride = model.predict(route, from_stop, to_stop, _LOST_PLUS.sub(r"\1+", at) if at else None)
-            answer = PredictedRide.model_validate(ride, from_attributes=True).model_dump_json()
+            ride = await _predict_ride(model, answers.Query(route, from_stop, to_stop, at))
+            answer = ride.model_dump_json()
             response = Response(answer, media_type="application/json")
         except BustrError as error:
             status = 400 if isinstance(error, ConfigError) else 503
@@ -106,6 +108,17 @@ def _route_answers(model: CurrentModel, feed: LiveFeed | None, registry: Collect
         )
 
     return router
+
+
+async def _predict_ride(model: CurrentModel, query: answers.Query) -> PredictedRide:
+    query = query._replace(at=_LOST_PLUS.sub(r"\1+", str(query.at)) if query.at else None)
+    read_time_s(query.at, "UTC")  # a bad time must fail here, and not in a batch with others
+    row = await model.predict(query)
+    if row["error"]:
+        cause, _, remedy = row["error"].rpartition(". ")
+        raise ConfigError(cause, remedy)
+    arrival = row["at"].astimezone(UTC) + timedelta(seconds=round(row["predicted_s"]))
+    return PredictedRide(**row, departure_time=row["at"], arrival_time=arrival.astimezone(row["at"].tzinfo))
 
 
 def _route_monitoring(

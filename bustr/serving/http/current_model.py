@@ -1,11 +1,13 @@
 """The predictor that a server answers with, replaced when a run brings a new model or new weeks."""
 
+import asyncio
 import logging
 import threading
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from bustr.serving.answers import TravelTime
+from bustr.serving.answers import Query
 from bustr.serving.predictor import Predictor
 from bustr_jax.registry import Registry
 from schemas.errors import BustrError, NotEnoughDataError
@@ -13,24 +15,50 @@ from schemas.run import Home
 
 log = logging.getLogger(__name__)
 
+Row = dict[str, Any]
+
 
 class CurrentModel:
     """Answers with the home's model in use. A new one that cannot be loaded leaves the old one answering."""
 
     def __init__(self, home: Path, open_predictor: Callable[[], Predictor]) -> None:
         self._home, self._open = Home(home), open_predictor
-        self._lock = threading.Lock()  # a predictor's caches are not made for threads
-        self._predictor: Predictor | None = None
+        self._loaded: tuple[str, Predictor] | None = None
+        self._waiting: list[tuple[Query, asyncio.Future[Row]]] = []
+        self._answering: asyncio.Task[None] | None = None
         self._version: object = None
         self.model_id: str | None = None
         self.problem: str | None = "No model has been loaded yet"
 
-    def predict(self, route: str, from_stop: str, to_stop: str, at: str | None) -> TravelTime:
-        """Answer as `Predictor.predict` does."""
-        with self._lock:
-            if self._predictor is None:
-                raise NotEnoughDataError("No model is in use", "/healthz says why.")
-            return self._predictor.predict(route, from_stop, to_stop, at)
+    async def predict(self, query: Query) -> Row:
+        """Answer with a row of `Predictor.predict_many`, and its `model_id`.
+
+        Asking the model costs nearly as much for one query as for ten, so those that come in while it is
+        busy are asked together. That also keeps the predictor, whose caches are not locked, to one thread.
+        """
+        answer = asyncio.get_running_loop().create_future()
+        self._waiting.append((query, answer))
+        if self._answering is None or self._answering.done():
+            self._answering = asyncio.create_task(self._answer_waiting())
+        return await asyncio.shield(answer)
+
+    async def _answer_waiting(self) -> None:
+        while self._waiting:
+            batch, self._waiting = self._waiting, []
+            try:
+                rows = await asyncio.to_thread(self._predict_many, [query for query, _ in batch])
+            except Exception as error:  # raised again in each request
+                for _, answer in batch:
+                    answer.set_exception(error)
+            else:
+                for (_, answer), row in zip(batch, rows, strict=True):
+                    answer.set_result(row)
+
+    def _predict_many(self, queries: list[Query]) -> list[Row]:
+        if self._loaded is None:
+            raise NotEnoughDataError("No model is in use", "/healthz says why.")
+        model_id, predictor = self._loaded
+        return [row | {"model_id": model_id} for row in predictor.predict_many(queries).to_pylist()]
 
     def refresh(self) -> bool:
         """Load the model in use if it is new, or if a run has ended since. Tell whether it was loaded."""
@@ -38,9 +66,8 @@ class CurrentModel:
         reports = [path.stat().st_mtime_ns for path in self._home.reports.glob("[0-9]*.html")]
         version = record.id, record.files, max(reports, default=0)
         if is_new := version != self._version:
-            predictor = self._open()
-            with self._lock:
-                self._predictor, self._version, self.model_id = predictor, version, record.id
+            self._loaded = record.id, self._open()
+            self._version, self.model_id = version, record.id
             log.info("Answering with %s", record.id)
         self.problem = None
         return is_new

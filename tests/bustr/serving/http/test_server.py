@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import httpx
@@ -62,6 +63,14 @@ def test_a_monitor_may_ask_for_the_head_alone(client):
 def test_a_query_that_fits_no_ride_says_why(client, wrong):
     response = client.get("/predict", params=RIDE | wrong)
     assert (response.status_code, response.json()["code"]) == (400, "bad-config")
+
+
+def test_queries_that_are_answered_together_each_get_their_own_answer(client):
+    stops = ["S4", "S1", "S5", "S6", "S7", "S8"] * 4  # S1 lies behind the first stop
+    with TestClient(client.app) as shared, ThreadPoolExecutor(8) as clients:
+        answers = clients.map(lambda stop: shared.get("/predict", params=RIDE | {"to_stop": stop}), stops)
+        times_s = [answer.json().get("predicted_s", 0) for answer in answers]
+    assert times_s == approx([60, 0, 120, 180, 240, 300] * 4, rel=0.03)
 
 
 def test_the_routes_are_described_without_the_internet(client):
