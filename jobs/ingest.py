@@ -14,8 +14,8 @@ from jobs.ledger.builds import UNDATED, find_stale_weeks, read_fingerprints, rec
 from jobs.ledger.entries import Entry
 from jobs.ledger.inputs import Ledger
 from jobs.ledger.kinds import INPUT_KINDS, InputKind
-from jobs.ledger.readings import Readings
-from jobs.ledger.shares import Share
+from jobs.ledger.readings import LedgerReadings
+from jobs.ledger.shares import InputShare
 from jobs.ledger.shrinking import refuse_shrinking
 from jobs.ledger.upgrade import adopt_stored_rows, retire_stored_rows
 from jobs.observations import StagedInputs
@@ -61,7 +61,7 @@ def ingest_observations(
         return
     ledger.save(publication)
 
-    readings = Readings(ledger, timezone)
+    readings = LedgerReadings(ledger, timezone)
     staged = StagedInputs(readings)
     staged.read_outdated()
     shares = readings.share_out()
@@ -72,7 +72,7 @@ def ingest_observations(
 
 
 def _rebuild_weeks(
-    readings: Readings, staged: StagedInputs, shares: Sequence[Share], publication: Publication
+    readings: LedgerReadings, staged: StagedInputs, shares: Sequence[InputShare], publication: Publication
 ) -> None:
     run, agency, kind = readings.ledger.run, readings.ledger.agency, readings.kind
     fingerprints = readings.fingerprint_days(shares)
@@ -99,7 +99,7 @@ def _rebuild_weeks(
 
 
 def _rebuild_undated(
-    readings: Readings, staged: StagedInputs, shares: Sequence[Share], publication: Publication
+    readings: LedgerReadings, staged: StagedInputs, shares: Sequence[InputShare], publication: Publication
 ) -> None:
     """Rebuild the road links and profiles. If inputs were only added, stored rows stand for the rest."""
     run, agency_id, tables = readings.ledger.run, readings.ledger.agency.id, readings.kind.undated_tables
@@ -117,7 +117,7 @@ def _rebuild_undated(
             publication.add(table, staged.lay_over(table, older, added), {"agency_id": [agency_id]})
 
 
-def _refuse_corrupt_weeks(agency: Agency, shares: Sequence[Share], funnel: pa.Table) -> None:
+def _refuse_corrupt_weeks(agency: Agency, shares: Sequence[InputShare], funnel: pa.Table) -> None:
     corrupt = funnel.filter(pc.field("outcome") == "corrupt_snapshot").to_pylist()
     files = Counter(week for share in shares for week in share.weeks) if corrupt else Counter()
     with_rows = funnel.filter(pc.field("outcome") == "kept")["week"].to_pylist()

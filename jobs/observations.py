@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import pyarrow as pa
 
 from jobs.ledger.entries import Entry
-from jobs.ledger.readings import Readings
-from jobs.ledger.shares import WHOLE_DAY, Share
+from jobs.ledger.readings import LedgerReadings
+from jobs.ledger.shares import WHOLE_DAY, InputShare
 from jobs.spark import reading
 from jobs.spark.executors.ingest import SPANS, FileReader, RankedInput, Sifter, keep_newest, with_rank
 from jobs.spark.staged_output import StagedOutput
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 class StagedInputs:
     """The rows of those inputs of one kind that this run has read so far."""
 
-    def __init__(self, readings: Readings) -> None:
+    def __init__(self, readings: LedgerReadings) -> None:
         self._readings, self._run = readings, readings.ledger.run
         self._ranks = {entry: rank for rank, entry in enumerate(readings.inputs)}
         self._outputs: dict[frozenset[Entry], StagedOutput] = {}  # by the inputs that each holds
@@ -46,7 +46,7 @@ class StagedInputs:
             except InputError as error:
                 self._restore_settings(earlier, error)
 
-    def sift(self, shares: Sequence[Share], weeks: Sequence[str]) -> tuple[StagedOutput, StagedOutput]:
+    def sift(self, shares: Sequence[InputShare], weeks: Sequence[str]) -> tuple[StagedOutput, StagedOutput]:
         """Stage the kept rows and the rejected rows of some weeks, each with its part of `funnel`."""
         staged = {entry for entries in self._outputs for entry in entries}
         wanted = [share.entry for share in shares if not share.weeks.isdisjoint(weeks)]
@@ -94,11 +94,11 @@ class StagedInputs:
             if settings == earlier[failed]:
                 entry.settings = settings
 
-    def _make_sifter(self, shares: dict[Entry, Share], staged: set[Entry]) -> Sifter:
+    def _make_sifter(self, shares: dict[Entry, InputShare], staged: set[Entry]) -> Sifter:
         """List what is staged but is no part of any share."""
         left_out, rejected_left_out = {}, set[tuple[int, str]]()
         for entry in staged:
-            rank, share = self._ranks[entry], shares.get(entry) or Share(entry, {}, frozenset(), False)
+            rank, share = self._ranks[entry], shares.get(entry) or InputShare(entry, {}, frozenset(), False)
             if times := [(day, time) for day in entry.spans for time in share.days.get(day, [WHOLE_DAY])]:
                 left_out[rank] = times
             rejected_left_out.update((rank, week) for week in entry.rejected_weeks - share.rejected_weeks)

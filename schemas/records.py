@@ -25,13 +25,13 @@ def _now() -> datetime:
     return datetime.now(UTC)
 
 
-class Entry(BaseModel):
+class StoredValue(BaseModel):
     """A frozen value that is stored as JSON."""
 
     model_config = ConfigDict(frozen=True, ser_json_inf_nan="strings")
 
 
-class Record(Entry):
+class Record(StoredValue):
     """An entry that is a file of its own, with a format version."""
 
     format_version: int = FORMAT_VERSION
@@ -91,7 +91,7 @@ class Provenance(Record):
         return self.test.weeks.last
 
 
-class CurveStep(Entry):
+class CurveStep(StoredValue):
     """One point of a training curve."""
 
     phase: str
@@ -120,7 +120,7 @@ class ModelRecord(Provenance):
 Action = Literal["promoted", "promoted_by_hand", "rolled_back"]
 
 
-class Switch(Entry):
+class Switch(StoredValue):
     """A change of the model in use."""
 
     model_id: str  # the model in use after it
@@ -148,7 +148,7 @@ class SwitchLog(Record):
         return standing[-2] if len(standing) > 1 else None
 
 
-class Comparison(Entry):
+class Comparison(StoredValue):
     """The candidate's MAPE minus another model's on the same rows, in points: below 0 is better.
 
     `low` and `high` are the ends of the difference's confidence interval.
@@ -164,7 +164,7 @@ class Comparison(Entry):
 PromotionOutcome = Literal["promoted", "turned_down", "backfill", "held", "no_candidate"]
 
 
-class Verdict(Entry):
+class Verdict(StoredValue):
     """Whether a run's candidate was promoted, and why."""
 
     outcome: PromotionOutcome

@@ -31,18 +31,20 @@ class Tenure(NamedTuple):
     is_overwritten: bool = False  # as opposed to moved to another name
 
 
-class Span(NamedTuple):
+class DaySpan(NamedTuple):
     """An input's rows on one day. Forecasts have no span of time: they neither replace nor are replaced."""
 
     rows: int
     first_s: float | None = None
     last_s: float | None = None
 
-    def join(self, other: "Span") -> "Span":
+    def join(self, other: "DaySpan") -> "DaySpan":
         """Return the span of both sets of rows."""
         if self.first_s is None or self.last_s is None or other.first_s is None or other.last_s is None:
-            return Span(self.rows + other.rows)
-        return Span(self.rows + other.rows, min(self.first_s, other.first_s), max(self.last_s, other.last_s))
+            return DaySpan(self.rows + other.rows)
+        return DaySpan(
+            self.rows + other.rows, min(self.first_s, other.first_s), max(self.last_s, other.last_s)
+        )
 
 
 @dataclass(slots=True, eq=False)
@@ -65,7 +67,7 @@ class Entry:
 
     settings: str = ""
     reading: str = ""
-    spans: dict[date, Span] = field(default_factory=dict)
+    spans: dict[date, DaySpan] = field(default_factory=dict)
     rejected_weeks: frozenset[str] = frozenset()
     has_undated_rows: bool = False
 
@@ -175,5 +177,5 @@ def _to_entry(row: dict[str, Any]) -> Entry:
         place=Place(*(row[name] for name in _PLACE)) if row["pack"] else None,
         signatures=dict(zip(row["files"], row["signatures"], strict=True)),
         tenures=dict(zip(row["names"], map(Tenure, *(row[name] for name in _TENURE)), strict=True)),
-        spans=dict(zip(row["service_dates"], map(Span, *(row[name] for name in _SPAN)), strict=True)),
+        spans=dict(zip(row["service_dates"], map(DaySpan, *(row[name] for name in _SPAN)), strict=True)),
     )

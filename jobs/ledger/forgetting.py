@@ -10,9 +10,9 @@ from jobs.ledger.builds import Fingerprints, list_differing_weeks, mark_unfinish
 from jobs.ledger.entries import Entry
 from jobs.ledger.inputs import Ledger
 from jobs.ledger.kinds import GTFS, INPUT_KINDS, KINDS_BY_NAME
-from jobs.ledger.readings import Readings, read_timezone
+from jobs.ledger.readings import LedgerReadings, read_timezone
 from jobs.ledger.selection import Selection, find_files, find_forgotten_files, is_id_of, match_names
-from jobs.ledger.shares import Share
+from jobs.ledger.shares import InputShare
 from jobs.ledger.upgrade import adopt_stored_rows, read_old_index
 from schemas.config.agency import Agency
 from schemas.errors import ConfigError
@@ -38,7 +38,7 @@ _LISTED_INPUTS = 10
 class _Outcome(NamedTuple):
     """What a ledger of one kind would have the tables hold."""
 
-    shares: list[Share]
+    shares: list[InputShare]
     fingerprints: Fingerprints
 
 
@@ -165,7 +165,7 @@ class Forgetting:
     def _share_out(self, kind: str) -> _Outcome:
         if kind == GTFS:
             return _Outcome([], {})
-        readings = Readings(self._ledgers[kind], self._timezone)
+        readings = LedgerReadings(self._ledgers[kind], self._timezone)
         shares = readings.share_out()
         return _Outcome(shares, readings.fingerprint_days(shares))
 

@@ -5,7 +5,7 @@ from jobs.ledger.fingerprints import fingerprint_shingles, fingerprint_trajector
 from jobs.ledger.inputs import Ledger
 from jobs.ledger.kinds import GTFS, INPUT_KINDS, InputKind, list_deliveries
 from jobs.ledger.networks import fingerprint_networks
-from jobs.ledger.readings import Readings, read_timezone
+from jobs.ledger.readings import LedgerReadings, read_timezone
 from jobs.ledger.upgrade import find_unchanged, read_old_index
 from schemas.config.agency import Agency
 from schemas.run import Run
@@ -56,7 +56,7 @@ def _list_stale_ingest(run: Run, agency: Agency, kind: InputKind, timezone: str)
     ledger = Ledger(run, agency, kind.name)
     if not ledger.entries:  # there is no such input, or release 0.1.0 read it
         return set()
-    readings = Readings(ledger, timezone)
+    readings = LedgerReadings(ledger, timezone)
     shares = readings.share_out()
     stale = list_differing_weeks(
         read_fingerprints(run.lake, agency.id, kind.table), readings.fingerprint_days(shares)

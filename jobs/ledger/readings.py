@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 
 from bustr_transit.feeds.companions import TRIPS_PERFORMED, list_described_days
 from jobs.ledger.builds import Fingerprints
-from jobs.ledger.entries import Entry, Span, strip_packing
+from jobs.ledger.entries import DaySpan, Entry, strip_packing
 from jobs.ledger.inputs import Ledger
 from jobs.ledger.kinds import KINDS_BY_NAME
-from jobs.ledger.shares import Share, fingerprint_days, list_readable, share_out
+from jobs.ledger.shares import InputShare, fingerprint_days, list_readable, share_out
 from schemas.ids import content_id
 from schemas.lake import Lake
 from schemas.tables.timetable import FEEDS
@@ -25,7 +25,7 @@ def read_timezone(lake: Lake, agency_id: str) -> str:
     return feeds["timezone"][-1].as_py() if len(feeds) else ""
 
 
-class Readings:
+class LedgerReadings:
     """The inputs in a ledger of observations that are to be read, and what each gives to the tables."""
 
     def __init__(self, ledger: Ledger, timezone: str) -> None:
@@ -47,7 +47,7 @@ class Readings:
         for entry in self._companions if self._are_companions_dated else ():
             if entry.reading != (reading := content_id(self.settings)):
                 days = list_described_days(self.ledger.open(entry), self.ledger.agency)
-                entry.reading, entry.spans = reading, dict.fromkeys(days, Span(0))
+                entry.reading, entry.spans = reading, dict.fromkeys(days, DaySpan(0))
         self._index_companions()
 
     def find_companions(self, entry: Entry) -> list[Entry]:
@@ -89,7 +89,7 @@ class Readings:
         for row in spans.sort_by("service_date").to_pylist():
             entry, day = self.inputs[row["input_rank"]], row["service_date"]
             if day:
-                span = Span(row["rows"], row["first_s"], row["last_s"])
+                span = DaySpan(row["rows"], row["first_s"], row["last_s"])
                 entry.spans[day] = entry.spans[day].join(span) if day in entry.spans else span
             elif row["rejected_week"]:
                 entry.rejected_weeks |= {row["rejected_week"]}
@@ -98,15 +98,15 @@ class Readings:
         for entry in read:
             entry.reading = self.compute_reading(entry)
 
-    def share_out(self) -> list[Share]:
+    def share_out(self) -> list[InputShare]:
         """Work out what each input gives to the tables, oldest first."""
         return share_out(self.inputs, self.ledger.entries)
 
-    def fingerprint_days(self, shares: Sequence[Share]) -> Fingerprints:
+    def fingerprint_days(self, shares: Sequence[InputShare]) -> Fingerprints:
         """Fingerprint each day that the shares have rows for."""
         return fingerprint_days(shares, {s.entry.id: self.compute_reading(s.entry) for s in shares})
 
-    def fingerprint_undated(self, shares: Sequence[Share]) -> list[str]:
+    def fingerprint_undated(self, shares: Sequence[InputShare]) -> list[str]:
         """Fingerprint the undated rows of no share, of the first, of the first two, and so on."""
         fingerprints = [content_id()]
         for share in shares:

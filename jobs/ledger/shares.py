@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import date
 from itertools import pairwise
 
-from jobs.ledger.entries import Entry, Span
+from jobs.ledger.entries import DaySpan, Entry
 from schemas.ids import content_id
 from schemas.weeks import days_of, week_of
 
@@ -20,7 +20,7 @@ _STRAY_SHARE = 0.1
 
 
 @dataclass(frozen=True, slots=True)
-class Share:
+class InputShare:
     """What one input gives to the tables."""
 
     entry: Entry
@@ -54,7 +54,7 @@ def find_container(entry: Entry, entries: Mapping[str, Entry]) -> Entry | None:
     return container
 
 
-def share_out(readable: Sequence[Entry], entries: Mapping[str, Entry]) -> list[Share]:
+def share_out(readable: Sequence[Entry], entries: Mapping[str, Entry]) -> list[InputShare]:
     """Work out each readable entry's share, in the same order. Those that have none are left out."""
     offers = [_make_offer(entry, find_container(entry, entries)) for entry in readable]
     covers = _Covers(offer for offer in offers if not offer.entry.is_cut_short)
@@ -62,7 +62,7 @@ def share_out(readable: Sequence[Entry], entries: Mapping[str, Entry]) -> list[S
     return [share for share in shares if share.days or share.rejected_weeks or share.has_undated_rows]
 
 
-def fingerprint_days(shares: Iterable[Share], readings: Mapping[str, str]) -> dict[date, str]:
+def fingerprint_days(shares: Iterable[InputShare], readings: Mapping[str, str]) -> dict[date, str]:
     """Fingerprint each day by the inputs that give it rows, their order, and how each is to be read."""
     by_day = defaultdict(list)
     for share in shares:
@@ -76,7 +76,7 @@ def fingerprint_days(shares: Iterable[Share], readings: Mapping[str, str]) -> di
     return {day: content_id(day, *found) for day, found in by_day.items()}
 
 
-def _make_offer(entry: Entry, container: Entry | None) -> Share:
+def _make_offer(entry: Entry, container: Entry | None) -> InputShare:
     """Find what an entry would give if nothing had been written over it."""
     left_out = entry.forgotten_weeks | entry.dropped_weeks
     if container:
@@ -85,10 +85,10 @@ def _make_offer(entry: Entry, container: Entry | None) -> Share:
         day: () for day in entry.spans if not left_out or week_of(day) not in left_out
     }
     has_undated_rows = entry.has_undated_rows and not (container and entry.is_cut_short)
-    return Share(entry, days, entry.rejected_weeks - left_out, has_undated_rows)
+    return InputShare(entry, days, entry.rejected_weeks - left_out, has_undated_rows)
 
 
-def _join_days(spans: Mapping[date, Span]) -> dict[date, Span]:
+def _join_days(spans: Mapping[date, DaySpan]) -> dict[date, DaySpan]:
     """Extend a delivery's days to meet each other, so that it covers all from its first row to its last.
 
     Days with only stray rows are left as they are, and do not move those two ends.
@@ -105,8 +105,8 @@ def _join_days(spans: Mapping[date, Span]) -> dict[date, Span]:
 class _Covers:
     """What the deliveries under each name cover, for names whose content was overwritten."""
 
-    def __init__(self, offers: Iterable[Share]) -> None:
-        by_delivery: dict[tuple[str, int], dict[date, Span]] = defaultdict(dict)
+    def __init__(self, offers: Iterable[InputShare]) -> None:
+        by_delivery: dict[tuple[str, int], dict[date, DaySpan]] = defaultdict(dict)
         self._last_undated: dict[str, int] = defaultdict(int)
         for offer in offers:
             for name, tenure in offer.entry.tenures.items():
@@ -118,12 +118,12 @@ class _Covers:
                 for day in offer.days:
                     span = offer.entry.spans[day]
                     spans[day] = spans[day].join(span) if day in spans else span
-        self._spans: dict[tuple[str, date], dict[int, Span]] = defaultdict(dict)  # by delivery
+        self._spans: dict[tuple[str, date], dict[int, DaySpan]] = defaultdict(dict)  # by delivery
         for (name, delivery), spans in sorted(by_delivery.items()):
             for day, span in _join_days(spans).items():
                 self._spans[name, day][delivery] = span
 
-    def cut(self, offer: Share) -> Share:
+    def cut(self, offer: InputShare) -> InputShare:
         """Take out of an overwritten entry's offer what later deliveries under the same name cover."""
         entry = offer.entry
         ended = {name: entry.tenures[name].until or 0 for name in entry.overwritten_as}
@@ -137,12 +137,12 @@ class _Covers:
         is_redrawn = not days and any(self._last_undated[name] >= until for name, until in ended.items())
         if is_redrawn:
             gone = set(offer.rejected_weeks)
-        return Share(entry, days, offer.rejected_weeks - gone, offer.has_undated_rows and not is_redrawn)
+        return InputShare(entry, days, offer.rejected_weeks - gone, offer.has_undated_rows and not is_redrawn)
 
     def _covers_week(self, ended: Mapping[str, int], week: str) -> bool:
         return any(any(self._list_later(ended, day)) for day in days_of(week))
 
-    def _list_later(self, ended: Mapping[str, int], day: date) -> Iterator[Span]:
+    def _list_later(self, ended: Mapping[str, int], day: date) -> Iterator[DaySpan]:
         for name, until in ended.items():
             spans = self._spans.get((name, day), {})
             yield from (spans[delivery] for delivery in reversed(spans) if delivery >= until)

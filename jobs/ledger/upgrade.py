@@ -25,7 +25,7 @@ from jobs.ledger.copies import PackWriter
 from jobs.ledger.entries import Entry, Form, Tenure, strip_packing
 from jobs.ledger.inputs import Ledger
 from jobs.ledger.kinds import KINDS_BY_NAME, list_deliveries
-from jobs.ledger.shares import Share
+from jobs.ledger.shares import InputShare
 from jobs.ledger.stored_rows import encode_rows
 from schemas.ids import content_id
 from schemas.tables.audit import REJECTED_ROWS, SOURCE_FILES
@@ -93,7 +93,7 @@ def adopt_stored_rows(ledger: Ledger, timezone: str) -> None:
         _adopt_roads(ledger, link_ids, sorted(index.keys() - unchanged - dated_sources))
 
 
-def retire_stored_rows(ledger: Ledger, inputs: Sequence[Entry], shares: Sequence[Share]) -> None:
+def retire_stored_rows(ledger: Ledger, inputs: Sequence[Entry], shares: Sequence[InputShare]) -> None:
     """Note which stored rows a file has replaced in full, so that no later setting can uncover them."""
     sharing = {share.entry for share in shares}
     replaced = [e for e in inputs if e.form == "rows" and e.overwritten_as and e not in sharing]

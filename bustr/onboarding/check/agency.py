@@ -13,7 +13,7 @@ from bustr.onboarding.check.coverage import FEWEST_DAYS, describe_days
 from bustr.onboarding.check.findings import Findings
 from bustr.onboarding.check.rejections import check_corruption, note_rejections
 from bustr.onboarding.check.sample import Sample, Sampler
-from bustr.onboarding.check.trial import Trial, note_attempt
+from bustr.onboarding.check.trial import TrialRun, note_attempt
 from bustr.onboarding.inputs import INPUTS, OF_BUSES, ROW_NAMES
 from bustr.onboarding.reader_log import divert_reader_log
 from bustr.onboarding.wording import format_count
@@ -141,7 +141,7 @@ class AgencyCheck:
             self._try(sampler, rows, days)
 
     def _try(self, sampler: Sampler, rows: pa.Table, days: pa.Array) -> None:
-        trial, setting = Trial(self._agency, self._feeds, self._config), sampler.kind.setting
+        trial, setting = TrialRun(self._agency, self._feeds, self._config), sampler.kind.setting
         if attempt := trial.run(self._list_trial_days(sampler, rows, days)):
             is_first_look = self.is_whole and len(self.days) < FEWEST_DAYS
             note_attempt(attempt, ROW_NAMES[setting], is_first_look, self.findings)

@@ -45,7 +45,7 @@ _CUT_SHORT = ("too_short", "forecast_too_early")
 
 
 @dataclass
-class Attempt:
+class TrialOutcome:
     """What came of one day's pings or stop visits."""
 
     day: date
@@ -60,14 +60,14 @@ class Attempt:
         return len(self.rows) - len(self.matched[REJECTED_ROWS])
 
 
-class Trial:
+class TrialRun:
     """Tries one agency's observations a day at a time, building each version's network when it is needed."""
 
     def __init__(self, agency: Agency, feeds: Sequence[Feed], config: Config) -> None:
         self._agency, self._feeds, self._config = agency, feeds, config
         self._networks: dict[str, Network] = {}
 
-    def run(self, days: Iterable[tuple[date, pa.Table]]) -> Attempt | None:
+    def run(self, days: Iterable[tuple[date, pa.Table]]) -> TrialOutcome | None:
         """Try days until one gives shingles. Return that attempt, or else the one that matched the most."""
         log.info("%s: trying a sample. The first time, compiling takes about a minute.", self._agency.id)
         attempts = []
@@ -84,10 +84,10 @@ class Trial:
             self._networks[feed.feed_id] = built[0]
         return self._networks[feed.feed_id]
 
-    def _try_day(self, day: date, rows: pa.Table, network: Network) -> Attempt:
+    def _try_day(self, day: date, rows: pa.Table, network: Network) -> TrialOutcome:
         matcher = Matcher([network], self._config.matching)
         match = matcher.match_pings if rows.schema == PINGS.schema else matcher.match_visits
-        attempt = Attempt(day, rows, match(rows))
+        attempt = TrialOutcome(day, rows, match(rows))
         if attempt.matched_rows:
             for cut in self._cut_shingles(attempt.matched, network):
                 attempt.shingles += len(cut.get(SHINGLES, ()))
@@ -115,7 +115,7 @@ def _take_whole_buses(rows: pa.Table) -> pa.Table:
     return rows.filter(is_kept & (starts_bus | mark_changes(rows[key[1]].cast(pa.string())))).combine_chunks()
 
 
-def note_attempt(attempt: Attempt, thing: str, is_first_look: bool, findings: Findings) -> None:
+def note_attempt(attempt: TrialOutcome, thing: str, is_first_look: bool, findings: Findings) -> None:
     """Say how far the trial got, and what stopped it if it gave no shingles.
 
     That is a problem, unless this is a first look at a day or two of sound rows that are merely too few.
@@ -160,7 +160,7 @@ def _list_counts(counts: dict[str, int]) -> str:
     )
 
 
-def _measure_shortfall(attempt: Attempt, reasons: dict[str, int]) -> str | None:
+def _measure_shortfall(attempt: TrialOutcome, reasons: dict[str, int]) -> str | None:
     """Say how little there is, if that alone may be why there is no shingle."""
     if sum(count for reason, count in reasons.items() if reason not in _CUT_SHORT) > len(attempt.rows) / 2:
         return None

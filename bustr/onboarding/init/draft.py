@@ -11,7 +11,7 @@ from bustr.onboarding.families import group_families
 from bustr.onboarding.init.agencies import split_by_agency
 from bustr.onboarding.init.locations import find_locations
 from bustr.onboarding.init.recognised import Found, LeftOut, Recognised, list_inputs
-from bustr.onboarding.init.selection import Selection, select_inputs
+from bustr.onboarding.init.selection import FileSelection, select_inputs
 from bustr.onboarding.init.survey import survey
 from bustr.onboarding.inputs import OF_BUSES
 from bustr.onboarding.wording import blank_unprintable, format_count, format_entries
@@ -80,7 +80,9 @@ def draft_config(folder: Path, beside: Path) -> Draft:
     return draft
 
 
-def _add_agency(draft: Draft, name: str, selection: Selection, paths: Collection[str], root: Path) -> None:
+def _add_agency(
+    draft: Draft, name: str, selection: FileSelection, paths: Collection[str], root: Path
+) -> None:
     """Draft one `[[agency]]`. An input that was not found gets a commented example."""
     draft.lines += ["", "[[agency]]", f"id = {_quote(name)}"]
     entries, faults = [], dict[str, str]()

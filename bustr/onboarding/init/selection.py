@@ -33,7 +33,7 @@ _OPTIONAL_COLUMNS = ("columns.route_id", "columns.trip_id")
 
 
 @dataclass
-class Selection:
+class FileSelection:
     """One agency's files, some of which get left out, and the guesses that it takes to read the rest."""
 
     found: Found
@@ -44,9 +44,9 @@ class Selection:
         self.found |= dict.fromkeys(files, LeftOut(reason))
 
 
-def select_inputs(found: Found) -> Selection:
+def select_inputs(found: Found) -> FileSelection:
     """Choose among one agency's recognised files."""
-    selection = Selection(dict(found))
+    selection = FileSelection(dict(found))
     feeds = list_feeds(found)
     for setting in OF_BUSES:
         _agree_on_columns(selection, setting, feeds)
@@ -79,7 +79,7 @@ def _count_sound_bytes(files: dict[str, Recognised]) -> int:
     return sum(kind.file.size for kind in files.values() if not kind.fault or is_question(kind.fault))
 
 
-def _agree_on_columns(selection: Selection, setting: str, feeds: Sequence[Feed]) -> None:
+def _agree_on_columns(selection: FileSelection, setting: str, feeds: Sequence[Feed]) -> None:
     """Choose the one set of guesses, since a config has one for all its files, that reads the most."""
     files = list_inputs(selection.found, setting)
     own = [kind.proposals for kind in sorted(files.values(), key=lambda kind: -kind.file.size)]
@@ -92,7 +92,7 @@ def _agree_on_columns(selection: Selection, setting: str, feeds: Sequence[Feed])
     selection.proposals += best
 
 
-def _settle_date_order(selection: Selection, feeds: Sequence[Feed]) -> None:
+def _settle_date_order(selection: FileSelection, feeds: Sequence[Feed]) -> None:
     """Propose the order of 03/04/2024 that puts the files' days in the timetable, and closest together."""
     files = list_inputs(selection.found, *INPUTS)
     if not any(kind.fault and "date_order = " in kind.fault.remedy for kind in files.values()):
@@ -121,7 +121,7 @@ def _measure_misfit(files: set[Recognised], feeds: Sequence[Feed]) -> tuple[int,
     )
 
 
-def _leave_out_refused(selection: Selection) -> None:
+def _leave_out_refused(selection: FileSelection) -> None:
     """Leave out the files that their reader refuses, if the config can do without them.
 
     Some stay, for the user to mend: one that only needs a setting, one of a series, and the only ones of
@@ -138,7 +138,7 @@ def _leave_out_refused(selection: Selection) -> None:
                         selection.found[path] = LeftOut(word_fault(fault, files[path].file))
 
 
-def _leave_out_planned_times(selection: Selection, feeds: Sequence[Feed]) -> None:
+def _leave_out_planned_times(selection: FileSelection, feeds: Sequence[Feed]) -> None:
     """Leave out a timetable that was written out by date, lest it be mixed with what the buses did."""
     files = list_inputs(selection.found, *OF_BUSES)
     planned = {kind for kind in set(files.values()) if feeds and _is_planned(kind, feeds)}
@@ -164,7 +164,7 @@ def _is_planned(kind: Recognised, feeds: Sequence[Feed]) -> bool:
     return equal >= PLANNED_SHARE * len(visits)
 
 
-def _leave_out_unplaced_speeds(selection: Selection) -> None:
+def _leave_out_unplaced_speeds(selection: FileSelection) -> None:
     """Leave out speeds if no file places their links, and lines on a map if no file gives their speeds."""
     files = list_inputs(selection.found, "traffic")
     if any(kind.fault for kind in files.values()):
@@ -186,7 +186,7 @@ def _list_links(kind: Recognised, table: Table) -> set[str]:
     return set(kind.rows.get(table, table.empty())["link_id"].to_pylist())
 
 
-def _choose_source_of_times(selection: Selection) -> None:
+def _choose_source_of_times(selection: FileSelection) -> None:
     """Leave out what a run would pass over or trip on, given the best account that there is of the buses."""
     positions, visits = (list_inputs(selection.found, setting) for setting in OF_BUSES)
     if list_inputs(selection.found, "stops"):
@@ -202,7 +202,7 @@ def _choose_source_of_times(selection: Selection) -> None:
             selection.proposals = [each for each in selection.proposals if not each.key.startswith(key)]
 
 
-def _keep_largest(selection: Selection, setting: str, reason: str) -> None:
+def _keep_largest(selection: FileSelection, setting: str, reason: str) -> None:
     files = list_inputs(selection.found, setting)
     largest = max(files, key=lambda path: files[path].file.size, default=None)
     selection.leave_out({path: kind for path, kind in files.items() if path != largest}, reason)

@@ -12,13 +12,13 @@ from bustr_transit.network.model import Network, load_networks
 from schemas.config import Config
 from schemas.errors import ConfigError
 from schemas.lake import Lake
-from schemas.records import Entry
+from schemas.records import StoredValue
 from schemas.split import Split
 from schemas.tables.movement import TRAJECTORIES
 from schemas.weeks import DateRange
 
 
-class PatternInfo(Entry):
+class PatternInfo(StoredValue):
     """A pattern as it was on the training days. The tuples have an element per stop."""
 
     agency_id: str

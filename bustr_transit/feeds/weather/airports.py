@@ -14,7 +14,7 @@ from bustr_transit.feeds.values import read_ids, read_text
 from bustr_transit.feeds.weather.precipitation_codes import decode_metar
 from bustr_transit.feeds.weather.readings import (
     TRACE_MM,
-    Readings,
+    WeatherReadings,
     find_standard_offsets_s,
     read_measure,
     read_position,
@@ -34,7 +34,7 @@ def is_lcd(batch: SourceBatch) -> bool:
     return bool(batch.find("HourlyDryBulbTemperature", "HourlyPrecipitation") and batch.find("date"))
 
 
-def read_lcd(batch: SourceBatch, timezone: str) -> Readings:
+def read_lcd(batch: SourceBatch, timezone: str) -> WeatherReadings:
     """Read Local Climatological Data, whose times are in Local Standard Time."""
     degrees, depth, speed, distance = _LCD_UNITS[_find_lcd_units(batch)]
     time, stations = batch.find("date"), read_ids(batch, batch.find("station")).fill_null("lcd")
@@ -43,7 +43,7 @@ def read_lcd(batch: SourceBatch, timezone: str) -> Readings:
     kind = read_text(batch, batch.find("report_type"))
     precipitation_mm = read_measure(batch, batch.find("HourlyPrecipitation"), depth, "depth")
     visibility_km = read_measure(batch, batch.find("HourlyVisibility"), distance, "distance")
-    return Readings(
+    return WeatherReadings(
         station_id=stations,
         event_time=read_shifted_instants(batch, time, offsets_s),
         **read_position(batch),
@@ -65,7 +65,7 @@ def is_asos(batch: SourceBatch) -> bool:
     return bool(batch.find("station") and batch.find("valid", "valid_utc"))
 
 
-def read_asos(batch: SourceBatch, timezone: str) -> Readings:
+def read_asos(batch: SourceBatch, timezone: str) -> WeatherReadings:
     """Read the ASOS archive. Its zone is told by the METAR stamps, else the config, else it is UTC."""
 
     def measure(units: dict[str, str], quantity: Quantity) -> np.ndarray:
@@ -84,7 +84,7 @@ def read_asos(batch: SourceBatch, timezone: str) -> Readings:
     # Only American stations, which remark AO1 or AO2, have their gauge in the archive. Others always show 0.
     lacks_gauge = matches(metars, r"\d{6}Z") & ~matches(metars, r"\bA[O0][12]")
     visibility_km = measure({"vsby": "mi"}, "distance")
-    return Readings(
+    return WeatherReadings(
         station_id=stations,
         event_time=pc.coalesce(read_shifted_instants(batch, time, offsets_s), as_configured),
         **read_position(batch),

@@ -9,7 +9,7 @@ from bustr_transit.feeds.times import read_instants
 from bustr_transit.feeds.values import read_ids, read_text
 from bustr_transit.feeds.weather.readings import (
     TRACE_MM,
-    Readings,
+    WeatherReadings,
     find_standard_offsets_s,
     read_measure,
     read_position,
@@ -23,7 +23,7 @@ def is_canadian(batch: SourceBatch) -> bool:
     return bool(batch.find("temp_flag") and batch.find("rel_hum"))
 
 
-def read_canadian(batch: SourceBatch, timezone: str) -> Readings:
+def read_canadian(batch: SourceBatch, timezone: str) -> WeatherReadings:
     """Read Environment Canada's data, whose times are in Local Standard Time unless they say UTC."""
     for label, value in (cells[:2] for cells in batch.preamble if len(cells) > 1):
         if (name := normalise(label)) in ("latitude", "longitude", "climate_identifier"):
@@ -32,7 +32,7 @@ def read_canadian(batch: SourceBatch, timezone: str) -> Readings:
     column = time["event_time"]
     is_trace = matches(read_text(batch, batch.find("precip_amount_flag")), "^T$")
     visibility_km = read_measure(batch, batch.find("visibility_km"))
-    return Readings(
+    return WeatherReadings(
         station_id=read_ids(batch, batch.find("climate_id", "climate_identifier")).fill_null("canada"),
         event_time=(
             read_instants(batch, column, "UTC")

@@ -18,7 +18,7 @@ from bustr_transit.feeds.weather.precipitation_codes import (
     decode_codes,
     decode_metar,
 )
-from bustr_transit.feeds.weather.readings import TRACE_MM, Readings, read_measure, read_position
+from bustr_transit.feeds.weather.readings import TRACE_MM, WeatherReadings, read_measure, read_position
 
 _ATTRIBUTES = ("quality_code", "measurement_code", "report_type", "source_code", "source_station_id")
 _MEASURES = ("temperature", "precipitation", "wind_speed", "visibility", "relative_humidity")
@@ -39,7 +39,7 @@ def is_ghcnh(batch: SourceBatch) -> bool:
     return bool(is_noaa.any() and batch.find(*_MEASURES))
 
 
-def read_ghcnh(batch: SourceBatch, timezone: str) -> Readings:
+def read_ghcnh(batch: SourceBatch, timezone: str) -> WeatherReadings:
     """Read GHCNh, leaving out suspect values."""
 
     def measure(name: str) -> np.ndarray:
@@ -58,7 +58,7 @@ def read_ghcnh(batch: SourceBatch, timezone: str) -> Readings:
         (_decode_weather(batch, column, group) for column, group in columns.items()),
         decode_metar(read_text(batch, None)),
     )
-    return Readings(
+    return WeatherReadings(
         station_id=read_ids(batch, batch.find("station", "station_id")).fill_null("ghcnh"),
         event_time=_read_times(batch),
         **read_position(batch),

@@ -17,7 +17,7 @@ from bustr_transit.feeds.weather.precipitation_codes import (
     PrecipitationFlags,
     decode_codes,
 )
-from bustr_transit.feeds.weather.readings import TRACE_MM, Readings, read_position
+from bustr_transit.feeds.weather.readings import TRACE_MM, WeatherReadings, read_position
 
 # The quality codes 2 and 6 mean suspect, and 3 and 7 erroneous.
 _SOUND = r"[^2367,]"
@@ -42,7 +42,7 @@ def is_isd(batch: SourceBatch) -> bool:
     return all(map(batch.find, ("station", "date", "report_type"))) and bool(batch.find("tmp", "wnd", "aa1"))
 
 
-def read_isd(batch: SourceBatch, timezone: str) -> Readings:
+def read_isd(batch: SourceBatch, timezone: str) -> WeatherReadings:
     """Read the Integrated Surface Database, whose times are in UTC, leaving out suspect values."""
     temperature_c, dew_point_c = (_unpack(batch, name, _TEMPERATURE, 9999) / 10 for name in ("tmp", "dew"))
     visibility_km = _unpack(batch, "vis", _VISIBILITY, 999_999) / 1000
@@ -51,7 +51,7 @@ def read_isd(batch: SourceBatch, timezone: str) -> Readings:
         for group, pattern, table in _PRESENT_WEATHER
         for repeat in _REPEATS
     )
-    return Readings(
+    return WeatherReadings(
         station_id=read_ids(batch, batch.find("station")).fill_null("isd"),
         event_time=read_instants(batch, batch.find("date"), "UTC"),
         **read_position(batch),

@@ -21,7 +21,7 @@ from bustr_transit.feeds.units import Quantity
 from bustr_transit.feeds.values import read_ids, read_integers, read_text
 from bustr_transit.feeds.weather.precipitation_codes import WMO_MANUAL, PrecipitationFlags, decode_codes
 from bustr_transit.feeds.weather.readings import (
-    Readings,
+    WeatherReadings,
     find_step_s,
     read_measure,
     read_position,
@@ -122,7 +122,7 @@ def is_open_meteo(batch: SourceBatch) -> bool:
     return says_so or bool(find_measure(batch, ["temperature_2m"], "temperature"))
 
 
-def read_open_meteo(batch: SourceBatch, timezone: str) -> Readings:
+def read_open_meteo(batch: SourceBatch, timezone: str) -> WeatherReadings:
     """Read Open-Meteo's hours. Each place is a station, named by its coordinates."""
 
     def measure(stem: str, quantity: Quantity, usual_unit: str) -> np.ndarray:
@@ -149,7 +149,7 @@ def read_open_meteo(batch: SourceBatch, timezone: str) -> Readings:
     names = (read_text(batch, batch.find(name)) for name in ("latitude", "longitude"))
     stations = pc.binary_join_element_wise(*names, ",").fill_null("open-meteo")
     fallen_mm = np.where(np.isnan(total_mm), _add(rain_mm, snow_mm * _WATER_SHARE_OF_SNOW), total_mm)
-    return Readings(
+    return WeatherReadings(
         station_id=stations,
         event_time=event_time,
         **read_position(batch),

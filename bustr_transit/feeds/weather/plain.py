@@ -18,7 +18,7 @@ from bustr_transit.feeds.weather.precipitation_codes import (
     PrecipitationFlags,
     decode_codes,
 )
-from bustr_transit.feeds.weather.readings import Readings, find_step_s, read_measure
+from bustr_transit.feeds.weather.readings import WeatherReadings, find_step_s, read_measure
 from bustr_transit.feeds.weather.words import decode_words
 from schemas.errors import InputError
 
@@ -64,7 +64,7 @@ def has_readings(batch: SourceBatch) -> bool:
     return bool(_find_columns(batch).keys() & {*_MEASURES, *_OTHERS})
 
 
-def read_meteostat(batch: SourceBatch, timezone: str) -> Readings:
+def read_meteostat(batch: SourceBatch, timezone: str) -> WeatherReadings:
     """Read Meteostat's table, which is metric unless the config says otherwise."""
     readings = _read(batch, "UTC", batch.agency.weather_units or "metric", "meteostat")
     return replace(
@@ -72,7 +72,7 @@ def read_meteostat(batch: SourceBatch, timezone: str) -> Readings:
     )
 
 
-def read_plain(batch: SourceBatch, timezone: str) -> Readings:
+def read_plain(batch: SourceBatch, timezone: str) -> WeatherReadings:
     """Read a table of no known layout, finding its columns and units by their headers."""
     return _read(batch, timezone, batch.agency.weather_units, "station")
 
@@ -83,7 +83,7 @@ def _find_columns(batch: SourceBatch) -> dict[str, str]:
     return batch.find_columns(aliases, setting="weather_columns")
 
 
-def _read(batch: SourceBatch, timezone: str, system: str | None, unnamed_station: str) -> Readings:
+def _read(batch: SourceBatch, timezone: str, system: str | None, unnamed_station: str) -> WeatherReadings:
     columns = _find_columns(batch)
     timed, time = measures.gather_time(batch, columns)
     if time is None:
@@ -101,7 +101,7 @@ def _read(batch: SourceBatch, timezone: str, system: str | None, unnamed_station
             "%s has a row every %.0f minutes. Its precipitation is taken as a whole hour's.",
             *(batch.source, step_s / 60),
         )
-    return Readings(
+    return WeatherReadings(
         station_id=stations,
         event_time=times,
         latitude=read_floats(batch, columns.get("latitude")),

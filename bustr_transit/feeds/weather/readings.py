@@ -23,7 +23,7 @@ _MISSING = r"(?i)^(m|mm|\*+|-+|\.|na|n/a|#n/a|nan|null|none|<na>|\\n|-99+([.,][0
 
 
 @dataclass(frozen=True)
-class Readings:
+class WeatherReadings:
     """A value for each row of a batch. NaN is missing, and infinity stands for text that is no number."""
 
     station_id: pa.Array
